@@ -1,0 +1,1 @@
+"""Adaptive Filter Attention for Hugging Face Transformers."""

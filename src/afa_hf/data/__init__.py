@@ -1,0 +1,1 @@
+"""From files to tables, from tables to series, and from series to training windows."""

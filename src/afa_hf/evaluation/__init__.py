@@ -1,0 +1,1 @@
+"""Metrics, naive baselines and backtests."""

@@ -1,0 +1,1 @@
+"""Training a forecaster on a user's series."""
