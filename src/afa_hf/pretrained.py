@@ -1,0 +1,13 @@
+"""The checkpoints that ship inside the package."""
+
+from pathlib import Path
+
+CHECKPOINTS = Path(__file__).parent / "checkpoints"
+
+
+def pretrained_path(name: str = "afa-tiny") -> str:
+    """The folder of a shipped checkpoint, ready for `from_pretrained`."""
+    shipped = sorted(config.parent.name for config in CHECKPOINTS.glob("*/config.json"))
+    if name not in shipped:
+        raise ValueError(f"No checkpoint named {name!r} ships with afa_hf. Choose from: {', '.join(shipped)}.")
+    return str(CHECKPOINTS / name)
