@@ -1,0 +1,210 @@
+"""Cut a table into series, each on its own clock and with its own spacing and season.
+
+Shapes: T rows, C targets, F covariates.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+
+import numpy as np
+import pandas as pd
+
+from afa_hf.data.clocks import Clock, SecondClock, to_timestamps
+from afa_hf.data.columns import Columns
+from afa_hf.data.durations import DAY, Duration, DurationLike, parse_duration
+from afa_hf.data.limits import MAX_HORIZON, MAX_ROWS, check_dates, check_limit
+from afa_hf.data.notes import note, warn
+from afa_hf.data.rows import group_rows, read_instants, read_numbers
+from afa_hf.data.seasons import detect_season
+from afa_hf.data.spacing import find_clock
+
+# One step to a season is the forecasting competitions' way of saying that there is none.
+NO_SEASON = Duration(1, "steps")
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The rows of one id in order of time. `times`, `spacing` and `season` are in the unit of `clock`."""
+
+    id: Hashable
+    target_names: tuple[str, ...]
+    covariate_names: tuple[str, ...]
+    instants: np.ndarray  # (T,), see `clocks`
+    times: np.ndarray  # (T,)
+    values: np.ndarray  # (T, C), NaN where missing
+    covariates: np.ndarray  # (T, F), NaN where missing
+    clock: Clock
+    spacing: float
+    season: float | None
+
+    @property
+    def timestamps(self) -> pd.Index:
+        """The time of each row as the user would write it."""
+        return to_timestamps(self.instants, self.clock.zone)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Whether each row has a value for any target, (T,)."""
+        return ~np.isnan(self.values).all(axis=1)
+
+    def head(self, n: int) -> "Series":
+        """The first `n` rows, with the clock, spacing and season of the whole."""
+        return self.take(slice(n))
+
+    def take(self, rows: slice | np.ndarray) -> "Series":
+        return replace(
+            self,
+            instants=self.instants[rows],
+            times=self.times[rows],
+            values=self.values[rows],
+            covariates=self.covariates[rows],
+        )
+
+
+def split_series(
+    df: pd.DataFrame,
+    columns: Columns,
+    *,
+    season: DurationLike | None = None,
+    freq: DurationLike | None = None,
+    default_seasons: Mapping[str, float | None] | None = None,
+) -> list[Series]:
+    """One series for each id, in order of first appearance. Nothing about a series depends on the others.
+
+    `season` is a duration, a number of steps, "none", or None to detect it. `freq` replaces the detected spacing.
+    `default_seasons` gives, by clock unit, a season to use instead of detecting one.
+    """
+    check_limit(len(df), MAX_ROWS, "rows", "Keep the latest rows of each series, or split the table.")
+    given_freq = None if freq is None else parse_duration(freq, "freq")
+    given_season = _parse_season(season)
+    instants, zone = read_instants(df[columns.time])
+    order, groups = group_rows(None if columns.id is None else df[columns.id], instants)
+    if not len(order):
+        raise ValueError(f"The table has no rows with a time in column {columns.time!r}.")
+    instants = instants[order]
+    values, covariates = (read_numbers(df, names)[order] for names in (columns.targets, columns.covariates))
+
+    found = []
+    for id, rows in groups.items():
+        check_dates(instants[rows], in_series(id))
+        series = _on_its_clock(id, columns, instants[rows], values[rows], covariates[rows], zone, given_freq)
+        found.append(_with_season(series, given_season, default_seasons or {}))
+    _report_repeats(found)
+    _report_rhythms(found)
+    return found
+
+
+def horizon_steps(series: Series, horizon: DurationLike) -> int:
+    """How many steps of `series` a horizon such as 24, "24" or "2 days" covers, to the nearest step."""
+    return count_steps(series, parse_duration(horizon, "horizon"))
+
+
+def count_steps(series: Series, horizon: Duration) -> int:
+    if horizon.unit == "steps" and not horizon.amount.is_integer():
+        raise ValueError(f"The horizon must be a whole number of steps or a duration, not {horizon.amount:g}.")
+    steps = series.clock.measure(horizon, series.spacing) / series.spacing
+    check_limit(steps - 1e-6, MAX_HORIZON, "steps of horizon", "Ask for fewer, or average the data to a coarser step.")
+    if steps <= 0.5:
+        raise ValueError(
+            f"The horizon is shorter than one step ({series.clock.describe(series.spacing)}){in_series(series.id)}. "
+            "Ask for a longer one, or set a finer step with --freq."
+        )
+    return round(steps)
+
+
+def in_series(id: Hashable) -> str:
+    """The words that place a message in a series, if the table has ids."""
+    return "" if id is None else f" in series {id!r}"
+
+
+def first_few(names: Sequence[str], shown: int = 3) -> str:
+    return ", ".join(names[:shown]) + (f" and {len(names) - shown:,} more" if len(names) > shown else "")
+
+
+def _parse_season(season: DurationLike | None) -> Duration | None:
+    if season is None:
+        return None
+    return NO_SEASON if str(season).strip().lower() in ("none", "0") else parse_duration(season, "season")
+
+
+def _on_its_clock(
+    id: Hashable,
+    columns: Columns,
+    instants: np.ndarray,
+    values: np.ndarray,
+    covariates: np.ndarray,
+    zone: tzinfo | None,
+    freq: Duration | None,
+) -> Series:
+    # An empty row and an absent row must come to the same thing, so only readings set the clock.
+    observed = ~np.isnan(values).all(axis=1)
+    clock, spacing = find_clock(instants[observed], zone, freq)
+    times = clock.read(instants)
+    return Series(id, columns.targets, columns.covariates, instants, times, values, covariates, clock, spacing, None)
+
+
+def _with_season(series: Series, given: Duration | None, defaults: Mapping[str, float | None]) -> Series:
+    local = _on_wall_clock(series)
+    if given:
+        season = series.clock.measure(given, series.spacing)
+        if season < 0.999 * series.spacing:
+            raise ValueError(
+                f"The season is shorter than one step ({series.clock.describe(series.spacing)})"
+                f"{in_series(series.id)}. Give a longer season, or 'none'."
+            )
+        return _choose_clock(series, local, season if season > 1.001 * series.spacing else None)
+    if series.clock.unit in defaults:
+        return _choose_clock(series, local, defaults[series.clock.unit] or None)
+    return _choose_clock(series, local, detect_season(local.times, local.values, series.spacing, series.clock))
+
+
+def _on_wall_clock(series: Series) -> Series:
+    clock = series.clock
+    if isinstance(clock, SecondClock) and clock.zone is not None:
+        clock = replace(clock, reads_wall=True)
+        return _in_order(replace(series, clock=clock, times=clock.read(series.instants)))
+    return series
+
+
+def _choose_clock(series: Series, local: Series, season: float | None) -> Series:
+    """People keep their days and weeks by the wall clock. Tides and machines do not."""
+    keeps_local_days = season is not None and season % DAY == 0
+    return replace(local if keeps_local_days else _in_order(series), season=season)
+
+
+def _in_order(series: Series) -> Series:
+    """The wall clock runs through one hour twice in autumn."""
+    if (series.times[1:] >= series.times[:-1]).all():
+        return series
+    return series.take(np.argsort(series.times, kind="stable"))
+
+
+def _report_repeats(found: list[Series]) -> None:
+    repeats, readings, example = 0, 0, ""
+    for series in found:
+        # In a table with a row for each target, the same time twice is not a repeat.
+        for column in series.values.T:
+            instants = np.sort(series.instants[~np.isnan(column)], kind="stable")
+            repeated = instants[1:][instants[1:] == instants[:-1]]
+            repeats, readings = repeats + len(repeated), readings + len(instants)
+            if len(repeated) and not example:
+                example = f"{to_timestamps(repeated[:1], series.clock.zone)[0]}{in_series(series.id)}"
+    message = f"Repeated timestamps ({repeats:,}, first at {example}) count as several readings of one instant."
+    if repeats > readings / 3:
+        warn(f"{message} If the rows belong to different series, name the column that tells them apart with --id.")
+    elif repeats:
+        note(message)
+
+
+def _report_rhythms(found: list[Series]) -> None:
+    rhythms = Counter(
+        f"spacing {series.clock.describe(series.spacing)} and "
+        + (f"a season of {series.clock.describe(series.season)}" if series.season else "no season")
+        for series in found
+    )
+    if len(found) == 1:
+        note(f"Using {next(iter(rhythms))}.")
+    else:
+        note(f"Using {first_few([f'{rhythm} for {count:,} series' for rhythm, count in rhythms.most_common()])}.")
