@@ -1,0 +1,106 @@
+"""The configuration shared by all AFA models."""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+from huggingface_hub.dataclasses import strict
+from transformers import PreTrainedConfig
+
+from .attention import check_attention_settings
+
+FORMAT_VERSION = 1
+
+
+@strict
+class AFAConfig(PreTrainedConfig):
+    """
+    Args:
+        hidden_size, intermediate_size, num_hidden_layers, num_attention_heads: the size of the network.
+        attention_type: "isotropic", "radial_tangential", "radial_tangential_norm", or the "rotary" control.
+        weighting: how a key that does not fit is discounted, "robust" or "gaussian".
+        dropout: dropout on each block's residual branches.
+        prediction_length: the horizon when a call names none. Any other can be asked for.
+        context_length: how many of the latest readings training and the pipeline pass. The model takes any number.
+        max_windows: the model reads only this many of the latest windows that hold a reading.
+        season_length: the season when a call names none, in the unit of the times.
+        quantile_levels: increasing levels between 0 and 1 that include 0.5.
+        channel_mixing: let the channels of a series inform each other.
+        num_past_covariates: columns of `past_covariates`.
+        num_future_covariates: columns of `future_covariates`, whose history is the first columns of `past_covariates`.
+        covariate_loc, covariate_scale: a fixed scaling for each covariate. Without it each context scales its own.
+        covariate_names, target_names, time_unit: what the model was trained on, for the pipeline.
+        format_version: the layout of the checkpoint.
+    """
+
+    model_type = "afa"
+    keys_to_ignore_at_inference = ["loc", "scale", "hidden_states", "attentions"]  # noqa: RUF012
+
+    hidden_size: int = 64
+    intermediate_size: int = 128
+    num_hidden_layers: int = 2
+    num_attention_heads: int = 4
+    attention_type: str = "isotropic"
+    weighting: str = "robust"
+    dropout: float | int = 0.0
+    prediction_length: int = 24
+    context_length: int = 512
+    max_windows: int = 128
+    season_length: float | int | None = None
+    quantile_levels: list[float] | tuple[float, ...] = (
+        0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99,
+    )  # fmt: skip
+    channel_mixing: bool = False
+    num_past_covariates: int = 0
+    num_future_covariates: int = 0
+    covariate_loc: list[float | int] | None = None
+    covariate_scale: list[float | int] | None = None
+    covariate_names: list[str] | None = None
+    target_names: list[str] | None = None
+    time_unit: str | None = None
+    format_version: int = FORMAT_VERSION
+
+    def __post_init__(self, **kwargs: Any) -> None:
+        # JSON has no tuples, and a config should equal its saved copy.
+        self.quantile_levels = list(self.quantile_levels)
+        super().__post_init__(**kwargs)
+
+    def validate_format(self) -> None:
+        if not 1 <= self.format_version <= FORMAT_VERSION:
+            raise ValueError(
+                f"This checkpoint has format version {self.format_version}, but this afa_hf reads versions up to "
+                f"{FORMAT_VERSION}. Upgrade afa_hf."
+            )
+
+    def validate_network(self) -> None:
+        check_attention_settings(self.hidden_size, self.num_attention_heads, self.attention_type, self.weighting)
+        for name in ("intermediate_size", "num_hidden_layers", "prediction_length", "context_length", "max_windows"):
+            if getattr(self, name) < 1:
+                raise ValueError(f"{name} must be at least 1, got {getattr(self, name)}.")
+        if not 0 <= self.dropout < 1:
+            raise ValueError(f"dropout must be at least 0 and below 1, got {self.dropout}.")
+
+    def validate_forecast(self) -> None:
+        if self.season_length is not None and not 0 < self.season_length < math.inf:
+            raise ValueError(f"season_length must be positive, or None for no season, got {self.season_length}.")
+        levels = list(self.quantile_levels)
+        if len(levels) < 2 or 0.5 not in levels or not all(low < high for low, high in pairwise([0, *levels, 1])):
+            raise ValueError(
+                f"quantile_levels must increase, lie between 0 and 1, and hold 0.5 and at least one more, got {levels}."
+            )
+
+    def validate_covariates(self) -> None:
+        count = self.num_past_covariates
+        if not 0 <= self.num_future_covariates <= count:
+            raise ValueError(
+                f"num_future_covariates ({self.num_future_covariates}) must be between 0 and num_past_covariates "
+                f"({count}): a covariate that is known in the future also has a past."
+            )
+        for name in ("covariate_loc", "covariate_scale", "covariate_names"):
+            entries = getattr(self, name)
+            if entries is not None and len(entries) != count:
+                raise ValueError(f"{name} must have num_past_covariates ({count}) entries, but has {len(entries)}.")
+        if (self.covariate_loc is None) != (self.covariate_scale is None):
+            raise ValueError("Give both covariate_loc and covariate_scale, or neither.")
+        if not all(scale > 0 for scale in self.covariate_scale or ()):
+            raise ValueError(f"covariate_scale must be positive, got {self.covariate_scale}.")

@@ -1,0 +1,56 @@
+"""The linear stochastic system that a head assumes, and what it does to a reading over time.
+
+Shapes: B batch, N tokens, D complex modes in a head. Section numbers refer to Racioppo, "Attention as an Adaptive
+Filter" (arXiv 2509.04154).
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Dynamics(NamedTuple):
+    """One system per head, with eigenvalues `-decay + i * frequencies`, in the unit of the times.
+
+    Attributes:
+        decay: (heads,) how fast a reading fades; zero or more.
+        frequencies: (heads, D) angular frequency of each mode.
+        process_var: (heads,) variance that the state gains per unit of time.
+        key_var: (heads,) noise variance of a key, or (B, heads, N) to give each key its own.
+        query_var: (heads,) noise variance of a query.
+        residual_scale: (heads,) squared residual, in variances, at which a key starts to count as an outlier.
+        sharpness: (heads,) inverse temperature of the softmax.
+    """
+
+    decay: Tensor
+    frequencies: Tensor
+    process_var: Tensor
+    key_var: Tensor
+    query_var: Tensor
+    residual_scale: Tensor
+    sharpness: Tensor
+
+
+def noise_growth(decay: Tensor, lag: Tensor) -> Tensor:
+    """Variance that unit process noise builds up over `lag`: g(d) = (1 - exp(-2 mu d)) / (2 mu)."""
+    x = 2 * decay * lag
+    # Near x = 0 the closed form's gradient cancels, so a series that is exact to rounding takes over.
+    switch = 2 * torch.finfo(x.dtype).eps ** 0.25
+    small, large = x.clamp(max=switch), x.clamp(min=switch)
+    series = 1 + small * (-1 / 2 + small * (1 / 6 - small / 24))
+    return lag * torch.where(x < switch, series, torch.expm1(-large) / -large)
+
+
+def phases(times: Tensor, frequencies: Tensor, dtype: torch.dtype) -> Tensor:
+    """exp(i omega t), complex (B, heads, N, D), from float64 times (B, 1 or heads, N)."""
+    # Whole turns come off in float64; what is left fits float32 however long the record is.
+    angles = torch.remainder(times[..., None] * frequencies.to(times.dtype)[:, None], 2 * math.pi).to(dtype)
+    return torch.complex(angles.cos(), angles.sin())
+
+
+def rotate(vectors: Tensor, phase: Tensor) -> Tensor:
+    """Multiply vectors (..., 2D), real and imaginary parts interleaved, by a complex `phase` (..., D)."""
+    modes = torch.view_as_complex(vectors.contiguous().unflatten(-1, (-1, 2)))
+    return torch.view_as_real(modes * phase).flatten(-2)

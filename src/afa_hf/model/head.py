@@ -1,0 +1,66 @@
+"""Reads quantiles at the queried times from the tokens. Shapes: R series, N tokens, H times, Q levels."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad, softplus
+
+from .configuration_afa import AFAConfig
+from .features import PROFILE_WIDTH, PROFILES
+from .layers import FeedForward, ZeroLinear
+from .quantiles import normal_scores
+from .timeline import SLOTS
+from .tokens import Tokens
+
+# Each slot's own median, its log width, and features for the shape of its distribution.
+SLOT_WIDTH = 4
+# What a token tells all its slots: a weight for each seasonal profile, a log width, and more features.
+SHARED_WIDTH = 12
+POINT_HIDDEN = 32
+
+
+class QuantileHead(nn.Module):
+    """A median, and positive steps away from it on each side, so that quantiles cannot cross."""
+
+    def __init__(self, config: AFAConfig) -> None:
+        super().__init__()
+        self.levels = tuple(config.quantile_levels)
+        point_width = SLOT_WIDTH + SHARED_WIDTH + PROFILE_WIDTH
+        outputs = len(self.levels) + 1
+        self.slot_proj = nn.Linear(config.hidden_size, SLOTS * SLOT_WIDTH)
+        self.shared_proj = nn.Linear(config.hidden_size, SHARED_WIDTH)
+        self.point_mlp = FeedForward(point_width, POINT_HIDDEN, outputs)
+        self.covariate_mlp = None
+        if config.num_future_covariates:
+            width = config.hidden_size
+            self.covariate_proj = nn.Linear(2 * config.num_future_covariates + point_width + 2, width)
+            self.covariate_mlp = FeedForward(2 * width, 2 * width, outputs, last=ZeroLinear)
+
+    def forward(self, hidden_states: Tensor, tokens: Tokens) -> Tensor:
+        """Scaled quantiles (R, H, Q) in at least float32, from `hidden_states` (R, N, hidden)."""
+        queries, dtype = tokens.windows.queries, tokens.profiles.dtype
+        own = queries.read(self.slot_proj(hidden_states).unflatten(-1, (SLOTS, SLOT_WIDTH)).to(dtype))
+        shared = queries.read_tokens(self.shared_proj(hidden_states).to(dtype))
+        profiles = queries.read(tokens.profiles)
+        point = torch.cat([own, shared, profiles], -1).to(hidden_states.dtype)
+        adjustment = self.point_mlp(point).to(dtype)
+        if self.covariate_mlp is not None:
+            # A time sees only its own covariates, which keeps it independent of the other times queried.
+            known = torch.cat([tokens.future_covariates.to(point), _phase(tokens).to(point), point], -1)
+            context = queries.read_tokens(hidden_states)
+            adjustment = adjustment + self.covariate_mlp(torch.cat([self.covariate_proj(known).tanh(), context], -1))
+
+        count = len(PROFILES)
+        seasonal = ((0.25 + 0.25 * shared[..., :count]) * profiles[..., :count]).sum(-1, keepdim=True)
+        median = seasonal + 0.25 * (own[..., :1] + adjustment[..., :1])
+        log_width = 0.25 * own[..., 1:2] + 0.5 * (shared[..., count : count + 1] + adjustment[..., 1:2]) - 0.5
+        steps = normal_scores(self.levels, median).diff() * softplus(0.5 * adjustment[..., 2:])
+        offsets = pad(steps.cumsum(-1), (1, 0))
+        offsets = offsets - offsets[..., self.levels.index(0.5), None]
+        return median + log_width.clamp(max=4).exp() * offsets
+
+
+def _phase(tokens: Tokens) -> Tensor:
+    """The point of its window that each queried time falls on, as a unit vector (R, H, 2)."""
+    queries = tokens.windows.queries
+    angle = queries.cell % SLOTS * (2 * torch.pi / SLOTS)
+    return (torch.stack([angle.cos(), angle.sin()], -1) * queries.share[..., None]).sum(2)

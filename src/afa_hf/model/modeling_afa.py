@@ -1,0 +1,137 @@
+"""The AFA backbone: readings in, one hidden state for each window out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+from transformers import initialization as init
+from transformers.utils import ModelOutput
+from transformers.utils.output_capturing import capture_outputs
+
+from .attention import AFAAttention
+from .configuration_afa import AFAConfig
+from .inputs import Inputs, gather_inputs
+from .layers import AFALayer, FeedForward, ZeroLinear, head_clocks
+from .learned_dynamics import LearnedDynamics
+from .timeline import SLOTS
+from .tokens import TOKEN_WIDTH, Tokens, rows_to_channels, tokenize
+
+
+class AFAPreTrainedModel(PreTrainedModel):
+    config: AFAConfig
+    base_model_prefix = "model"
+    main_input_name = "past_values"
+    input_modalities = ("time",)
+    supports_gradient_checkpointing = True
+    accepts_loss_kwargs = False
+    _no_split_modules = ["AFALayer"]  # noqa: RUF012
+    # A frequency rounded to half precision puts distant tokens out of phase.
+    _keep_in_fp32_modules_strict = ["dynamics"]  # noqa: RUF012
+
+    def __init__(self, config: AFAConfig) -> None:
+        # Overrides passed to `from_pretrained` have not been checked yet.
+        config.validate()
+        super().__init__(config)
+
+    @torch.no_grad()
+    def _init_weights(self, module: nn.Module) -> None:
+        if isinstance(module, LearnedDynamics):
+            for name, value in module.initial_values().items():
+                init.copy_(getattr(module, name), value)
+        elif isinstance(module, nn.Linear):
+            init.normal_(module.weight, std=0.0 if isinstance(module, ZeroLinear) else 0.7 * module.in_features**-0.5)
+            if module.bias is not None:
+                init.zeros_(module.bias)
+        else:
+            super()._init_weights(module)
+
+
+@dataclass
+class AFAModelOutput(ModelOutput):
+    """B batch, C channels, N tokens. Each channel is a row of its own, in the order `b * C + c`.
+
+    Attributes:
+        last_hidden_state: (B * C, N, hidden) the windows that hold readings or are queried, in order of time.
+        token_mask: (B * C, N) false for the padding after a row's last token.
+        loc, scale: (B, 1, C) the scaling of each channel.
+        hidden_states: (B * C, N, hidden) for the embedding and each layer.
+        attentions: (B * C, heads, N, N) for each layer.
+    """
+
+    last_hidden_state: Tensor | None = None
+    token_mask: Tensor | None = None
+    loc: Tensor | None = None
+    scale: Tensor | None = None
+    hidden_states: tuple[Tensor, ...] | None = None
+    attentions: tuple[Tensor, ...] | None = None
+
+
+class AFAModel(AFAPreTrainedModel):
+    """The network without a head. It takes the inputs of `AFAForTimeSeriesPrediction`, less the targets."""
+
+    _can_record_outputs = {"hidden_states": AFALayer, "attentions": AFAAttention}  # noqa: RUF012
+
+    def __init__(self, config: AFAConfig) -> None:
+        super().__init__(config)
+        self.embedding = nn.Linear(TOKEN_WIDTH, config.hidden_size)
+        self.embedding_mlp = FeedForward(TOKEN_WIDTH, config.hidden_size, config.hidden_size)
+        self.covariate_embedding = None
+        if config.num_past_covariates:
+            width = 2 * config.num_past_covariates * SLOTS
+            self.covariate_embedding = FeedForward(width, config.hidden_size, config.hidden_size, last=ZeroLinear)
+        self.layers = nn.ModuleList(AFALayer(config) for _ in range(config.num_hidden_layers))
+        self.norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
+        self.post_init()
+
+    def get_input_embeddings(self) -> nn.Module:
+        return self.embedding
+
+    def tokenize(self, inputs: Inputs) -> Tokens:
+        with torch.autocast(inputs.values.device.type, enabled=False):
+            return tokenize(inputs, self.config, torch.promote_types(self.dtype, torch.float32))
+
+    @capture_outputs
+    def encode(self, tokens: Tokens, **kwargs: Any) -> AFAModelOutput:
+        dtype = self.norm.weight.dtype
+        features = tokens.features.to(dtype)
+        # The residual stream keeps the weights' precision under autocast.
+        hidden_states = (self.embedding(features) + self.embedding_mlp(features)).to(dtype)
+        if self.covariate_embedding is not None:
+            hidden_states = hidden_states + self.covariate_embedding(tokens.covariates.to(dtype))
+
+        times = head_clocks(tokens.windows.index, tokens.timeline.windows_per_season, self.config.num_attention_heads)
+        output_attentions = bool(kwargs.get("output_attentions", self.config.output_attentions))
+        for layer in self.layers:
+            hidden_states = layer(hidden_states, times, tokens.key_mask, tokens.num_channels, output_attentions)
+        return AFAModelOutput(
+            last_hidden_state=self.norm(hidden_states),
+            token_mask=~tokens.windows.is_padding,
+            loc=rows_to_channels(tokens.scaler.loc, tokens.num_channels),
+            scale=rows_to_channels(tokens.scaler.scale, tokens.num_channels),
+        )
+
+    def forward(
+        self,
+        past_values: Tensor,
+        past_observed_mask: Tensor | None = None,
+        past_times: Tensor | None = None,
+        future_times: Tensor | None = None,
+        season_length: Tensor | float | None = None,
+        prediction_length: int | None = None,
+        past_covariates: Tensor | None = None,
+        **kwargs: Any,
+    ) -> AFAModelOutput:
+        inputs = gather_inputs(
+            self.config,
+            past_values,
+            past_observed_mask,
+            past_times,
+            future_times,
+            season_length,
+            prediction_length,
+            past_covariates,
+            future_covariates=None,
+        )
+        return self.encode(self.tokenize(inputs), **kwargs)

@@ -1,0 +1,105 @@
+"""What every form of AFA needs to know about each pair of a query and a key.
+
+Pairwise tensors broadcast to (B, heads, N queries, N keys).
+"""
+
+import torch
+from torch import Tensor
+
+from .dynamics import Dynamics, noise_growth
+
+WEIGHTINGS = ("robust", "gaussian")
+
+
+def per_head(parameter: Tensor) -> Tensor:
+    """Let a parameter of shape (heads,), or (B, heads, N keys), broadcast over pairs."""
+    return parameter[:, None, None] if parameter.ndim == 1 else parameter[..., None, :]
+
+
+class Pairs:
+    """The time between tokens, and who may attend to whom.
+
+    Attributes:
+        times: (B, 1 or heads, N) float64, counted from the example's first key.
+        lags: query time minus key time, float64.
+        allowed: whether the query may see the key.
+    """
+
+    def __init__(self, times: Tensor, key_mask: Tensor | None, causal: bool) -> None:
+        times = (times[:, None] if times.ndim == 2 else times).double()
+        is_key = torch.ones_like(times, dtype=torch.bool) if key_mask is None else key_mask.bool()[:, None]
+        origin = times.masked_fill(~is_key, torch.inf).amin(-1, keepdim=True)
+        # Padding may carry any time, NaN included.
+        self.times = torch.where(is_key | (times - origin).isfinite(), times - origin, 0.0)
+        self.lags = self.times[..., :, None] - self.times[..., None, :]
+        self.is_key = is_key
+        self.causal = causal
+        self.allowed = is_key[..., None, :].expand_as(self.lags)
+        if causal:
+            self.allowed = (self.allowed & (self.lags >= 0)).tril()
+        self.has_key = self.allowed.any(-1, keepdim=True)
+
+    def keys_only(self, vectors: Tensor) -> Tensor:
+        """Zero the masked tokens of `vectors` (B, heads, N, 2D), which a zero weight would not rid of NaN."""
+        return torch.where(self.is_key[..., None], vectors, 0.0)
+
+    def mask(self, logits: Tensor) -> Tensor:
+        # A row with no key keeps finite logits, so that no NaN forms; callers zero it with `has_key`.
+        return logits.masked_fill(~self.allowed, torch.finfo(logits.dtype).min)
+
+    def softmax(self, logits: Tensor) -> Tensor:
+        return self.mask(logits).softmax(-1) * self.has_key
+
+
+class Transport:
+    """Carries each key to each query's time.
+
+    A key from the past is multiplied by E = exp(-mu d). For a key from the future E = exp(mu |d|) can overflow, so the
+    pair is compared at the key's time instead: the query fades, and the factor E^2 returns in the logarithm.
+
+    Attributes:
+        fade: exp(-mu |d|).
+        key_gain, query_gain: `fade` for the earlier of the two, 1 for the later.
+    """
+
+    def __init__(self, pairs: Pairs, decay: Tensor, dtype: torch.dtype) -> None:
+        self.pairs = pairs
+        self.decay = per_head(decay)
+        distance = pairs.lags.abs().to(dtype)
+        self.log_fade = -self.decay * distance
+        self.fade = self.log_fade.exp()
+        self.growth = noise_growth(self.decay, distance)
+        self.key_gain, self.query_gain = self.fade, self.fade.new_ones(())
+        if not pairs.causal:
+            self.ahead = pairs.lags < 0
+            self.key_gain = torch.where(self.ahead, 1.0, self.fade)
+            self.query_gain = torch.where(self.ahead, self.fade, 1.0)
+
+    def variance(self, dynamics: Dynamics) -> Tensor:
+        """V = sigma2 g(d) + eta2 E^2 + gamma2, at the later time of the pair."""
+        return (
+            per_head(dynamics.process_var) * self.growth
+            + per_head(dynamics.key_var) * self.key_gain.square()
+            + per_head(dynamics.query_var) * self.query_gain.square()
+        )
+
+    def weigh(self, surprise: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor]:
+        """The attention weights A = softmax(-tau * surprise), and A * E, which multiplies the values."""
+        if self.pairs.causal:
+            weights = self.pairs.softmax(-per_head(sharpness) * surprise)
+            return weights, weights * self.fade
+        surprise = surprise - 2 * self.log_fade * self.ahead
+        log_weights = self.pairs.mask(-per_head(sharpness) * surprise).log_softmax(-1)
+        log_weights = log_weights.masked_fill(~self.pairs.allowed, -torch.inf)
+        return log_weights.exp(), (log_weights + torch.where(self.ahead, -self.log_fade, self.log_fade)).exp()
+
+
+def surprise(variance: Tensor, squared_residual: Tensor, dynamics: Dynamics, weighting: str) -> Tensor:
+    """How badly a key fits. Robust: log(V + R2/c). Gaussian: log V + R2/(c V)."""
+    misfit = squared_residual / per_head(dynamics.residual_scale)
+    # Noise-free dynamics would put a zero under the logarithm at lag 0.
+    floor = torch.finfo(variance.dtype).tiny ** 0.25
+    if weighting == "robust":
+        return (variance + misfit).clamp(min=floor).log()
+    variance = variance.clamp(min=floor)
+    return variance.log() + misfit / variance

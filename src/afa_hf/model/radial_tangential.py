@@ -1,0 +1,80 @@
+"""Radial-tangential AFA: noise along the state and noise across it have their own variances (section 5).
+
+Vectors are (B, heads, N, 2D). Both forms return the output and the weights (B, heads, N, N) that set its direction.
+"""
+
+import torch
+from torch import Tensor
+
+from .dynamics import Dynamics, phases, rotate
+from .isotropic import isotropic_weights
+from .pairs import Pairs, Transport, per_head, surprise
+
+
+def polar(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Magnitude (..., 1) and unit direction. The zero vector gets direction zero and a finite gradient."""
+    magnitude = (vectors.square().sum(-1, keepdim=True) + torch.finfo(vectors.dtype).eps ** 2).sqrt()
+    return magnitude, vectors / magnitude
+
+
+def geodesic_step(direction: Tensor, pull: Tensor) -> Tensor:
+    """Move a unit vector along the sphere by the part of `pull` that is tangent to it."""
+    # s = (I - u u^T) pull;  u <- cos|s| u + sin|s| s/|s|
+    angle, heading = polar(pull - direction * (direction * pull).sum(-1, keepdim=True))
+    return angle.cos() * direction + angle.sin() * heading
+
+
+def radial_tangential_attention(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    pairs: Pairs,
+    radial: Dynamics,
+    tangential: Dynamics,
+    step: Tensor,
+    weighting: str,
+    start: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The exact form (section 5.3): magnitude and direction are estimated apart.
+
+    Queries and keys set the weights. The estimate moves from `start`, by default the token's own value, a fraction
+    `step` (heads,) of the way towards the transported values. Decay, frequencies and sharpness are those of `radial`.
+    """
+    phase = phases(pairs.times, radial.frequencies, query.dtype)
+    vectors = (query, pairs.keys_only(key), pairs.keys_only(value), value if start is None else start)
+    (m_q, u_q), (m_k, u_k), (m_v, u_v), (m, u) = (polar(rotate(x, phase.conj())) for x in vectors)
+    transport = Transport(pairs, radial.decay, query.dtype)
+    carried_magnitude = transport.key_gain * m_k.mT  # M = E m_j
+
+    # A_r = softmax(-tau log(V_r + (M - m_i)^2 / c_r))
+    radial_residual = (carried_magnitude - transport.query_gain * m_q).square()
+    misfit = surprise(transport.variance(radial), radial_residual, radial, weighting)
+    _, radial_weights = transport.weigh(misfit, radial.sharpness)
+
+    # A_t = softmax(-tau log(V_t / M^2 + |u_j - u_i|^2 / c_t)), with 1/M^2 taken out of the logarithm, as M can vanish.
+    chord = (u_q.square().sum(-1, keepdim=True) + u_k.square().sum(-1)[..., None, :] - 2 * u_q @ u_k.mT).clamp(min=0)
+    misfit = surprise(transport.variance(tangential), carried_magnitude.square() * chord, tangential, weighting)
+    log_magnitude = m_k.log().mT - transport.decay * _lag_past_latest_key(pairs).to(query.dtype)
+    weights = pairs.softmax(-per_head(radial.sharpness) * (misfit - 2 * log_magnitude))
+
+    step = per_head(step) * pairs.has_key
+    m = (1 - step) * m + step * (radial_weights @ m_v)
+    return rotate(m * geodesic_step(u, step * (weights @ u_v)), phase), weights
+
+
+def radial_tangential_norm_attention(
+    query: Tensor, key: Tensor, value: Tensor, pairs: Pairs, dynamics: Dynamics, step: Tensor, weighting: str
+) -> tuple[Tensor, Tensor]:
+    """The Transformer-like form (section 5.5): normalise, attend, add and normalise, keeping the token's magnitude."""
+    phase = phases(pairs.times, dynamics.frequencies, query.dtype)
+    (_, u_q), (_, u_k), (m, u) = (polar(rotate(x, phase.conj())) for x in (query, pairs.keys_only(key), value))
+    weights, _ = isotropic_weights(u_q, u_k, Transport(pairs, dynamics.decay, query.dtype), dynamics, weighting)
+    _, direction = polar(u + per_head(step) * (weights @ pairs.keys_only(u)))
+    return rotate(m * direction, phase), weights
+
+
+def _lag_past_latest_key(pairs: Pairs) -> Tensor:
+    """Lags less their row's smallest. The softmax ignores the shift, and float32 keeps its digits after a long gap."""
+    lags = pairs.lags.clamp(min=0)
+    nearest = lags.masked_fill(~pairs.allowed, torch.inf).amin(-1, keepdim=True)
+    return torch.where(pairs.allowed, lags - nearest, 0.0)
