@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -11,21 +12,30 @@ if TYPE_CHECKING:
 
     from afa_hf.data.columns import Columns
 
+_DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE")
-    for flag in ("--time", "--target", "--covariates"):
-        parser.add_argument(flag, nargs="+", metavar="COL")
-    for flag in ("--id", "--season", "--timezone"):
-        parser.add_argument(flag)
-    parser.add_argument("--na-value", action="append", default=[])
-    parser.add_argument("--day-first", action="store_const", const=True)
+    parser.add_argument("file", metavar="FILE", help="CSV or other text, Parquet, JSON or xlsx; - for standard input")
 
+    add = parser.add_argument_group("columns", "Found from the file unless named.").add_argument
+    add("--time", nargs="+", action="extend", metavar="COL", help="the time, or its parts: --time Date Time")
+    add("--target", nargs="+", action="extend", metavar="COL", help="the measurements (default: all)")
+    add("--id", action="append", metavar="COL", help="what tells series apart; repeat it if that takes two columns")
+    add("--covariates", nargs="+", action="extend", metavar="COL", help="other measurements that help to forecast")
+    add("--season", help="the length of the repeating pattern, as a duration (1d) or a number of steps (24)")
 
-def read_with_flags(path: str, args: argparse.Namespace) -> pd.DataFrame:
-    from afa_hf.data.reading import read_table
-
-    return read_table(path, time=args.time, na_values=args.na_value, day_first=args.day_first, timezone=args.timezone)
+    reading = parser.add_argument_group("reading", "Needed only where a message asks for them.")
+    add = reading.add_argument
+    add("--na-value", action="append", default=[], metavar="CODE", help="a code for missing, such as -999; repeatable")
+    order = reading.add_mutually_exclusive_group().add_argument
+    order("--day-first", action="store_const", const=True, help="01/02/2024 is 1 February")
+    order("--month-first", action="store_const", const=False, dest="day_first", help="01/02/2024 is 2 January")
+    add("--timezone", metavar="ZONE", help="the local clock, such as Europe/Berlin or +01:00")
+    add("--time-format", metavar="FORMAT", help="a strptime format, or for numbers: unix, excel or number")
+    add("--decimal", choices=_DECIMAL_MARKS, metavar="{point,comma}", help="the decimal mark")
+    add("--encoding", help="the text encoding, such as cp1251")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
 
 
 def load_table(
@@ -34,8 +44,72 @@ def load_table(
     default_targets: Sequence[str] | None = None,
     default_covariates: Sequence[str] | None = None,
 ) -> tuple[pd.DataFrame, Columns]:
+    """Read FILE and find its columns. The defaults apply where the user names none and the file has them all."""
     from afa_hf.data.columns import find_columns
+    from afa_hf.data.reading.names import similar_columns
+    from afa_hf.data.reading.time_columns import JOINED_NAME
 
-    table = read_with_flags(args.file, args)
-    time = args.time[0] if args.time else None
-    return table, find_columns(table, time=time, target=args.target, id=args.id, covariates=args.covariates)
+    table = _read(args.file, args, args.time, args.id)
+
+    def usable(defaults: Sequence[str] | None, taken: Sequence[str] | None) -> list[str]:
+        if not all(similar_columns(table, name) for name in defaults or ()):
+            return []
+        claimed = [similar_columns(table, name) for name in taken or ()]
+        return [name for name in defaults or () if similar_columns(table, name) not in claimed]
+
+    targets = args.target or usable(default_targets, args.covariates)
+    columns = find_columns(
+        table,
+        time=args.time and (args.time[0] if len(args.time) == 1 else JOINED_NAME),
+        target=targets,
+        id=args.id and _join_ids(table, args.id),
+        covariates=args.covariates or usable(default_covariates, targets),
+    )
+    # Only now is it known that a column of "045" is a measurement, or that one of 1.0 and 2.0 is an id.
+    table = table.astype(dict.fromkeys([*columns.targets, *columns.covariates], "float64"))
+    if columns.id is not None and table[columns.id].dtype.kind == "f":
+        table[columns.id] = table[columns.id].map("{:.15g}".format)
+    return table, columns
+
+
+def read_with_flags(path: str, args: argparse.Namespace) -> pd.DataFrame:
+    """Read a second file as FILE is read, except that it may lack the id and call its time something else."""
+    from afa_hf.data.reading.names import UnknownColumnError
+
+    # The sheet was named for FILE.
+    args = argparse.Namespace(**{**vars(args), "sheet": args.sheet if path == args.file else None})
+    for time, ids in ((args.time, args.id), (None, args.id), (args.time, None)):
+        with contextlib.suppress(UnknownColumnError):
+            table = _read(path, args, time, ids)
+            if ids:
+                _join_ids(table, ids)
+            return table
+    return _read(path, args, None, None)
+
+
+def _read(path: str, args: argparse.Namespace, time: list[str] | None, ids: list[str] | None) -> pd.DataFrame:
+    from afa_hf.data.reading import read_table
+
+    return read_table(
+        path,
+        time=time,
+        id=ids,
+        na_values=args.na_value,
+        day_first=args.day_first,
+        timezone=args.timezone,
+        time_format=args.time_format,
+        decimal=_DECIMAL_MARKS.get(args.decimal),
+        encoding=args.encoding,
+        sheet=args.sheet,
+    )
+
+
+def _join_ids(table: pd.DataFrame, ids: list[str]) -> str:
+    """Replace several id columns with one, such as "store/item", and return its name."""
+    from afa_hf.data.reading.names import match_columns
+
+    names = match_columns(table, ids)
+    if len(names) > 1:
+        first, *others = (table.pop(name).astype("str") for name in names)
+        table["/".join(names)] = first.str.cat(others, sep="/", na_rep="")
+    return "/".join(names)

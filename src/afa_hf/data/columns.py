@@ -1,9 +1,30 @@
 """Which column of a table is the time, the series id, a target or a covariate."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
+
+from afa_hf.data.notes import note, warn
+from afa_hf.data.reading.cells import NUMBER, TIMESTAMP, mostly
+from afa_hf.data.reading.names import (
+    calendar_part,
+    listed,
+    match_column,
+    match_columns,
+    names_a_series,
+    names_an_id,
+    words,
+)
+from afa_hf.data.reading.time_columns import find_time_columns
+
+_COUNTER_WORDS = {"no", "nr", "index", "idx", "row", "record", "unnamed", "column"}
+_NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 32767, 65535, 1e20, 1e30)
+_MISSING_CODES = (*_NINES, *(-code for code in _NINES), -99, -200, -7999, -8888, -32768)
+# Below this share of the rows, repeated times are repeated readings rather than a sign of several series.
+_FEW_REPEATS = 0.1
 
 
 @dataclass(frozen=True)
@@ -16,21 +37,6 @@ class Columns:
     covariates: tuple[str, ...] = ()
 
 
-def match_column(df: pd.DataFrame, name: str) -> str:
-    for column in df.columns:
-        if str(column).strip().casefold() == str(name).strip().casefold():
-            return column
-    raise ValueError(f"There is no column {name!r}. The columns are {list(df.columns)}.")
-
-
-def find_time_column(df: pd.DataFrame, time: str | None) -> str:
-    if time is not None:
-        return match_column(df, time)
-    dated = [c for c in df.columns if pd.api.types.is_datetime64_any_dtype(df[c])]
-    named = [c for c in df.columns if str(c).casefold() in ("timestamp", "time", "date", "ds")]
-    return [*dated, *named, df.columns[0]][0]
-
-
 def find_columns(
     df: pd.DataFrame,
     *,
@@ -39,12 +45,168 @@ def find_columns(
     id: str | None = None,
     covariates: str | Sequence[str] | None = None,
 ) -> Columns:
-    def match_all(names: str | Sequence[str] | None) -> tuple[str, ...]:
-        return tuple(match_column(df, name) for name in ([names] if isinstance(names, str) else names or ()))
-
+    """Match the names given, forgiving letter case and spaces, and find the roles that are not named."""
+    if df.columns.has_duplicates:
+        raise ValueError(f"Several columns are called {listed(df.columns[df.columns.duplicated()])}. Rename them.")
     time = find_time_column(df, time)
-    ids = [c for c in df.columns if str(c).endswith("_id") or c == "id"]
-    id = match_column(df, id) if id else ids[0] if ids else None
-    known = match_all(covariates)
-    numeric = [c for c in df.select_dtypes("number") if c not in (time, id, *known)]
-    return Columns(time, match_all(target) or tuple(numeric), id, known)
+    id = None if id is None else match_column(df, id)
+    targets, known = match_columns(df, target), match_columns(df, covariates)
+    named = [name for name in (time, id, *targets, *known) if name is not None]
+    if twice := {name for name in named if named.count(name) > 1}:
+        raise ValueError(f"{listed(twice)} can be only one of the time, the id, a target and a covariate. Choose one.")
+
+    spare = [name for name in df.columns if name not in named]
+    if id is None:
+        id = _find_id(df, time, spare if targets else _without_last_measurement(df, spare))
+    elif splitter := _best_splitter(df, [time, id], [name for name in spare if _holds_labels(df[name])]):
+        warn(
+            f"Times repeat within each {id!r}, and {splitter!r} tells them apart. To keep them apart, add it with --id."
+        )
+    targets = targets or _find_targets(df, [name for name in spare if name != id])
+    for name in (*targets, *known):
+        _check_numbers(df, name, time)
+    _warn_about_missing_codes(df[[*targets, *known]])
+    return Columns(time, tuple(targets), id, tuple(known))
+
+
+def find_time_column(df: pd.DataFrame, time: str | None = None) -> str:
+    """The column that `time` names, else the one that holds the times."""
+    if time is not None:
+        return match_column(df, time)
+    parsed = df.select_dtypes(["datetime", "datetimetz"])
+    names = find_time_columns(parsed if parsed.shape[1] else df)
+    if len(names) > 1:
+        raise ValueError(f"The time is split over {listed(names)}. Join them, or read the file with read_table.")
+    return names[0]
+
+
+def _find_id(df: pd.DataFrame, time: str, spare: list[str]) -> str | None:
+    """The column that tells series apart, as shown by times that repeat or start again, else by its name."""
+    labels = [name for name in spare if _holds_labels(df[name])]
+    labels.sort(key=lambda name: not names_a_series(name))
+    whole_numbers = [name for name in spare if name not in labels and _holds_whole_numbers(df[name])]
+    id = _best_splitter(df, [time], labels + whole_numbers)
+    if id is not None and (
+        second := _best_splitter(df, [time, id], [name for name in labels + whole_numbers if name != id])
+    ):
+        raise ValueError(
+            f"It takes both {id!r} and {second!r} to tell the series apart. "
+            f"Pass --id {id!r} --id {second!r}, or join them into one column."
+        )
+    if id is None:
+        recurring = [name for name in labels if df[name].nunique() <= max(1, len(df) / 2)]
+        id = next((name for name in recurring if names_a_series(name) or _restarts_time(df, time, name)), None)
+        varying = [name for name in recurring if df[name].nunique() > 1]
+        if id is None and varying:
+            note(f"All rows are one series. If {listed(varying)} tells several apart, name it with --id.")
+        elif id is None and df[time].duplicated().mean() > _FEW_REPEATS:
+            warn(
+                "Many times repeat, yet all rows are taken as one series. If there are several, name the column with --id."
+            )
+    if id is not None and (count := df[id].nunique()) > 1:
+        note(f"Column {id!r} tells {count:,} series apart; --id names another.")
+    return id
+
+
+def _best_splitter(df: pd.DataFrame, keys: list[str], candidates: list[str]) -> str | None:
+    """The candidate that best tells apart the rows which share their `keys`, if many do."""
+    if not candidates or (repeats := df.duplicated(keys).sum()) == 0:
+        return None
+    most_per_key = df.groupby(keys, observed=True, sort=False).size().max()
+
+    def is_plausible(name: str) -> bool:
+        # A measurement or a row number tells rows apart too, but takes far more values than there are series.
+        if names_a_series(name):
+            return df[name].nunique() < len(df) or repeats > _FEW_REPEATS * len(df)
+        most = len(df) / 2 if _holds_labels(df[name]) else min(len(df) / 2, 1.5 * most_per_key)
+        return repeats > _FEW_REPEATS * len(df) and df[name].nunique() <= most
+
+    left = {name: df.duplicated([*keys, name]).sum() for name in candidates if is_plausible(name)}
+    best = min(left, key=left.__getitem__, default=None)
+    return best if best is not None and left[best] <= 0.9 * repeats else None
+
+
+def _restarts_time(df: pd.DataFrame, time: str, name: str) -> bool:
+    """Whether the rows come in one block for each label, with the time starting again."""
+    changes = df[name].ne(df[name].shift()).sum()
+    in_order = df[time].is_monotonic_increasing or df[time].is_monotonic_decreasing
+    return changes > 1 and changes == df[name].nunique() and not in_order
+
+
+def _without_last_measurement(df: pd.DataFrame, spare: list[str]) -> list[str]:
+    """A table's only column of numbers is its target, however much it looks like an id."""
+    numeric = [name for name in spare if not _holds_labels(df[name])]
+    return [name for name in spare if [name] != numeric]
+
+
+def _find_targets(df: pd.DataFrame, spare: list[str]) -> list[str]:
+    numeric = [name for name in spare if df[name].dtype.kind in "biuf" or mostly(df[name], NUMBER)]
+    observed = [name for name in numeric if df[name].notna().any()]
+    if not observed:
+        raise ValueError(f"Found no column of numbers to forecast among {listed(df.columns)}. Name one with --target.")
+    targets = (
+        [name for name in observed if words(name) == ["target"]]
+        or [name for name in observed if _is_measurement(df[name])]
+        or [name for name in observed if not names_an_id(name)]
+        or observed
+    )
+    if left_out := [name for name in spare if name not in targets]:
+        note(f"Using {listed(targets)} and leaving out {listed(left_out)}; --target names others.")
+    elif len(targets) > 1:
+        note(f"Using {listed(targets)}; --target names fewer.")
+    return targets
+
+
+def _is_measurement(column: pd.Series) -> bool:
+    if names_an_id(column.name):
+        return False
+    if column.dtype.kind == "O":  # Digits alone were kept as text for a reason; a stray word must be reported.
+        return not column.dropna().astype("str").str.fullmatch(r"\d+").all()
+    if calendar_part(column.name) in ("year", "quarter", "month", "week", "day", "day_of_year") or words(
+        column.name
+    ) == ["hour"]:
+        return not _holds_whole_numbers(column)
+    is_named_counter = not words(column.name) or words(column.name)[0] in _COUNTER_WORDS
+    return not (is_named_counter and _holds_whole_numbers(column) and column.diff().eq(1).iloc[1:].mean() > 0.9)
+
+
+def _holds_labels(column: pd.Series) -> bool:
+    if column.dtype.kind != "O":
+        return names_an_id(column.name)
+    return not mostly(column, TIMESTAMP) and not mostly(column, r"-?\d*[.,]\d+")
+
+
+def _holds_whole_numbers(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf" and not column.hasnans and bool((column.iloc[:1000] % 1 == 0).all())
+
+
+def _check_numbers(df: pd.DataFrame, name: str, time: str) -> None:
+    column = df[name]
+    if column.dtype.kind in "biuf":
+        return
+    strays = (column.notna() & pd.to_numeric(column.astype(object), errors="coerce").isna()).to_numpy()
+    if strays.any():
+        # Numbers with decimal commas fail here too, but they are not the cause.
+        words_only = strays & ~column.astype("str").str.fullmatch(NUMBER).to_numpy()
+        row = np.argmax(words_only if words_only.any() else strays)
+        stray = str(column.iloc[row])[:60]
+        raise ValueError(
+            f"Column {name!r} holds {stray!r} at {df[time].iloc[row]}, which is not a number like the others. "
+            f"If it means missing, pass --na-value {stray!r}; otherwise correct it or use another column."
+        )
+
+
+def _warn_about_missing_codes(measurements: pd.DataFrame) -> None:
+    """A customary code is suspect where it lies far outside the other values."""
+    suspects: defaultdict[str, dict[object, int]] = defaultdict(dict)
+    for name, column in measurements.select_dtypes("number").items():
+        coded = column.isin([*_MISSING_CODES, *np.float32(_MISSING_CODES).tolist()])
+        for code, count in column[coded].value_counts().items():
+            others = column[~coded].dropna()
+            if len(others) and (others.max() if code > 0 else others.min()) / code < 0.5:
+                suspects[f"{code:g}"][name] = count
+    for code, counts in suspects.items():
+        warn(
+            f"The value {code} occurs {sum(counts.values()):,} time(s) in {listed(counts, limit=4)}, far from the "
+            f"others. If it means missing, pass --na-value {code}."
+        )

@@ -1,0 +1,79 @@
+"""What a cell looks like before it is parsed, and how to point the user to one.
+
+The patterns keep to what both Python and Arrow understand, so they serve for one cell or ten million.
+"""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+# English, German, Dutch, French, Spanish, Italian and Portuguese; in full or abbreviated.
+MONTH_NAMES = (
+    "jan(?:uary?|uari|vier|v|eiro)?|jän(?:ner)?|ene(?:ro)?|gen(?:naio)?",
+    "feb(?:ruary?|ruari|rero|braio)?|f[ée]v(?:rier|r|ereiro)?",
+    "mar(?:ch|s|zo|ço)?|märz?|mrz|maart|mrt",
+    "apr(?:ile?)?|avr(?:il)?|abr(?:il)?",
+    "ma[yi]o?|mei|mag(?:gio)?",
+    "jun(?:e|io?|ho)?|juin|giu(?:gno)?",
+    "jul(?:y|io?|ho)?|juil(?:let)?|lug(?:lio)?",
+    "aug(?:ust|ustus)?|ao[ûu]t|ago(?:sto)?",
+    "sep(?:t|tember|tembre|tiembre)?|set(?:tembre|embro)?",
+    "o[ck]t(?:ober|obre|ubre)?|ott(?:obre)?|out(?:ubro)?",
+    "nov(?:ember|embre|iembre|embro)?",
+    "de[cz](?:ember|embro)?|déc(?:embre)?|dic(?:i?embre)?",
+)
+WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? "
+_MONTH = rf"(?:{'|'.join(MONTH_NAMES)})\.?"
+_DAY = r"\d{1,4}(?:st|nd|rd|th|\.)?"
+_DATE = (
+    rf"(?:{WEEKDAY})?(?:\d{{1,4}}[-/.年년] ?\d{{1,2}}[-/.月월] ?\d{{1,4}}[.日일]?"
+    r"|\d{4}(?:[-/年]|[- ]?[qmw])\d{1,2}(?:月|-\d)?|(?:\d{1,2}[-/]|q\d[-/ ]?)\d{4}"
+    rf"|(?:{_DAY}(?:[-/ ]| de )?)?{_MONTH}(?:[-/, ]*| de ){_DAY}(?:(?:, ?|[-/ ])\d{{2,4}})?|\d{{4}}[-/ ]{_MONTH})"
+)
+_HALF_DAY = r" ?[ap]\.?m\.?"
+CLOCK = rf"(?:\d{{1,2}}(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d)(?:{_HALF_DAY})?|\d{{1,2}}{_HALF_DAY})"
+ZONE = r"(?:(?:utc|gmt)?[-+]\d{1,2}(?::?\d\d)?(?: [a-z]{3,4})?|[a-z]{1,5})"
+TIMESTAMP = rf"(?i)(?:{_DATE}|(?:{_DATE}|\d{{8}})(?:(?:[t_:]|,? +){CLOCK}|t\d{{2,6}}) ?{ZONE}?)"
+_GROUP_MARK = "[.,' \u2019\xa0\u202f]"
+_DIGITS = rf"(?:(?:\d{{1,3}}(?:{_GROUP_MARK}\d{{2,3}})*{_GROUP_MARK}\d{{3}}|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
+NUMBER = f"[-+(\u2212]?(?:[$€£¥] ?-?)?{_DIGITS}(?:[-)]|[ \xa0]?[%€])?"
+
+_TIMESTAMP = re.compile(TIMESTAMP)
+_DATUM = re.compile(f"{TIMESTAMP}|{CLOCK}|{NUMBER}")
+_SAMPLE_CELLS = 1000
+
+
+def is_timestamp(cell: str) -> bool:
+    return bool(_TIMESTAMP.fullmatch(cell))
+
+
+def is_datum(cell: str) -> bool:
+    """Whether the cell is a number or a time, as opposed to a word."""
+    return bool(_DATUM.fullmatch(cell))
+
+
+def is_text(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.StringDtype)
+
+
+def sample(column: pd.Series) -> pd.Series:
+    """Some cells that are not missing, spread over the column."""
+    if len(column) > _SAMPLE_CELLS:
+        spread = column.iloc[np.linspace(0, len(column) - 1, _SAMPLE_CELLS).astype(int)]
+        column = spread if spread.notna().any() else column
+    return column.dropna().iloc[:_SAMPLE_CELLS]
+
+
+def mostly(column: pd.Series, pattern: str) -> bool:
+    """Whether at least half of a column's cells are spelled as `pattern` says."""
+    cells = sample(column).astype("str").str.strip()
+    return len(cells) > 0 and cells.str.fullmatch(pattern).mean() >= 0.5
+
+
+def first_cell(column: pd.Series, among: pd.Series | np.ndarray) -> str:
+    """The first cell where `among` is true, and its place: "'n.a.' (line 7, column 'flow')"."""
+    position = int(np.argmax(among))
+    place = f"{'line' if column.index.name == 'line' else 'row'} {column.index[position]}"
+    column_name = "" if column.name is None else f", column {column.name!r}"
+    return f"{str(column.iloc[position])[:60]!r} ({place}{column_name})"

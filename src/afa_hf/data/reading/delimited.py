@@ -1,0 +1,141 @@
+"""From separated or aligned text to a table of strings, indexed by line number."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from afa_hf.data.notes import warn
+from afa_hf.data.reading import limits
+from afa_hf.data.reading.aligned import separate_with_tabs
+from afa_hf.data.reading.cells import is_datum, is_timestamp
+from afa_hf.data.reading.layout import SAMPLE_ROWS, Row, find_layout, name_columns
+
+_SAMPLE_BYTES = 2**20
+_SPACES = " "
+_ONE_COLUMN = "\x1f"
+
+
+def read_delimited(text: bytes) -> tuple[pd.DataFrame, str]:
+    """The table in UTF-8 `text`, and its separator."""
+    limits.check_shape(text.count(b"\n"), 1)
+    delimiter = _find_delimiter(_first_lines(text))
+    if delimiter == _SPACES:
+        text, delimiter = separate_with_tabs(text.decode()).encode(), "\t"
+    lines = _first_lines(text)
+    rows, line_counts = _split(lines, delimiter)
+    layout = find_layout(rows)
+
+    first_line = line_counts[layout.start - 1] if layout.start else 0
+    offset = sum(len(line.encode()) for line in lines[:first_line])
+    widths = [len(row) for row in rows[layout.start :] if any(row)]
+    body = _read_body(memoryview(text)[offset:], delimiter, max(set(widths), key=widths.count), first_line + 1)
+    return name_columns(body, rows, layout), delimiter
+
+
+def _first_lines(text: bytes) -> list[str]:
+    head = text[:_SAMPLE_BYTES]
+    if len(text) > _SAMPLE_BYTES:
+        head = head[: head.rfind(b"\n") + 1]
+    return io.StringIO(head.decode()).readlines()[:SAMPLE_ROWS]
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """The separator that leaves the most text inside cells that are numbers or times."""
+
+    def merit(delimiter: str) -> int:
+        if delimiter == _ONE_COLUMN:
+            return sum(len(line.strip()) for line in lines if is_timestamp(line.strip()))
+        # Line by line, so that a stray quote in a title cannot swallow the rest.
+        rows = [line.split() if delimiter == _SPACES else _split([line], delimiter)[0][0] for line in lines]
+        return sum(len(cell) for row in rows if len(row) > 1 for cell in row[:50] if is_datum(cell))
+
+    lines = lines[-100:]
+    return max((",", ";", "\t", "|", _ONE_COLUMN, _SPACES), key=merit)
+
+
+def _split(lines: Sequence[str], delimiter: str) -> tuple[list[Row], list[int]]:
+    """The rows in `lines`, and how many lines have been used at the end of each."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows: list[Row] = []
+    line_counts = []
+    try:
+        for row in reader:
+            # A header is often written as a comment.
+            rows.append(
+                [
+                    re.sub(r"^#+\s*(?=[^\d\s])", "", cell) if not column else cell
+                    for column, cell in enumerate(map(str.strip, row))
+                ]
+            )
+            line_counts.append(reader.line_num)
+    except csv.Error as error:
+        raise ValueError(f"The text cannot be split into cells ({error}). Look for an unclosed quote.") from None
+    return rows, line_counts
+
+
+def _read_body(text: memoryview, delimiter: str, width: int, first_line: int) -> pd.DataFrame:
+    """Arrow reads the rows of the usual `width` at full speed; the few others go through Python."""
+    limits.check_shape(1, width)
+    if delimiter != "\t" and re.search(f'{re.escape(delimiter)} +"'.encode(), text[:_SAMPLE_BYTES]):
+        text = memoryview(re.sub(f'(?<={re.escape(delimiter)}) +"'.encode(), b'"', text))
+    ragged: dict[int, str] = {}
+
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        ragged[first_line + row.number - 1] = row.text
+        return "skip"
+
+    names = [str(column) for column in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(text)),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid as error:
+        raise ValueError(f"The text cannot be split into cells ({error}). Look for an unclosed quote.") from None
+    limits.check_shape(table.num_rows, width)
+    lines = pd.RangeIndex(first_line, first_line + table.num_rows + len(ragged))
+    body = pd.DataFrame({column: _trimmed(table[column]) for column in range(width)})
+    body.index = lines.delete(np.fromiter(ragged, int) - first_line) if ragged else lines
+    if ragged:
+        rows = {line: _split([row], delimiter)[0][0] for line, row in ragged.items()}
+        limits.check_shape(len(lines), max(map(len, rows.values())))
+        _warn_about_short_rows(rows, width)
+        others = pd.DataFrame(rows.values(), index=list(rows), dtype="str").replace("", np.nan)
+        body = pd.concat([body, others]).sort_index().astype("str")
+    body.index.name = "line"
+    if re.search(b'"', text):
+        _check_quotes(body, delimiter)
+    return body
+
+
+def _trimmed(cells: pa.ChunkedArray) -> pd.Series:
+    cells = pc.utf8_trim_whitespace(cells)
+    return pd.Series(pc.if_else(pc.equal(cells, ""), None, cells), dtype="str")
+
+
+def _warn_about_short_rows(rows: dict[int, Row], width: int) -> None:
+    if short := [line for line, row in rows.items() if len(row) < width and row and is_datum(row[0])]:
+        warn(
+            f"{len(short):,} row(s), the first on line {short[0]}, have fewer than {width} cells. "
+            "The last cells were taken as missing; if others are, add the separators."
+        )
+
+
+def _check_quotes(body: pd.DataFrame, delimiter: str) -> None:
+    """An unclosed quote turns the rows after it into one cell, which would lose them without a word."""
+    for _, column in body.items():
+        for line, cell in column[column.str.contains("\n", regex=False)].items():
+            swallowed = [row.split(delimiter) for row in cell.split("\n")[1:]]
+            if any(len(row) >= max(2, body.shape[1] - 1) and any(map(is_datum, row)) for row in swallowed):
+                raise ValueError(f"A quote opened on line {line} runs over the rows below. Close or remove it.")

@@ -1,0 +1,127 @@
+"""From columns of text to columns of numbers, whichever way the numbers are written."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from afa_hf.data.notes import note
+from afa_hf.data.reading.cells import NUMBER, first_cell, is_text, mostly, sample
+
+MISSING = (
+    r"(?i)n/?a|n\.[adv]\.|-?nan|nat|null|none|nil|missing|no ?data|[-+]?inf(?:inity)?|[-+]?∞|[-.?*\x{2013}\x{2014}]+|\\n"
+    r"|<na>|#(?:n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!|#+)"
+)
+_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "wahr": 1.0, "falsch": 0.0}
+_SPELLING = {
+    decimal: rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{thousands}\d{{2,3}})*{thousands}\d{{3}})(?:\{decimal}\d*)?|\{decimal}\d+)"
+    r"(?:[eE][-+]?\d+)?"
+    for decimal, thousands in ((".", "[,' ]"), (",", "[.' ]"))
+}
+_EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+
+
+class NumberReader:
+    """Reads the columns of one table, which lend each other evidence about the decimal mark."""
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        *,
+        decimal: str | None = None,
+        na_values: Sequence[str] = (),
+        point_is_usual: bool = True,
+    ) -> None:
+        if decimal not in (None, *_SPELLING):
+            raise ValueError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+        self.decimal = decimal
+        self.point_is_usual = point_is_usual
+        self.na_values = [value.strip() for value in na_values]
+        self.na_numbers = pd.to_numeric(pd.Series(self.na_values, dtype="str").str.replace(",", "."), errors="coerce")
+        samples = [sample(column) for _, column in table.items() if is_text(column)]
+        cells = _tidied(pd.concat(samples)) if samples else pd.Series(dtype="str")
+        point, comma = (cells.str.fullmatch(_SPELLING[mark]) for mark in ".,")
+        self.marks_seen = [mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()]
+
+    def read(self, column: pd.Series) -> pd.Series:
+        """The column as floats, or unchanged if it does not hold numbers."""
+        if is_text(column):
+            column = self._parse(column)
+        if column.dtype.kind not in "biuf":
+            return column
+        values = column.astype("float64")
+        missing = np.isinf(values)
+        for code in self.na_numbers.dropna():
+            missing |= (values == code) | (values == float(np.float32(code)))
+        return values.mask(missing)
+
+    def _parse(self, column: pd.Series) -> pd.Series:
+        cells = column.mask(column.isin(self.na_values)) if self.na_values else column
+        # The common case at full speed: plain numbers whose point nothing casts doubt on.
+        if self.decimal == "." or (not self.decimal and (self.marks_seen == ["."] or self._assumes_point())):
+            if (values := _cast(cells)) is not None:
+                return values
+        cells = cells.mask(cells.str.fullmatch(MISSING))
+        if cells.isna().all():
+            return cells.astype("float64")
+        if mostly(cells, f"(?i){'|'.join(_TRUTH)}") and cells.dropna().str.lower().isin(_TRUTH).all():
+            return cells.str.lower().map(_TRUTH).astype("float64")
+        if not mostly(_tidied(sample(cells)), NUMBER):
+            return column
+
+        cells = _tidied(cells)
+        misfits = {mark: cells.notna() & ~cells.str.fullmatch(_SPELLING[mark]) for mark in self.decimal or ".,"}
+        fitting = [mark for mark, misfit in misfits.items() if not misfit.any()]
+        if not fitting:
+            stray = first_cell(column, min(misfits.values(), key=np.count_nonzero))
+            note(f"{stray} is not a number like the others, so that column stays text.")
+            return column.mask(cells.isna())
+        mark = fitting[0] if len(fitting) == 1 else self._settle(cells)
+        return _cast(cells.str.replace(f"[^-+0-9eE{mark}]", "", regex=True).str.replace(",", "."))
+
+    def _assumes_point(self) -> bool:
+        return self.point_is_usual and "," not in self.marks_seen
+
+    def _settle(self, cells: pd.Series) -> str:
+        """The decimal mark of a column in which every cell reads either way, as 1,234 does."""
+        doubtful = cells.str.fullmatch(_EITHER_WAY)
+        if not doubtful.any():
+            return "."
+        if len(self.marks_seen) == 1:
+            return self.marks_seen[0]
+        written = "," if "," in cells[doubtful].iloc[0] else "."
+        if written == "." and self._assumes_point():
+            return "."
+        # Fixed decimals would never leave a bare 987, and trimmed ones would leave fewer than three somewhere.
+        if doubtful.sum() >= 5 and cells.str.fullmatch(r"[-+]?\d{3}").any():
+            return "." if written == "," else ","
+        raise ValueError(
+            f"In {first_cell(cells, doubtful)} the {written!r} could mark decimals or thousands. "
+            "Say which mark the decimals have: --decimal point or --decimal comma."
+        )
+
+
+def _tidied(cells: pd.Series) -> pd.Series:
+    """Undo typography and bookkeeping: wide digits, odd spaces and signs, currencies, (5) and 5- for -5."""
+    if not cells.str.contains(r"[^-+.,0-9]|-$").any():
+        return cells
+    cells = cells.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True).str.replace("\u2019", "'")
+    cells = cells.str.replace(" ?[$€£¥%] ?", "", regex=True)
+    return cells.str.replace(r"^\((.+)\)$", r"-\1", regex=True).str.replace(r"^([^-]+)-$", r"-\1", regex=True)
+
+
+def _cast(cells: pd.Series) -> pd.Series | None:
+    try:
+        pa.array(cells.iloc[:100]).cast(pa.float64())  # Arrow is slow to fail on a long column.
+        values = pa.array(cells).cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    return pd.Series(values.to_numpy(zero_copy_only=False), index=cells.index, name=cells.name)
+
+
+def is_label(column: pd.Series) -> bool:
+    """Whether these are digits that a float would spoil: "007", or more of them than a float holds."""
+    if not is_text(column) or not sample(column).str.fullmatch(r"\d+").all():
+        return False
+    return bool(column.str.fullmatch(r"0\d+|\d{17,}").any())

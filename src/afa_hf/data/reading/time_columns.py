@@ -1,0 +1,162 @@
+"""Which columns hold the time, and joining a time that is split over several."""
+
+import pandas as pd
+
+from afa_hf.data.notes import note
+from afa_hf.data.reading.cells import CLOCK, NUMBER, TIMESTAMP, ZONE, first_cell, is_text, mostly, sample
+from afa_hf.data.reading.dates import month_numbers
+from afa_hf.data.reading.names import calendar_part, listed, names_a_date, names_a_time, words
+
+JOINED_NAME = "timestamp"
+_LARGEST_FIRST = ("year", "month", "day", "hour", "minute", "second")
+# Terse headers call both the month and the minute "MM", and "min" is as often a minimum.
+_AFTER = {("year", "mm"): "month", ("year", "m"): "month", ("month", "d"): "day", ("day", "h"): "hour"}
+_AFTER |= {("hour", name): "minute" for name in ("mm", "mn", "min")}
+
+
+def find_time_columns(table: pd.DataFrame) -> list[str]:
+    """The column that holds the time, or the columns that do so together."""
+    clocks = [name for name in table if holds_clocks(table[name])]
+    dated = [name for name in table if name not in clocks and _holds_dates(table[name])]
+    parts = _calendar_columns(table)
+    if dated:
+        best = max(
+            dated, key=lambda name: (sample(table[name]).nunique() > 1, name == JOINED_NAME, _has_clock(table[name]))
+        )
+        if _has_clock(table[best]):
+            return [best]
+        return [best, *_time_of_day_columns(table, best, clocks, parts)]
+    if "year" in parts:
+        for chain in (("month", "day"), ("day_of_year",), ("day",), ("week",), ("month",), ("quarter",)):
+            if all(part in parts for part in chain):
+                date = [parts[part] for part in ("year", *chain)]
+                return date + (_time_of_day_columns(table, date[-1], clocks, parts) if "day" in chain[-1] else [])
+    return [_best_undated(table, clocks)]
+
+
+def join_time_columns(columns: pd.DataFrame) -> pd.Series:
+    """Spell the time in `columns` as one column of text, such as "2024-1-31 18:00:00"."""
+    text = {name: _as_text(columns[name]) for name in columns}
+    names = list(columns)
+    clock = next((name for name in names if holds_clocks(columns[name])), None)
+    date = next((name for name in names if name != clock and _holds_dates(columns[name])), None)
+    # Columns whose names say nothing are the largest parts still wanted, in the order given.
+    named = _calendar_columns(columns.drop(columns=[name for name in (date, clock) if name is not None]))
+    wanted = [part for part in _LARGEST_FIRST[3 if date is not None else 0 :] if part not in named]
+    unnamed = [name for name in names if name not in (date, clock, *named.values())]
+    parts = {part: text[name] for part, name in (named | dict(zip(wanted, unnamed, strict=False))).items()}
+    if date is None and "year" not in parts:
+        raise ValueError(f"The columns {listed(names)} hold no date or year. Add that column to --time.")
+
+    joined = text[date] if date is not None else _spell_date(parts)
+    if clock is not None:
+        joined = joined + " " + text[clock]
+    elif "hour" in parts:
+        hours = parts["hour"]
+        if (hours.str.len() > 2).any():  # 1830 for 18:30
+            joined = joined + "T" + hours.str.zfill(6 if (hours.str.len() > 4).any() else 4)
+        else:
+            minutes, seconds = (parts[part].str.zfill(2) if part in parts else "00" for part in ("minute", "second"))
+            joined = joined + " " + hours + ":" + minutes + ":" + seconds
+    return joined.rename(JOINED_NAME)
+
+
+def unfold_month_grid(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a row a year and a column a month into a row a month. Any other table is returned as it is."""
+    months = month_numbers(pd.Series(table.columns, index=table.columns)).dropna()
+    year = _calendar_columns(table).get("year")
+    if year is None or sorted(months) != list(range(1, 13)):
+        return table
+    note("The table has a column for each month; read as one monthly series, 'value', without the summary columns.")
+    table = table[_as_text(table[year]).str.fullmatch(r"\d{4}")]
+    labels = [name for name in table.columns[: table.columns.get_loc(months.index[0])] if name != year]
+    long = table.melt([year, *labels], list(months.index), var_name="month", ignore_index=False)
+    return long.sort_index(kind="stable")
+
+
+def holds_clocks(column: pd.Series) -> bool:
+    if not is_text(column) or not mostly(column, f"(?i){CLOCK} ?(?:{ZONE})?"):
+        return False
+    # 10.03.04 is a date, but no date has a day or month of 00 as 18.00.00 does.
+    cells = sample(column)
+    return not mostly(cells, r"\d+\.\d+\.\d+") or bool(cells.str.contains(r"^00|\.00\.").any())
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
+        return True
+    if column.dtype.kind == "O" and mostly(column, TIMESTAMP):
+        return True
+    return names_a_time(column.name) and mostly(column, r"(?:1[789]|2[01])\d\d(?:0\d|1[012])[0-3]\d")
+
+
+def _has_clock(column: pd.Series) -> bool:
+    cells = sample(column).astype("str").str.replace(r"[ T]0?0:00(?::00(?:\.0+)?)?(?:Z|[-+].*)?$", "", regex=True)
+    return bool(cells.str.contains(r"(?i)\d[:th]\d|\d ?[ap]m| \d+\.\d\d\.").any())
+
+
+def _time_of_day_columns(table: pd.DataFrame, date: str, clocks: list[str], parts: dict[str, str]) -> list[str]:
+    """The columns that add a time of day to `date`. A clock must be named or placed as one: "sunrise" is not."""
+    position = table.columns.get_loc(date)
+    repeats = table[date].iloc[:100_000].duplicated().any()
+    for name in clocks:
+        if names_a_time(name) or (repeats and abs(table.columns.get_loc(name) - position) == 1):
+            return [name]
+    if "hour" in parts and (repeats or words(parts["hour"]) != ["hr"]):  # HR is also heart rate and humidity.
+        return [parts[part] for part in _LARGEST_FIRST[3:] if part in parts]
+    military = [name for name in table if words(name) in (["time"], ["hhmm"]) and mostly(table[name], r"\d{1,6}")]
+    return military[:1] if repeats else []
+
+
+def _best_undated(table: pd.DataFrame, clocks: list[str]) -> str:
+    """A column named like a time, else a clock, else a first column of rising numbers."""
+
+    def rises(name: str) -> bool:
+        numbers = pd.to_numeric(sample(table[name]).astype("str").str.replace(",", "."), errors="coerce").dropna()
+        return len(numbers) > 1 and numbers.is_monotonic_increasing and numbers.iloc[-1] > numbers.iloc[0]
+
+    if named := [name for name in table if names_a_time(name) and mostly(table[name], r".*\d.*")]:
+        return max(named, key=lambda name: (names_a_date(name), rises(name), len(words(name)) == 1))
+    if clocks:
+        return clocks[0]
+    first = table.columns[0]
+    if table.shape[1] > 1 and mostly(table[first], NUMBER) and rises(first):
+        note(f"No column holds dates, so the rising numbers in {first!r} are the time; --time names another column.")
+        return first
+    if table.shape[1] == 1 and rises(first):
+        return first
+    raise ValueError(f"Found no column of times among {listed(table.columns)}. Name it with --time, or add one.")
+
+
+def _calendar_columns(table: pd.DataFrame) -> dict[str, str]:
+    found: dict[str, str] = {}
+    previous = None
+    for name in table:
+        previous = calendar_part(name) or _AFTER.get((previous or "", "".join(words(name))))
+        is_weekday = previous == "day" and not mostly(table[name], NUMBER)
+        if previous and not is_weekday:
+            found.setdefault(previous, name)
+    return found
+
+
+def _spell_date(parts: dict[str, pd.Series]) -> pd.Series:
+    year = parts["year"]
+    if (short := year.str.len() <= 2).any():
+        year = year.mask(short, pd.to_datetime(year.str.zfill(2), format="%y", errors="coerce").dt.strftime("%Y"))
+    if "month" in parts:
+        return year + "-" + parts["month"] + "-" + parts.get("day", "1")
+    if "quarter" in parts:
+        return year + "-Q" + parts["quarter"].str.lstrip("Qq")
+    if "week" in parts:
+        return year + "-W" + parts["week"].str.lstrip("Ww")
+    day = parts.get("day_of_year", parts.get("day", "1"))
+    dates = pd.to_datetime(year + "-" + day, format="%Y-%j", errors="coerce")
+    if dates.isna().any():
+        raise ValueError(f"{first_cell(year + '-' + day, dates.isna())} is not a year and a day of it. Correct it.")
+    return dates.astype("str")
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    if column.dtype.kind == "M":
+        return column.dt.strftime("%Y-%m-%d")
+    return column.astype("str").str.replace(r"^(\d+)\.0+$|^(.{8,10})[ T]00:00:00$", r"\1\2", regex=True)
