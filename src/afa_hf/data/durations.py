@@ -5,11 +5,12 @@ import re
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-DurationLike = str | float | timedelta | np.timedelta64 | pd.offsets.BaseOffset
+DurationLike: TypeAlias = str | float | timedelta | np.timedelta64 | pd.offsets.BaseOffset
 
 HOUR = 3600.0
 DAY = 24 * HOUR

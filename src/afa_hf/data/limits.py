@@ -7,7 +7,7 @@ from afa_hf.data.durations import YEAR
 
 MAX_ROWS = 100_000_000
 MAX_SERIES = 1_000_000
-MAX_HORIZON = 50_000  # steps after the last observation
+MAX_HORIZON = 200_000  # steps after the last observation
 MAX_FORECAST_ROWS = 50_000_000
 LAST_YEAR = 9000  # later dates are placeholders for "never"
 

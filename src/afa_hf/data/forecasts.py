@@ -1,0 +1,19 @@
+"""A forecast together with the series that it continues: what tables and plots are made from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from afa_hf.data.series import Series
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The forecast of one target of one series, at H instants and Q levels."""
+
+    series: Series
+    target: int
+    instants: np.ndarray  # (H,)
+    median: np.ndarray  # (H,)
+    levels: tuple[float, ...]
+    quantiles: np.ndarray  # (H, Q)

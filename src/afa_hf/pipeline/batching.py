@@ -1,0 +1,151 @@
+"""Run the model on many requests, in batches whose memory is bounded whatever the horizon.
+
+Shapes: B batch, T context, H horizon, C targets, Q quantile levels.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.model.quantiles import interpolate_quantiles
+from afa_hf.pipeline.planning import Request, prepare_series
+
+__all__ = ["BATCH_SIZE", "Request", "check_levels", "forecast_series", "prepare_series"]
+
+BATCH_SIZE = 64
+# Attention is quadratic in tokens, but queried times do not see each other, so a long horizon can go in pieces.
+MAX_TIMES_PER_PASS = 1024
+# Known covariates are shared within a window, so a piece also takes those of the times just beyond its ends.
+COVARIATE_MARGIN = 64
+MAX_TOKEN_PAIRS = 4_000_000  # in one batch
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """One row of a batch: some targets of a request, at some of its future times."""
+
+    request: Request
+    answer: np.ndarray  # (H, C, Q) for the whole request, written in place
+    targets: slice
+    rows: np.ndarray | slice  # the context
+    queried: slice
+    kept: slice  # the part of `queried` that is not margin
+    num_targets: int
+    num_tokens: int  # an estimate from above
+
+
+def check_levels(config: AFAConfig, levels: Sequence[float]) -> None:
+    if not len(levels) or len(set(levels)) < len(levels):
+        raise ValueError(f"Give one or more quantile levels, each once, not {list(levels)}.")
+    interpolate_quantiles(torch.zeros(len(config.quantile_levels)), config.quantile_levels, levels)
+
+
+def forecast_series(
+    model: AFAForTimeSeriesPrediction,
+    requests: Sequence[Request],
+    quantile_levels: Sequence[float],
+    batch_size: int = BATCH_SIZE,
+) -> list[np.ndarray]:
+    """The quantiles (H, C, Q) for each request, in float64; NaN for a target that has no observations."""
+    check_levels(model.config, quantile_levels)
+    if batch_size < 1:
+        raise ValueError(f"batch_size must be at least 1, not {batch_size}.")
+    answers = [
+        np.full((len(request.future_times), request.series.values.shape[1], len(quantile_levels)), np.nan)
+        for request in requests
+    ]
+    jobs = [job for pair in zip(requests, answers, strict=True) for job in _jobs(model.config, *pair)]
+    jobs.sort(key=lambda job: (job.num_targets, job.num_tokens))  # like with like, to waste little on padding
+
+    was_training = model.training
+    model.eval()
+    try:
+        with tqdm(total=len(jobs), desc="Forecasting", unit="series", delay=1, leave=False, disable=None) as progress:
+            for batch in _batches(jobs, batch_size):
+                _run(model, batch, quantile_levels)
+                progress.update(len(batch))
+    finally:
+        model.train(was_training)
+    return answers
+
+
+def _jobs(config: AFAConfig, request: Request, answer: np.ndarray) -> Iterator[_Job]:
+    series = request.series
+    width = series.values.shape[1] if config.channel_mixing else 1
+    margin = 0 if request.future_covariates is None else COVARIATE_MARGIN
+    for first in range(0, series.values.shape[1], width):
+        targets = slice(first, first + width)
+        rows = np.flatnonzero(_latest(series.values[:, targets], config.context_length).any(axis=1))
+        if not len(rows):
+            continue
+        # A slice is free to keep and to apply, and most contexts have no holes.
+        context = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+        for start in range(0, len(answer), MAX_TIMES_PER_PASS):
+            kept = slice(start, min(start + MAX_TIMES_PER_PASS, len(answer)))
+            queried = slice(max(0, start - margin), kept.stop + margin)
+            times = request.future_times[queried]
+            # A window is at least two steps long, and a time touches at most two windows.
+            windows = min(2 * len(times), int(np.ptp(times) / series.spacing) // 2 + 2)
+            tokens = min(len(rows), config.max_windows) + windows
+            yield _Job(request, answer, targets, context, queried, kept, width, tokens)
+
+
+def _latest(values: np.ndarray, count: int) -> np.ndarray:
+    """Which of `values` (T, C) are among the latest `count` observations of their target."""
+    observed = ~np.isnan(values)
+    return observed & (observed[::-1].cumsum(axis=0)[::-1] <= count)
+
+
+def _batches(jobs: list[_Job], batch_size: int) -> Iterator[list[_Job]]:
+    batch: list[_Job] = []
+    for job in jobs:
+        rows = (len(batch) + 1) * job.num_targets
+        too_large = rows > batch_size or rows * job.num_tokens**2 > MAX_TOKEN_PAIRS
+        if batch and (too_large or job.num_targets != batch[0].num_targets):
+            yield batch
+            batch = []
+        batch.append(job)
+    if batch:
+        yield batch
+
+
+@torch.inference_mode()
+def _run(model: AFAForTimeSeriesPrediction, batch: list[_Job], levels: Sequence[float]) -> None:
+    config = model.config
+
+    def padded(arrays: Sequence[np.ndarray]) -> torch.Tensor:
+        stacked = np.full((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), np.nan)
+        for row, array in zip(stacked, arrays, strict=True):
+            row[: len(array)] = array
+        return torch.from_numpy(stacked).to(model.device)
+
+    def known_covariates(job: _Job) -> np.ndarray:
+        given = job.request.future_covariates
+        return (np.full((len(job.answer), config.num_future_covariates), np.nan) if given is None else given)[
+            job.queried
+        ]
+
+    values = [job.request.series.values[job.rows, job.targets] for job in batch]
+    if config.channel_mixing:  # a sparse target reaches back to rows that its companions have left behind
+        values = [np.where(_latest(context, config.context_length), context, np.nan) for context in values]
+    inputs = {
+        "past_values": padded(values),
+        "past_times": padded([job.request.series.times[job.rows] for job in batch]),
+        "future_times": padded([job.request.future_times[job.queried] for job in batch]),
+        "season_length": padded([np.array([job.request.series.season or 0.0]) for job in batch])[:, 0],
+    }
+    if config.num_past_covariates:
+        inputs["past_covariates"] = padded([job.request.series.covariates[job.rows] for job in batch])
+    if config.num_future_covariates:
+        inputs["future_covariates"] = padded([known_covariates(job) for job in batch])
+
+    quantiles = interpolate_quantiles(model(**inputs, return_dict=True).quantiles, config.quantile_levels, levels)
+    for job, context, result in zip(batch, values, quantiles.cpu().numpy(), strict=True):
+        result[:, np.isnan(context).all(axis=0)] = np.nan
+        job.answer[job.kept, job.targets] = result[
+            job.kept.start - job.queried.start : job.kept.stop - job.queried.start
+        ]

@@ -1,0 +1,98 @@
+"""Turn the containers that users hold their series in into one flat table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from afa_hf.data.clocks import to_timestamps
+from afa_hf.data.durations import DurationLike, parse_duration
+from afa_hf.data.limits import MAX_ROWS, check_limit
+from afa_hf.data.notes import warn
+from afa_hf.data.rows import read_instants
+from afa_hf.data.spacing import find_clock
+
+TIME, TARGET, ID = "timestamp", "target", "item_id"
+
+
+def as_table(
+    data: Any, id_column: str | None = None, freq: DurationLike | None = None
+) -> tuple[pd.DataFrame, str | None]:
+    """`data` with one row for each reading and no index that matters, and its id column if that is known.
+
+    Takes a DataFrame, a pandas Series, a sequence of numbers, or a `datasets.Dataset`. A table may hold a whole series
+    in each row, as lists beside a list of timestamps or a `start`.
+    """
+    if hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    elif isinstance(data, list | tuple | np.ndarray) and np.ndim(data) == 1:
+        data = pd.Series(data, dtype=np.float64)
+    if isinstance(data, pd.Series):
+        data = data.to_frame(TARGET if data.name is None else data.name)
+        if data.index.names == [None]:
+            data = data.reset_index(names=TIME)
+    if not isinstance(data, pd.DataFrame):
+        cure = " Pick one split, as in dataset['train']." if type(data).__name__ == "DatasetDict" else ""
+        raise ValueError(f"Expected a DataFrame, a Series or a datasets.Dataset, not {type(data).__name__}.{cure}")
+    if data.columns.has_duplicates:
+        raise ValueError(f"Column {data.columns[data.columns.duplicated()][0]!r} occurs twice. Rename or drop one.")
+
+    table = _index_as_columns(data)
+    nested = [name for name in table if len(table) and isinstance(table[name].iloc[0], list | np.ndarray)]
+    if TARGET in nested or TIME in nested:
+        return _unnest(table, nested, id_column, freq)
+    return table, id_column
+
+
+def _index_as_columns(df: pd.DataFrame) -> pd.DataFrame:
+    if df.index.names == [None] and isinstance(df.index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        df = df.rename_axis(TIME)
+    levels = [name for name in df.index.names if name is not None and name not in df.columns]
+    return df.reset_index(levels) if levels else df
+
+
+def _unnest(
+    table: pd.DataFrame, nested: list[str], id_column: str | None, freq: DurationLike | None
+) -> tuple[pd.DataFrame, str]:
+    id_column = id_column or next((name for name in (ID, "id", "series_id", "unique_id") if name in table), ID)
+    ids = table[id_column] if id_column in table else pd.Series(range(len(table)))
+    if ids.duplicated().any():
+        raise ValueError(
+            f"Each row holds a whole series, but the id {ids[ids.duplicated()].iloc[0]!r} has several rows. "
+            "Keep one row for each id, or name another id_column."
+        )
+    columns: dict[str, list[np.ndarray]] = {}
+    for name in nested:
+        cells = [np.empty(0) if cell is None else np.asarray(cell) for cell in table[name]]
+        if len(cells[0]) and np.ndim(cells[0][0]):  # (channels, T)
+            columns |= {f"{name}_{c}": [np.asarray(cell[c]) for cell in cells] for c in range(len(cells[0]))}
+        else:
+            columns[name] = cells
+
+    main = TIME if TIME in columns else next(name for name in columns if name.startswith(TARGET))
+    lengths = [len(cell) for cell in columns[main]]
+    check_limit(sum(lengths), MAX_ROWS, "readings", "Select fewer series at a time.")
+    if TARGET in columns and [len(cell) for cell in columns[TARGET]] != lengths:
+        raise ValueError(f"The lists in {TIME!r} and {TARGET!r} differ in length. Give each value its timestamp.")
+    flat: dict[str, Any] = {id_column: ids.repeat(lengths).array}
+    for name, cells in columns.items():
+        if [len(cell) for cell in cells] == lengths:  # other lists are static features
+            flat[name] = np.concatenate([cell for cell in cells if len(cell)] or cells)
+    if TIME not in flat:
+        flat[TIME] = _times_from_starts(table, lengths, freq)
+    return pd.DataFrame(flat), id_column
+
+
+def _times_from_starts(table: pd.DataFrame, lengths: list[int], freq: DurationLike | None) -> pd.Index:
+    if "start" in table and freq is None and isinstance(table["start"].dtype, pd.PeriodDtype):
+        freq = table["start"].dtype.freq
+    if "start" not in table or (freq is None and "freq" not in table):
+        warn("Without both a 'start' column and a freq, such as freq='h', times are counted in steps from 0.")
+        return pd.Index(np.concatenate([np.arange(length) for length in lengths]))
+    starts, zone = read_instants(table["start"])
+    freqs = table["freq"] if freq is None else [freq] * len(table)
+    pieces = []
+    for start, length, step in zip(starts[:, None], lengths, freqs, strict=True):
+        clock, spacing = find_clock(start, zone, parse_duration(step, "freq"))
+        pieces.append(np.concatenate([start, clock.following(start, spacing, length)])[:length])
+    return to_timestamps(np.concatenate(pieces), zone)

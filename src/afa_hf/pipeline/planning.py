@@ -1,0 +1,257 @@
+"""Decide what to ask the model: which series, at which times, with which known covariates.
+
+Shapes: H horizon, K covariates known in the future.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from afa_hf.data.clocks import from_wall
+from afa_hf.data.columns import Columns, find_time_column, match_column
+from afa_hf.data.durations import DurationLike, parse_duration
+from afa_hf.data.limits import MAX_FORECAST_ROWS, MAX_HORIZON, check_dates, check_limit
+from afa_hf.data.notes import note, warn
+from afa_hf.data.rows import group_rows, read_instants, read_numbers
+from afa_hf.data.series import Series, count_steps, first_few, in_series, split_series
+from afa_hf.pipeline.checkpoints import TableSettings
+
+if TYPE_CHECKING:
+    from afa_hf.model import AFAConfig
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One series and the times, on its clock, at which to forecast it."""
+
+    series: Series
+    future_times: np.ndarray  # (H,)
+    future_covariates: np.ndarray | None = None  # (H, K)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The requests for one table, and what is needed to label their answers."""
+
+    columns: Columns
+    id_dtype: object
+    requests: list[Request]
+    future_instants: list[np.ndarray]  # each (H,)
+
+
+@dataclass(frozen=True, eq=False)
+class _Future:
+    instants: np.ndarray  # (H,), sorted
+    covariates: np.ndarray  # (H, K)
+
+
+def prepare_series(
+    config: AFAConfig | TableSettings,
+    df: pd.DataFrame,
+    columns: Columns,
+    *,
+    season: DurationLike | None = None,
+    freq: DurationLike | None = None,
+) -> list[Series]:
+    """`split_series`, with the checkpoint's season unless one is given, and with its covariates in its order."""
+    columns = replace(columns, covariates=_model_covariates(config, df, columns))
+    trained = {config.time_unit: config.season_length} if config.time_unit else None
+    return split_series(df, columns, season=season, freq=freq, default_seasons=trained)
+
+
+def plan_forecast(
+    config: AFAConfig | TableSettings,
+    df: pd.DataFrame,
+    columns: Columns,
+    future_df: pd.DataFrame | None = None,
+    *,
+    horizon: DurationLike | None = None,
+    season: DurationLike | None = None,
+    freq: DurationLike | None = None,
+) -> Plan:
+    """Plan forecasts at the times of `future_df`, or else for `horizon` after each series' last observation."""
+    if horizon is None and future_df is None:
+        horizon = config.prediction_length
+    duration = None if horizon is None else parse_duration(horizon, "horizon")
+    found = _with_observations(prepare_series(config, df, columns, season=season, freq=freq))
+    known = found[0].covariate_names[: config.num_future_covariates]
+    steps = {series.id: count_steps(series, duration) for series in found} if duration else {}
+
+    if future_df is None:
+        _check_size(sum(steps.values()), columns)
+        futures = {series.id: _continuation(series, steps[series.id], len(known)) for series in found}
+    else:
+        futures = _read_futures(future_df, columns, found, known)
+        futures = {id: _first_rows(future, steps.get(id), id) for id, future in futures.items()}
+        _check_size(sum(len(future.instants) for future in futures.values()), columns)
+
+    requests = [_request(series, futures[series.id]) for series in found if series.id in futures]
+    _check_known_covariates(requests, known)
+    id_dtype = None if columns.id is None else df[columns.id].dtype
+    plan = Plan(columns, id_dtype, requests, [futures[request.series.id].instants for request in requests])
+    _report_doubts(plan)
+    return plan
+
+
+def _model_covariates(config: AFAConfig | TableSettings, df: pd.DataFrame, columns: Columns) -> tuple[str, ...]:
+    given = list(columns.covariates)
+    if given and not config.num_past_covariates:
+        raise ValueError(
+            f"This model takes no covariates, so it cannot use {given}. "
+            "Leave them out, or train a model that does with `afa train --covariates`."
+        )
+    if not config.covariate_names:
+        if len(given) != config.num_past_covariates:
+            raise ValueError(f"This model takes {config.num_past_covariates} covariates. Name them, in its order.")
+        return columns.covariates
+    try:
+        needed = tuple(match_column(df, name) for name in config.covariate_names)
+    except ValueError as error:
+        raise ValueError(f"This model needs the covariates {config.covariate_names}. {error}") from None
+    if unknown := [name for name in given if name not in needed]:
+        raise ValueError(
+            f"This model takes the covariates {config.covariate_names}, so it cannot use {unknown}. "
+            "Leave them out, or train a model that does with `afa train --covariates`."
+        )
+    return needed
+
+
+def _with_observations(found: list[Series]) -> list[Series]:
+    empty = [(series, np.isnan(series.values).all(axis=0)) for series in found]
+    names = [_name(series, target) for series, targets in empty for target in np.flatnonzero(targets).tolist()]
+    kept = [series for series, targets in empty if not targets.all()]
+    if not kept:
+        raise ValueError(f"There is nothing to forecast from: no observations of {first_few(names)}.")
+    if names:
+        warn(f"No observations, and so no forecast, of {first_few(names)}.")
+    return kept
+
+
+def _name(series: Series, target: int) -> str:
+    return f"{series.target_names[target]!r}{in_series(series.id)}"
+
+
+def _check_size(times: int, columns: Columns) -> None:
+    cure = "Ask for a shorter horizon, or for fewer series at a time."
+    check_limit(times * len(columns.targets), MAX_FORECAST_ROWS, "rows of forecast", cure)
+
+
+def _continuation(series: Series, steps: int, num_known: int) -> _Future:
+    last = series.instants[series.observed].max(keepdims=True)
+    return _Future(series.clock.following(last, series.spacing, steps), np.full((steps, num_known), np.nan))
+
+
+def _first_rows(future: _Future, steps: int | None, id: Hashable) -> _Future:
+    if steps is not None and steps > len(future.instants):
+        raise ValueError(
+            f"The horizon is {steps:,} steps, but only {len(future.instants):,} future times are given"
+            f"{in_series(id)}. Leave the horizon out to forecast just those."
+        )
+    return _Future(future.instants[:steps], future.covariates[:steps])
+
+
+def _find_column(df: pd.DataFrame, name: str | None) -> str | None:
+    try:
+        return None if name is None else match_column(df, name)
+    except ValueError:
+        return None
+
+
+def _read_futures(
+    future_df: pd.DataFrame, columns: Columns, found: list[Series], known: Sequence[str]
+) -> dict[Hashable, _Future]:
+    """The future of each series that `future_df` names. If it has no id column, all series share its rows."""
+    id_column = _find_column(future_df, columns.id)
+    time_column = _find_column(future_df, columns.time) or find_time_column(future_df, None)
+    instants = _like_history(*read_instants(future_df[time_column]), found[0])
+    order, groups = group_rows(None if id_column is None else future_df[id_column], instants)
+    if not len(order):
+        raise ValueError("The table of future times has none. Give it a row for each time to forecast.")
+    covariates = np.full((len(order), len(known)), np.nan)
+    for position, name in enumerate(known):
+        if column := _find_column(future_df, name):
+            covariates[:, position] = read_numbers(future_df, [column])[order, 0]
+    used = {id_column, time_column, *(_find_column(future_df, name) for name in (*known, *columns.targets))}
+    if unused := [repr(name) for name in future_df.columns if name not in used]:
+        note(f"The model has no use for the future values of {first_few(unused)}.")
+
+    # Ids are compared as text, because one file may hold 7 where the other holds "7".
+    given = {
+        str(id): _Future(instants[order[rows]], covariates[rows]) for id, rows in groups.items() if len(order[rows])
+    }
+    if id_column is None:
+        return {series.id: given["None"] for series in found}
+    futures = {series.id: given.pop(str(series.id)) for series in found if str(series.id) in given}
+    if not futures:
+        raise ValueError(f"No series with observations has any of the future times' ids: {first_few(list(given))}.")
+    if given:
+        warn(f"No history, and so no forecast, for series {first_few(list(given))}.")
+    if len(futures) < len(found):
+        left_out = [repr(series.id) for series in found if series.id not in futures]
+        warn(f"No future times, and so no forecast, for series {first_few(left_out)}.")
+    return futures
+
+
+def _like_history(instants: np.ndarray, zone: tzinfo | None, series: Series) -> np.ndarray:
+    if (instants.dtype.kind == "M") != (series.instants.dtype.kind == "M"):
+        raise ValueError("The history's times and the future times must both be dates, or both be plain numbers.")
+    if zone is not None and series.clock.zone is None:
+        raise ValueError("The future times have a time zone but the history has none. Give it one with --timezone.")
+    return from_wall(instants, series.clock.zone) if zone is None else instants
+
+
+def _request(series: Series, future: _Future) -> Request:
+    check_dates(future.instants[-1:], in_series(series.id))
+    times = series.clock.read(future.instants)
+    reach = (times[-1] - series.times[-1]) / series.spacing
+    cure = f"Check the last future time{in_series(series.id)}."
+    check_limit(reach - 1, MAX_HORIZON, "steps of horizon", cure)
+    if not future.covariates.size:
+        return Request(series, times)
+    # Whatever the future's own table does not say, the history's rows for the same instants may.
+    covariates = future.covariates.copy()
+    for wanted, recorded in zip(covariates.T, series.covariates.T, strict=False):
+        lookup = pd.Series(recorded, series.instants).dropna()
+        lookup = lookup[~lookup.index.duplicated(keep="last")].reindex(future.instants)
+        np.copyto(wanted, lookup.to_numpy(), where=np.isnan(wanted))
+    return Request(series, times, covariates)
+
+
+def _check_known_covariates(requests: list[Request], known: Sequence[str]) -> None:
+    given = [request.future_covariates for request in requests if request.future_covariates is not None]
+    for position, name in enumerate(known):
+        missing = np.isnan(np.concatenate([covariates[:, position] for covariates in given]))
+        if missing.all():
+            raise ValueError(
+                f"This model needs the future values of {name!r}. Give them beside the times to forecast (--at, or "
+                "future_df), or in rows with an empty target at the end of the table."
+            )
+        if missing.any():
+            warn(f"{name!r} is unknown at {missing.sum():,} of {len(missing):,} future times, and is ignored there.")
+
+
+def _report_doubts(plan: Plan) -> None:
+    doubts = defaultdict(list)
+    for request, future_instants in zip(plan.requests, plan.future_instants, strict=True):
+        series = request.series
+        for target, values in enumerate(series.values.T):
+            observed = ~np.isnan(values)
+            times, values = series.times[observed], values[observed]
+            if not len(times):
+                continue
+            name = _name(series, target)
+            if (values == values[0]).all():
+                doubts["A single or constant value gives bands of no width, which is no sign of certainty"].append(name)
+            if future_instants[0] <= series.instants[observed].max():
+                doubts["Times up to the last observation are forecast from earlier readings, not fitted"].append(name)
+            if len(times) > 10 and times[-1] - times[-2] > 10 * (times[-2] - times[0]) > 0:
+                doubts["The forecast starts from a lone reading long after the rest; check its time"].append(name)
+    for doubt, names in doubts.items():
+        warn(f"{doubt}: {first_few(names)}.")

@@ -1,0 +1,58 @@
+"""Label the model's answers, and lay them out as a table with Chronos-2's columns."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from afa_hf.data.clocks import to_timestamps
+from afa_hf.data.forecasts import Forecast
+from afa_hf.data.series import in_series
+from afa_hf.pipeline.planning import Plan
+
+
+def with_median(levels: Sequence[float]) -> list[float]:
+    """The levels to ask of the model for a table of `levels`."""
+    return list(levels) if 0.5 in levels else [*levels, 0.5]
+
+
+def label_forecasts(
+    plan: Plan, answers: Sequence[np.ndarray], levels: Sequence[float], lower_bound: float | None
+) -> list[Forecast]:
+    """A forecast for each target that has observations, from `answers` (H, C, Q) at `with_median(levels)`."""
+    if lower_bound is not None and not lower_bound < math.inf:
+        raise ValueError(f"The lower bound must be a finite number, not {lower_bound}.")
+    levels, median = tuple(levels), with_median(levels).index(0.5)
+    forecasts = []
+    for request, instants, answer in zip(plan.requests, plan.future_instants, answers, strict=True):
+        series = request.series
+        for target in np.flatnonzero(~np.isnan(series.values).all(axis=0)).tolist():
+            values = answer[:, target] if lower_bound is None else np.maximum(answer[:, target], lower_bound)
+            if not np.isfinite(values).all():
+                raise FloatingPointError(
+                    f"The forecast of {series.target_names[target]!r}{in_series(series.id)} is not finite. "
+                    "Check the size of its values, and the checkpoint's weights."
+                )
+            forecasts.append(Forecast(series, target, instants, values[:, median], levels, values[:, : len(levels)]))
+    return forecasts
+
+
+def forecast_table(plan: Plan, forecasts: Sequence[Forecast], time_name: str | None = None) -> pd.DataFrame:
+    """One row for each series, target and time, in that order."""
+    lengths = [len(forecast.instants) for forecast in forecasts]
+    instants = np.concatenate([forecast.instants for forecast in forecasts])
+    quantiles = np.concatenate([forecast.quantiles for forecast in forecasts])
+    names = [str(forecast.series.target_names[forecast.target]) for forecast in forecasts]
+    columns = [
+        (time_name or plan.columns.time, to_timestamps(instants, forecasts[0].series.clock.zone)),
+        ("target_name", pd.Index(names).repeat(lengths)),
+        ("predictions", np.concatenate([forecast.median for forecast in forecasts])),
+        *zip(map(str, forecasts[0].levels), quantiles.T, strict=True),
+    ]
+    if plan.columns.id is not None:
+        ids = pd.Series([forecast.series.id for forecast in forecasts], dtype=plan.id_dtype)
+        columns.insert(0, (plan.columns.id, ids.repeat(lengths).reset_index(drop=True)))
+    if len(dict(columns)) < len(columns):
+        raise ValueError(f"The result would have the columns {[name for name, _ in columns]}. Rename the repeated one.")
+    return pd.DataFrame(dict(columns))

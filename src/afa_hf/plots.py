@@ -1,0 +1,135 @@
+"""Pictures of forecasts: the recent history with its gaps, the median and the bands."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, rc_context
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.figure import Figure
+
+from afa_hf.data.clocks import to_wall
+from afa_hf.data.forecasts import Forecast
+from afa_hf.data.notes import note, warn
+from afa_hf.data.writing import atomic_path, check_writable
+
+FORMATS = (".png", ".svg", ".pdf")
+PANELS_PER_PAGE = 8
+MAX_PDF_PAGES = 12
+MAX_TITLE = 60
+# A longer step than this many typical ones is drawn as a gap.
+GAP_STEPS = 1.5
+UNEVEN_GAP_STEPS = 4
+
+HISTORY_COLOUR, FORECAST_COLOUR = "#333333", "#1f6fb4"
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # "$ per $" is a column's name, not a formula
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e8e8e8",
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 7),
+    "savefig.dpi": 130,
+}
+
+
+def check_plot_path(path: str | Path) -> None:
+    if Path(path).suffix.lower() not in FORMATS:
+        raise ValueError(f"Cannot tell which kind of picture to write to {path}. End it in {', '.join(FORMATS)}.")
+    check_writable(path)
+
+
+def save_plot(forecasts: Sequence[Forecast], path: str | Path) -> None:
+    """Draw the first forecasts: one page of them as PNG or SVG, or several pages as PDF."""
+    check_plot_path(path)
+    is_pdf = Path(path).suffix.lower() == ".pdf"
+    shown = forecasts[: PANELS_PER_PAGE * (MAX_PDF_PAGES if is_pdf else 1)]
+    if len(shown) < len(forecasts):
+        cure = "" if is_pdf else " A PDF holds more."
+        note(f"The plot shows the first {len(shown)} of {len(forecasts):,} series.{cure}")
+    with rc_context(_STYLE), atomic_path(path) as temporary, warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph")
+        if is_pdf:
+            with PdfPages(temporary) as pdf:
+                for first in range(0, len(shown), PANELS_PER_PAGE):
+                    pdf.savefig(draw_page(shown[first : first + PANELS_PER_PAGE]))
+        else:
+            draw_page(shown).savefig(temporary)
+    if Path(path).suffix.lower() != ".svg" and any("Glyph" in str(warning.message) for warning in caught):
+        warn("The plot's font lacks some characters of the names. An .svg leaves the choice of font to its viewer.")
+
+
+def draw_page(forecasts: Sequence[Forecast]) -> Figure:
+    columns = 1 if len(forecasts) <= 4 else 2
+    rows = math.ceil(len(forecasts) / columns)
+    figure = Figure(figsize=(7 + 3 * columns, 1.8 + 2.1 * rows), layout="constrained")
+    for position, forecast in enumerate(forecasts, start=1):
+        _draw_panel(figure.add_subplot(rows, columns, position), forecast)
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(6, len(labels)), frameon=False)
+    return figure
+
+
+def _draw_panel(axes: Axes, forecast: Forecast) -> None:
+    series, zone = forecast.series, forecast.series.clock.zone
+    _draw_history(axes, forecast)
+    _draw_forecast(axes, to_wall(forecast.instants, zone), forecast)
+
+    name = series.target_names[forecast.target]
+    title = " ".join(str(name if series.id is None else f"{series.id}: {name}").split())
+    half = MAX_TITLE // 2
+    axes.set_title(title if len(title) <= MAX_TITLE else f"{title[:half]}…{title[-half:]}", loc="left")
+    axes.margins(x=0.01)
+    if forecast.instants.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=4, maxticks=9)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        axes.set_xlabel("" if zone is None else str(zone))
+
+
+def _draw_history(axes: Axes, forecast: Forecast) -> None:
+    series = forecast.series
+    history = series.take(~np.isnan(series.values[:, forecast.target]))
+    future = series.clock.read(forecast.instants)
+    # Enough to judge the forecast by, without squeezing it into a corner.
+    ahead = max(future[-1] - history.times[-1], series.spacing)
+    back = max(4 * ahead, min(3 * (series.season or 0), 12 * ahead), 40 * series.spacing)
+    first = np.searchsorted(history.times, min(history.times[-1], future[0]) - back)
+    history = history.take(slice(min(int(first), max(0, len(history.times) - 10)), None))
+
+    x, y = to_wall(history.instants, series.clock.zone), history.values[:, forecast.target]
+    steps = np.diff(history.times) / series.spacing
+    is_even = np.sum(np.abs(steps - np.rint(steps)) < 0.01) >= 0.9 * len(steps)
+    gaps = 1 + np.flatnonzero(steps > (GAP_STEPS if is_even else UNEVEN_GAP_STEPS))
+    line = np.insert(x, gaps, x[gaps]), np.insert(y, gaps, np.nan)
+    axes.plot(*line, color=HISTORY_COLOUR, linewidth=0.9, label="observed")
+    # A reading between two gaps has no line to show it.
+    edges = np.concatenate([[0], gaps, [len(x)]])
+    dots = slice(None) if len(x) <= 120 else edges[:-1][np.diff(edges) == 1]
+    axes.plot(x[dots], y[dots], ".", color=HISTORY_COLOUR, markersize=3)
+    axes.axvline(x[-1], color="#999999", linewidth=0.7, linestyle=":")
+
+
+def _draw_forecast(axes: Axes, x: np.ndarray, forecast: Forecast) -> None:
+    axes.plot(x, forecast.median, color=FORECAST_COLOUR, marker="." if len(x) <= 30 else "", label="median forecast")
+    quantiles = dict(zip(forecast.levels, forecast.quantiles.T, strict=True))
+    levels = sorted(level for level in quantiles if level != 0.5)
+    while len(levels) > 1:
+        low, high = levels.pop(0), levels.pop()
+        label = f"{100 * low:g}% to {100 * high:g}%"
+        outline = 8 if len(x) == 1 else 0  # the band of a single time has no area
+        axes.fill_between(
+            x, quantiles[low], quantiles[high], color=FORECAST_COLOUR, alpha=0.2, linewidth=outline, label=label
+        )
+    for level in levels:
+        marker = "_" if len(x) == 1 else ""
+        axes.plot(x, quantiles[level], "--", color=FORECAST_COLOUR, marker=marker, label=f"{100 * level:g}%")
