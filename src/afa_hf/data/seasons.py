@@ -10,11 +10,13 @@ from functools import cache
 import numpy as np
 from scipy import fft, special
 
-from afa_hf.data.clocks import Clock, NumberClock
+from afa_hf.data.clocks import Clock, MonthClock, NumberClock
 from afa_hf.data.durations import DAY, WEEK, YEAR
 
 # Evidence is -log of the chance that a series without the cycle would look as periodic.
 ENOUGH_EVIDENCE = -math.log(0.002)
+# Monthly and quarterly records hold few cycles, and a year is the likeliest thing to find in them.
+ENOUGH_FOR_MONTHS = -math.log(0.01)
 MAX_CYCLES = 56
 MAX_PHASES = 24
 MAX_HARMONICS = 4
@@ -34,7 +36,7 @@ def detect_season(times: np.ndarray, values: np.ndarray, spacing: float, clock: 
             targets.append((times[observed], column[observed]))
     if not targets:
         return None
-    needed = ENOUGH_EVIDENCE + math.log(len(targets))
+    needed = (ENOUGH_FOR_MONTHS if isinstance(clock, MonthClock) else ENOUGH_EVIDENCE) + math.log(len(targets))
 
     for rivals in _calendar_cycles(clock, spacing):
         evidence = {cycle: max(_evidence(*target, cycle, spacing) for target in targets) for cycle in rivals}
@@ -62,7 +64,7 @@ def _resample(times: np.ndarray, values: np.ndarray, step: float, size: int) -> 
     start = np.searchsorted(times, times[-1] - (size - 0.5) * step, side="right")
     positions, values = (times[start:] - times[-1]) / step + (size - 1), values[start:]
     values = values - np.partition(values, len(values) // 2)[len(values) // 2]
-    values = np.arcsinh(values / (2 * np.abs(values).mean() or 1.0))
+    values = np.arcsinh(values / (2 * np.abs(values).sum() / len(values) or 1.0))
     cells = (positions + 0.5).astype(np.intp)
     counts = np.bincount(cells)
     filled = counts > 0
@@ -84,7 +86,7 @@ def _evidence(times: np.ndarray, values: np.ndarray, period: float, spacing: flo
     lines, neighbours, weights = _spectral_layout(cycles, phases)
     ratios = power[lines] / power[neighbours].sum(axis=1)
     # Without a cycle each term is a standard exponential variable (an F test), and their sum a gamma variable.
-    total = float(np.sum(weights * neighbours.shape[1] * np.log1p(ratios)))
+    total = neighbours.shape[1] * float(weights @ np.log1p(ratios))
     chance = special.gammaincc(len(lines), total)
     return -math.log(chance) if chance > 0 else total
 
@@ -106,8 +108,11 @@ def _periodogram_season(times: np.ndarray, values: np.ndarray, spacing: float, n
     grid -= grid.mean()
     # Take out what each value owes to the one before it, or the slowest wander would always be the peak.
     grid = grid[1:] - max(0.0, grid[1:] @ grid[:-1] / (grid @ grid or 1.0)) * grid[:-1]
+    grid -= grid.mean()
+    if np.abs(fft.rfft(grid)).max() ** 2 <= (1 + math.log(size)) * (grid @ grid):
+        return None  # no higher a peak than noise has, so spare the fine search
     padded = fft.next_fast_len(8 * size, real=True)
-    power = np.abs(fft.rfft(grid - grid.mean(), padded)) ** 2
+    power = np.abs(fft.rfft(grid, padded)) ** 2
     slowest = math.ceil(2.9 * padded / size)  # about three cycles must fit
     period = padded / (slowest + power[slowest:].argmax())  # in steps
 
@@ -119,6 +124,7 @@ def _periodogram_season(times: np.ndarray, values: np.ndarray, spacing: float, n
     multiples = period * np.arange(1, max(1, min(12, int(size / 3 / period))) + 1)
     repeats = np.cos(2 * np.pi / padded * np.outer(multiples, np.arange(len(power)))) @ power / power.sum()
     repeats /= 1 - multiples / size
-    period = multiples[np.argmax(repeats >= repeats.max() - max(0.15, 4 / math.sqrt(size)))]
+    tolerance = max(0.1, 4 * (1 - repeats.max()) / math.sqrt(size))
+    period = multiples[np.argmax(repeats >= repeats.max() - tolerance)]
     drift = abs(period - round(period)) * size / period**2  # in cycles over the whole record, if rounded
     return float(spacing * (round(period) if drift < 0.2 else period))

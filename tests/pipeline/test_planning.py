@@ -1,0 +1,133 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from afa_hf.data.columns import Columns
+from afa_hf.pipeline.checkpoints import TableSettings
+from afa_hf.pipeline.planning import plan_forecast, prepare_series
+
+PLAIN = Columns("timestamp", ("target",))
+LONG = Columns("timestamp", ("target",), "id")
+UNINFORMED = TableSettings()
+INFORMED = TableSettings(covariate_names=["price", "rain"], num_past_covariates=2, num_future_covariates=1)
+
+
+def at(*times, **columns):
+    return pd.DataFrame({"timestamp": times, **columns})
+
+
+@pytest.fixture
+def shops():
+    return pd.DataFrame({"id": [1, 1, 2, 2, 3], "timestamp": [0, 1, 0, 1, 0], "target": [1, 2, 3, 4, np.nan]})
+
+
+@pytest.fixture
+def sales():
+    return at(0, 1, 2, 3, 4, target=[1, 2, 3, np.nan, np.nan], rain=[0, np.nan, 1, 0, 0], price=[5, 6, 7, 8, 9])
+
+
+def test_a_series_without_observations_is_reported_and_left_out(shops, caplog):
+    plan = plan_forecast(UNINFORMED, shops, LONG)
+    assert [request.series.id for request in plan.requests] == [1, 2]
+    assert "no forecast, of 'target' in series 3" in caplog.text
+    with pytest.raises(ValueError, match="nothing to forecast from"):
+        plan_forecast(UNINFORMED, shops[4:], LONG)
+
+
+def test_future_times_are_shared_or_matched_by_id(shops, caplog):
+    shared = plan_forecast(UNINFORMED, shops, LONG, at(9, 2.5))
+    assert [request.future_times.tolist() for request in shared.requests] == [[2.5, 9], [2.5, 9]]
+    (request,) = plan_forecast(UNINFORMED, shops, LONG, at(5, 6, id=["2", "8"])).requests
+    assert (request.series.id, request.future_times.tolist()) == (2, [5])
+    assert "No history, and so no forecast, for series 8" in caplog.text
+    assert "No future times, and so no forecast, for series 1" in caplog.text
+
+
+@pytest.mark.parametrize("time", ["2024-01-06 09:00", "2024-01-06 00:00Z"])
+def test_future_times_are_read_in_the_zone_of_the_history(pipeline, hourly, time):
+    result = pipeline.predict_df(hourly(zone="Asia/Tokyo"), at(time))
+    assert str(result.timestamp[0]) == "2024-01-06 09:00:00+09:00"
+
+
+@pytest.mark.parametrize(
+    ("future", "horizon", "message"),
+    [
+        (at(pd.Timestamp("2024-02-01", tz="UTC")), None, "history has none"),
+        (at(5), None, "both be dates"),
+        (at(np.datetime64("9999-12-31")), None, "9999-12-31"),
+        (at(pd.Timestamp("2200")), None, "limit"),
+        (at(pd.Timestamp("2024-02-01")), 3, "only 1 future times"),
+        (at(pd.Timestamp("2024-02-01"))[:0], None, "has none"),
+        (None, 10**9, "limit"),
+    ],
+)
+def test_impossible_futures(hourly, future, horizon, message):
+    with pytest.raises(ValueError, match=message):
+        plan_forecast(UNINFORMED, hourly(), PLAIN, future, horizon=horizon)
+
+
+def test_too_large_a_result_is_refused_before_it_is_built():
+    df = pd.DataFrame({"id": range(300), "timestamp": 0, "target": 1})
+    with pytest.raises(ValueError, match="60,000,000 rows of forecast"):
+        plan_forecast(UNINFORMED, df, LONG, horizon=200_000)
+
+
+@pytest.mark.parametrize(
+    ("df", "future", "message"),
+    [
+        (at(0, 1, 2, target=7), None, "bands of no width"),
+        (at(0, 1, 2, target=[1, 2, 3]), at(2, 3), "not fitted"),
+        (at(*range(20), 900, target=range(21)), None, "lone reading"),
+    ],
+)
+def test_doubtful_requests_draw_a_warning(df, future, message, caplog):
+    plan_forecast(UNINFORMED, df, PLAIN, future)
+    assert message in caplog.text
+
+
+def test_the_repeated_hour_of_autumn_is_still_the_future(hourly, caplog):
+    plan_forecast(UNINFORMED, hourly(99, start="2024-10-23", zone="Europe/Berlin"), PLAIN)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("unit", "trained", "given", "expected"),
+    [
+        ("seconds", 7200, None, 7200),
+        ("seconds", None, None, None),
+        ("months", 12, None, 86400),
+        ("seconds", 7200, 3, 10800),
+    ],
+)
+def test_the_users_season_beats_the_checkpoints_which_beats_detection(hourly, unit, trained, given, expected):
+    (series,) = prepare_series(TableSettings(time_unit=unit, season_length=trained), hourly(), PLAIN, season=given)
+    assert series.season == expected
+
+
+def test_covariates_take_the_models_order_and_the_tables_tail(sales):
+    (request,) = plan_forecast(
+        INFORMED, sales, Columns("timestamp", ("target",), None, ("rain", "price")), horizon=2
+    ).requests
+    assert request.series.covariates[0].tolist() == [5, 0]
+    assert (request.future_times.tolist(), request.future_covariates.tolist()) == ([3, 4], [[8], [9]])
+
+
+def test_future_covariates_come_first_from_the_future_table(sales, caplog):
+    (request,) = plan_forecast(INFORMED, sales, PLAIN, at(3, 4, 5, price=[1, np.nan, np.nan])).requests
+    np.testing.assert_array_equal(request.future_covariates[:, 0], [1, 9, np.nan])
+    assert "'price' is unknown at 1 of 3" in caplog.text
+
+
+def test_covariates_reach_the_model_and_their_gaps_are_masked(make_pipeline, sales):
+    informed = make_pipeline(covariate_names=["price", "rain"], num_past_covariates=2, num_future_covariates=1)
+    cheap, dear = (informed.predict_df(sales, at(3, price=[price])).predictions[0] for price in (1, 9))
+    assert abs(cheap - dear) > 1e-4
+
+
+def test_covariates_that_do_not_fit_the_model_are_refused(sales):
+    with pytest.raises(ValueError, match="afa train --covariates"):
+        plan_forecast(UNINFORMED, sales, Columns("timestamp", ("target",), None, ("rain",)))
+    with pytest.raises(ValueError, match=r"needs the covariates .*'rain'"):
+        plan_forecast(INFORMED, sales.drop(columns="rain"), PLAIN)
+    with pytest.raises(ValueError, match="future values of 'price'"):
+        plan_forecast(INFORMED, sales[:3], PLAIN)
