@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.notes import note, warn
-from afa_hf.data.reading.cells import NUMBER, TIMESTAMP, mostly
+from afa_hf.data.reading.cells import NUMBER, TIMESTAMP, matches, mostly
 from afa_hf.data.reading.names import (
     calendar_part,
     listed,
@@ -100,9 +100,7 @@ def _find_id(df: pd.DataFrame, time: str, spare: list[str]) -> str | None:
         if id is None and varying:
             note(f"All rows are one series. If {listed(varying)} tells several apart, name it with --id.")
         elif id is None and df[time].duplicated().mean() > _FEW_REPEATS:
-            warn(
-                "Many times repeat, yet all rows are taken as one series. If there are several, name the column with --id."
-            )
+            warn("Many times repeat, yet all rows count as one series. If there are several, name their --id.")
     if id is not None and (count := df[id].nunique()) > 1:
         note(f"Column {id!r} tells {count:,} series apart; --id names another.")
     return id
@@ -187,7 +185,7 @@ def _check_numbers(df: pd.DataFrame, name: str, time: str) -> None:
     strays = (column.notna() & pd.to_numeric(column.astype(object), errors="coerce").isna()).to_numpy()
     if strays.any():
         # Numbers with decimal commas fail here too, but they are not the cause.
-        words_only = strays & ~column.astype("str").str.fullmatch(NUMBER).to_numpy()
+        words_only = strays & ~matches(column.astype("str"), NUMBER)
         row = np.argmax(words_only if words_only.any() else strays)
         stray = str(column.iloc[row])[:60]
         raise ValueError(
@@ -200,7 +198,7 @@ def _warn_about_missing_codes(measurements: pd.DataFrame) -> None:
     """A customary code is suspect where it lies far outside the other values."""
     suspects: defaultdict[str, dict[object, int]] = defaultdict(dict)
     for name, column in measurements.select_dtypes("number").items():
-        coded = column.isin([*_MISSING_CODES, *np.float32(_MISSING_CODES).tolist()])
+        coded = column.isin([*_MISSING_CODES, *np.array(_MISSING_CODES, "float32").tolist()])
         for code, count in column[coded].value_counts().items():
             others = column[~coded].dropna()
             if len(others) and (others.max() if code > 0 else others.min()) / code < 0.5:

@@ -1,6 +1,7 @@
 """Writing tables as CSV, Parquet or JSON, whole or not at all."""
 
 import json
+import math
 import os
 import re
 import sys
@@ -13,7 +14,7 @@ from typing import TextIO
 import pandas as pd
 
 # A spreadsheet runs a cell that starts with one of these as a formula. A signed number is harmless.
-_FORMULA = r"^(?:\s*[=@]|[\t\r]|\s*[+-](?!\d+(?:\.\d+)?$))"
+_FORMULA = r"^(?:\s*[=@]|[\t\n]|\s*[+-](?!\d+(?:\.\d+)?$))"
 
 
 def write_table(df: pd.DataFrame, path: str | Path | None = None) -> None:
@@ -68,14 +69,15 @@ def _write_delimited(df: pd.DataFrame, destination: Path | TextIO, delimiter: st
 
 def _defuse(cells: pd.Series) -> pd.Series:
     """Put an apostrophe, a spreadsheet's mark for text, before anything that it would run."""
-    text = cells.astype("str")
+    # The csv module leaves a lone carriage return unquoted, and it would start a new row.
+    text = cells.astype("str").str.replace("\r", "\n")
     formulas = [cell for cell in text.dropna().unique() if re.match(_FORMULA, cell)]
     return text.mask(text.isin(formulas), "'" + text)
 
 
 def _write_json(df: pd.DataFrame, path: Path, *, lines: bool) -> None:
     # pandas would turn times to UTC and round numbers to ten decimals.
-    records = df.astype(object).where(df.notna(), None).to_dict("records")
+    records = df.astype(object).where(df.notna() & ~df.isin([math.inf, -math.inf]), None).to_dict("records")
     encoded = (json.dumps(record, ensure_ascii=False, default=_json_scalar) for record in records)
     path.write_text("".join(f"{row}\n" for row in encoded) if lines else "[" + ",\n".join(encoded) + "]\n", "utf-8")
 

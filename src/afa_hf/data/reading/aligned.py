@@ -49,7 +49,8 @@ def _is_data(line: str, first_row: list[str]) -> bool:
 
 
 def _at_wide_gaps(line: str) -> list[str]:
-    return re.split(r"\s{2,}", line.strip())
+    cells = re.split(r"\s{2,}", line.strip())
+    return cells if len(cells) > 1 else line.split()
 
 
 def _by_position(table: list[str]) -> Splitter | None:

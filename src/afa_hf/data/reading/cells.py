@@ -7,6 +7,8 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 # English, German, Dutch, French, Spanish, Italian and Portuguese; in full or abbreviated.
 MONTH_NAMES = (
@@ -39,9 +41,11 @@ _GROUP_MARK = "[.,' \u2019\xa0\u202f]"
 _DIGITS = rf"(?:(?:\d{{1,3}}(?:{_GROUP_MARK}\d{{2,3}})*{_GROUP_MARK}\d{{3}}|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 NUMBER = f"[-+(\u2212]?(?:[$€£¥] ?-?)?{_DIGITS}(?:[-)]|[ \xa0]?[%€])?"
 
+DATUM = f"{TIMESTAMP}|{CLOCK}|{NUMBER}"
+
 _TIMESTAMP = re.compile(TIMESTAMP)
-_DATUM = re.compile(f"{TIMESTAMP}|{CLOCK}|{NUMBER}")
-_SAMPLE_CELLS = 1000
+_DATUM = re.compile(DATUM)
+_SAMPLE_CELLS = 200
 
 
 def is_timestamp(cell: str) -> bool:
@@ -57,23 +61,33 @@ def is_text(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.StringDtype)
 
 
-def sample(column: pd.Series) -> pd.Series:
-    """Some cells that are not missing, spread over the column."""
-    if len(column) > _SAMPLE_CELLS:
-        spread = column.iloc[np.linspace(0, len(column) - 1, _SAMPLE_CELLS).astype(int)]
-        column = spread if spread.notna().any() else column
-    return column.dropna().iloc[:_SAMPLE_CELLS]
+def sample(column: pd.Series) -> list[str]:
+    """The text of some cells that are not missing, spread over the column."""
+    cells = column.array
+    if len(cells) > _SAMPLE_CELLS:
+        spread = cells[np.linspace(0, len(cells) - 1, _SAMPLE_CELLS).astype(int)]
+        cells = cells if spread.isna().all() else spread
+    return [str(cell).strip() for cell in cells[~cells.isna()][:_SAMPLE_CELLS].tolist()]
 
 
 def mostly(column: pd.Series, pattern: str) -> bool:
     """Whether at least half of a column's cells are spelled as `pattern` says."""
-    cells = sample(column).astype("str").str.strip()
-    return len(cells) > 0 and cells.str.fullmatch(pattern).mean() >= 0.5
+    cells = sample(column)
+    return 2 * sum(map(bool, map(re.compile(pattern).fullmatch, cells))) >= len(cells) > 0
+
+
+def matches(column: pd.Series, pattern: str) -> np.ndarray:
+    """As `Series.str.fullmatch`, which takes longer to vet these patterns than Arrow takes to run them."""
+    found = pc.match_substring_regex(pa.array(column, pa.large_string()), f"^(?:{pattern})$")
+    return found.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def place(index: pd.Index, position: int) -> str:
+    return f"{'line' if index.name == 'line' else 'row'} {index[position]}"
 
 
 def first_cell(column: pd.Series, among: pd.Series | np.ndarray) -> str:
     """The first cell where `among` is true, and its place: "'n.a.' (line 7, column 'flow')"."""
     position = int(np.argmax(among))
-    place = f"{'line' if column.index.name == 'line' else 'row'} {column.index[position]}"
     column_name = "" if column.name is None else f", column {column.name!r}"
-    return f"{str(column.iloc[position])[:60]!r} ({place}{column_name})"
+    return f"{str(column.iloc[position])[:60]!r} ({place(column.index, position)}{column_name})"

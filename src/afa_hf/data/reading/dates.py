@@ -1,5 +1,8 @@
 """From dates in any common spelling to midnights."""
 
+import itertools
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -10,59 +13,59 @@ _PLAIN_FORMATS = (
     *("%Y-%m-%d", "%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d", "%d-%b-%y", "%b-%d-%y"),
     *("%Y-%m", "%m-%Y", "%b-%Y", "%Y-%b", "%G-w-%V-%u", "%Y"),
 )
-ORDERS = {"day": ("%d-%m-%Y", "%d-%m-%y"), "month": ("%m-%d-%Y", "%m-%d-%y"), "year": ("%y-%m-%d",)}
+_ORDERS = {"day": ("%d-%m-%Y", "%d-%m-%y"), "month": ("%m-%d-%Y", "%m-%d-%y"), "year": ("%y-%m-%d",)}
+_MONTH_NAME = re.compile("|".join(f"({names})" for names in MONTH_NAMES))
+_ORNAMENTS = re.compile(rf"^{WEEKDAY}| de\b|(?<=\d)(?:st|nd|rd|th)\b|[年月日년월일]")
+_SHORTHANDS = [
+    (re.compile(pattern), replacement)
+    for pattern, replacement in (
+        (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),
+        (r"^(\d{4})-m-", r"\1-"),
+        (r"^(\d{4}-w-\d+)$", r"\1-1"),
+        (r"^(q-\d)-(\d{4})$", r"\2-\1"),
+        *((rf"-q-0?{quarter + 1}$", f"-{_MONTHS[3 * quarter]}") for quarter in range(4)),
+    )
+]
 
 
 def read_dates(dates: pd.Series) -> dict[str, np.ndarray]:
     """The reading of `dates` for each part that 01/02/03 might start with; NaT where a date does not fit."""
     # Even ten million times fall on few days.
     codes, distinct = pd.factorize(dates, use_na_sentinel=False)
-    spelled = _normalized(pd.Series(distinct, dtype="str"))
-    plain = _first_fit(spelled, _PLAIN_FORMATS).fillna(_months_of_short_years(spelled))
-    return {
-        first: plain.fillna(_first_fit(spelled[plain.isna()], formats)).to_numpy()[codes]
-        for first, formats in ORDERS.items()
-    }
+    spelled = pd.Series([_normalized(str(date)) for date in distinct], dtype="str")
+    plain = _first_fit(spelled, _PLAIN_FORMATS + (() if _are_days_without_years(spelled) else ("%b-%y",)))
+    return {first: _first_fit(spelled, formats, plain)[codes] for first, formats in _ORDERS.items()}
 
 
-def month_numbers(names: pd.Series) -> pd.Series:
-    """1 for "Jan" or "janvier", and so on; NaN for other words."""
-    return _normalized(names.astype("str")).map({month: number for number, month in enumerate(_MONTHS, start=1)})
+def month_number(word: str) -> int | None:
+    """1 for "Jan" or "janvier", and so on."""
+    match = _MONTH_NAME.fullmatch(word.lower())
+    return match.lastindex if match else None
 
 
-def _normalized(dates: pd.Series) -> pd.Series:
+def _normalized(date: str) -> str:
     """Parts joined by hyphens, with English months: "1st März 2024" becomes "1-mar-2024"."""
-    dates = dates.str.lower()
-    for pattern, replacement in (
-        (rf"^{WEEKDAY}| de\b", ""),
-        (r"(\d)(?:st|nd|rd|th)\b", r"\1"),
-        (r"(\d)([a-z])", r"\1-\2"),
-        (r"([a-z])(\d)", r"\1-\2"),
-        (r"[-/.,\s年月日년월일]+", "-"),
-        (r"^-|-$", ""),
-        *((rf"(^|-)(?:{names})(-|$)", rf"\1{month}\2") for names, month in zip(MONTH_NAMES, _MONTHS, strict=True)),
-        (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),
-        (r"^(\d{4})-m-", r"\1-"),
-        (r"^(\d{4}-w-\d+)$", r"\1-1"),
-        (r"^(q-\d)-(\d{4})$", r"\2-\1"),
-        *((rf"-q-0?{quarter + 1}$", f"-{_MONTHS[3 * quarter]}") for quarter in range(4)),
-    ):
-        dates = dates.str.replace(pattern, replacement, regex=True)
-    return dates
+    parts = re.findall(r"\d+|[^\W\d_]+", _ORNAMENTS.sub(" ", date.lower()))
+    date = "-".join(_MONTHS[number - 1] if (number := month_number(part)) else part for part in parts)
+    for pattern, replacement in _SHORTHANDS:
+        date = pattern.sub(replacement, date)
+    return date
 
 
-def _first_fit(dates: pd.Series, formats: tuple[str, ...]) -> pd.Series:
-    parsed = pd.Series(pd.NaT, index=dates.index, dtype="datetime64[us]")
+def _first_fit(dates: pd.Series, formats: tuple[str, ...], known: np.ndarray | None = None) -> np.ndarray:
+    """Read each date that is not `known` by the first format that fits it."""
+    parsed = np.full(len(dates), "NaT", "datetime64[us]") if known is None else known.copy()
     for spelling in formats:
-        parsed = parsed.fillna(pd.to_datetime(dates[parsed.isna()], format=spelling, errors="coerce").dt.as_unit("us"))
-    # Two digits stand for 1969 to 2068, but measurements are not from decades ahead.
-    too_late = ~dates.str.contains(r"\d{4}") & (parsed.dt.year > pd.Timestamp.now().year + 20)
-    return parsed.mask(too_late, parsed - pd.DateOffset(years=100))
+        if not (unread := np.isnat(parsed)).any():
+            break
+        days = pd.to_datetime(dates.array[unread], format=spelling, errors="coerce")
+        if "%y" in spelling:  # Two digits stand for 1969 to 2068, but measurements are not from decades ahead.
+            days = days.where(days.year <= pd.Timestamp.now().year + 20, days - pd.DateOffset(years=100))
+        parsed[unread] = days.to_numpy()
+    return parsed
 
 
-def _months_of_short_years(dates: pd.Series) -> pd.Series:
-    """Read "Jan-24" as a month, unless "Jan-25" follows at once and shows it to be a day without a year."""
-    months = _first_fit(dates, ("%b-%y",))
-    if months.count() > 1 and months.dropna().dt.month.diff().eq(0).any():
-        months[:] = pd.NaT
-    return months
+def _are_days_without_years(dates: pd.Series) -> bool:
+    """Whether "Jan-25" follows "Jan-24" at once, which shows that these are not months of 2024 and 2025."""
+    months = [date[:3] for date in dates if re.fullmatch(r"[a-z]{3}-\d\d", date)]
+    return any(month == following for month, following in itertools.pairwise(months))

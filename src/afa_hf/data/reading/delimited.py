@@ -15,7 +15,7 @@ from afa_hf.data.notes import warn
 from afa_hf.data.reading import limits
 from afa_hf.data.reading.aligned import separate_with_tabs
 from afa_hf.data.reading.cells import is_datum, is_timestamp
-from afa_hf.data.reading.layout import SAMPLE_ROWS, Row, find_layout, name_columns
+from afa_hf.data.reading.layout import SAMPLE_ROWS, Row, as_cells, find_layout, name_columns
 
 _SAMPLE_BYTES = 2**20
 _SPACES = " "
@@ -111,8 +111,7 @@ def _read_body(text: memoryview, delimiter: str, width: int, first_line: int) ->
         rows = {line: _split([row], delimiter)[0][0] for line, row in ragged.items()}
         limits.check_shape(len(lines), max(map(len, rows.values())))
         _warn_about_short_rows(rows, width)
-        others = pd.DataFrame(rows.values(), index=list(rows), dtype="str").replace("", np.nan)
-        body = pd.concat([body, others]).sort_index().astype("str")
+        body = pd.concat([body, as_cells(list(rows.values()), rows)]).sort_index().astype("str")
     body.index.name = "line"
     if re.search(b'"', text):
         _check_quotes(body, delimiter)

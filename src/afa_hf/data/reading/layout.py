@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -65,6 +65,13 @@ def find_layout(rows: Sequence[Row]) -> Layout:
     return Layout(header, start)
 
 
+def as_cells(rows: Sequence[Row], lines: Iterable[int]) -> pd.DataFrame:
+    """Rows of any lengths as a table of strings, with NaN for empty cells."""
+    width = max(map(len, rows))
+    padded = [[cell or None for cell in row] + [None] * (width - len(row)) for row in rows]
+    return pd.DataFrame(padded, index=pd.Index(lines, name="line"), dtype="str")
+
+
 def name_columns(body: pd.DataFrame, rows: Sequence[Row], layout: Layout) -> pd.DataFrame:
     """Give `body` the names in the header, and drop its empty rows and nameless empty columns."""
     if layout.header is None:
@@ -81,7 +88,7 @@ def name_columns(body: pd.DataFrame, rows: Sequence[Row], layout: Layout) -> pd.
     surplus = body.iloc[:, len(header) :].notna().any(axis="columns")
     for line in surplus.index[surplus]:
         cells = body.loc[line].dropna()
-        if any(map(is_datum, cells)):  # Otherwise it is prose with a comma in it.
+        if sum(map(is_datum, cells)) > 1:  # Otherwise it is prose with commas in it.
             extra = body.loc[[line], cells.index[-1]].rename(None)
             raise ValueError(
                 f"{first_cell(extra, extra.notna())} lies beyond the {len(header)} columns of the header. "

@@ -7,17 +7,18 @@ import pandas as pd
 import pyarrow as pa
 
 from afa_hf.data.notes import note
-from afa_hf.data.reading.cells import NUMBER, first_cell, is_text, mostly, sample
+from afa_hf.data.reading.cells import NUMBER, first_cell, is_text, matches, mostly, sample
 
 MISSING = (
-    r"(?i)n/?a|n\.[adv]\.|-?nan|nat|null|none|nil|missing|no ?data|[-+]?inf(?:inity)?|[-+]?∞|[-.?*\x{2013}\x{2014}]+|\\n"
-    r"|<na>|#(?:n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!|#+)"
+    r"(?i)n/?a|n\.[adv]\.|<na>|-?nan|nat|null|none|nil|missing|no ?data|\\n|[-+]?(?:inf|infinity|∞)"
+    "|[-.?*\u2013\u2014]+|#(?:n/a|nv|div/0!|value!|wert!|ref!|num!|name[?]|null!|#+)"
 )
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "wahr": 1.0, "falsch": 0.0}
+_TRUTH_WORD = f"(?i){'|'.join(_TRUTH)}"
 _SPELLING = {
-    decimal: rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{thousands}\d{{2,3}})*{thousands}\d{{3}})(?:\{decimal}\d*)?|\{decimal}\d+)"
+    decimal: rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}})(?:[{decimal}]\d*)?|[{decimal}]\d+)"
     r"(?:[eE][-+]?\d+)?"
-    for decimal, thousands in ((".", "[,' ]"), (",", "[.' ]"))
+    for decimal, group in ((".", "[,' ]"), (",", "[.' ]"))
 }
 _EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
@@ -38,10 +39,11 @@ class NumberReader:
         self.decimal = decimal
         self.point_is_usual = point_is_usual
         self.na_values = [value.strip() for value in na_values]
-        self.na_numbers = pd.to_numeric(pd.Series(self.na_values, dtype="str").str.replace(",", "."), errors="coerce")
-        samples = [sample(column) for _, column in table.items() if is_text(column)]
-        cells = _tidied(pd.concat(samples)) if samples else pd.Series(dtype="str")
-        point, comma = (cells.str.fullmatch(_SPELLING[mark]) for mark in ".,")
+        codes = pd.to_numeric(pd.Series([code.replace(",", ".") for code in self.na_values]), errors="coerce")
+        self.na_numbers = np.concatenate([codes.to_numpy("float64"), codes.to_numpy("float32")])
+        samples = [cell for _, column in table.items() if is_text(column) for cell in sample(column)]
+        cells = _tidied(pd.Series(samples, dtype="str"))
+        point, comma = (matches(cells, _SPELLING[mark]) for mark in ".,")
         self.marks_seen = [mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()]
 
     def read(self, column: pd.Series) -> pd.Series:
@@ -50,28 +52,26 @@ class NumberReader:
             column = self._parse(column)
         if column.dtype.kind not in "biuf":
             return column
-        values = column.astype("float64")
-        missing = np.isinf(values)
-        for code in self.na_numbers.dropna():
-            missing |= (values == code) | (values == float(np.float32(code)))
-        return values.mask(missing)
+        values = column.to_numpy("float64", na_value=np.nan)
+        missing = np.isinf(values) | np.isin(values, self.na_numbers)
+        return pd.Series(np.where(missing, np.nan, values), index=column.index, name=column.name, copy=False)
 
     def _parse(self, column: pd.Series) -> pd.Series:
         cells = column.mask(column.isin(self.na_values)) if self.na_values else column
         # The common case at full speed: plain numbers whose point nothing casts doubt on.
-        if self.decimal == "." or (not self.decimal and (self.marks_seen == ["."] or self._assumes_point())):
-            if (values := _cast(cells)) is not None:
-                return values
-        cells = cells.mask(cells.str.fullmatch(MISSING))
-        if cells.isna().all():
-            return cells.astype("float64")
-        if mostly(cells, f"(?i){'|'.join(_TRUTH)}") and cells.dropna().str.lower().isin(_TRUTH).all():
+        trusts_point = self.decimal == "." if self.decimal else self.marks_seen == ["."] or self._assumes_point()
+        if trusts_point and (values := _cast(cells)) is not None:
+            return values
+        cells = cells.mask(matches(cells, MISSING))
+        if trusts_point and (values := _cast(cells)) is not None:
+            return values
+        if cells.isna().all() or (mostly(cells, _TRUTH_WORD) and (cells.isna() | matches(cells, _TRUTH_WORD)).all()):
             return cells.str.lower().map(_TRUTH).astype("float64")
-        if not mostly(_tidied(sample(cells)), NUMBER):
+        if not mostly(cells, NUMBER):
             return column
 
         cells = _tidied(cells)
-        misfits = {mark: cells.notna() & ~cells.str.fullmatch(_SPELLING[mark]) for mark in self.decimal or ".,"}
+        misfits = {mark: cells.notna() & ~matches(cells, _SPELLING[mark]) for mark in self.decimal or ".,"}
         fitting = [mark for mark, misfit in misfits.items() if not misfit.any()]
         if not fitting:
             stray = first_cell(column, min(misfits.values(), key=np.count_nonzero))
@@ -85,7 +85,7 @@ class NumberReader:
 
     def _settle(self, cells: pd.Series) -> str:
         """The decimal mark of a column in which every cell reads either way, as 1,234 does."""
-        doubtful = cells.str.fullmatch(_EITHER_WAY)
+        doubtful = matches(cells, _EITHER_WAY)
         if not doubtful.any():
             return "."
         if len(self.marks_seen) == 1:
@@ -94,7 +94,7 @@ class NumberReader:
         if written == "." and self._assumes_point():
             return "."
         # Fixed decimals would never leave a bare 987, and trimmed ones would leave fewer than three somewhere.
-        if doubtful.sum() >= 5 and cells.str.fullmatch(r"[-+]?\d{3}").any():
+        if doubtful.sum() >= 5 and matches(cells, r"[-+]?\d{3}").any():
             return "." if written == "," else ","
         raise ValueError(
             f"In {first_cell(cells, doubtful)} the {written!r} could mark decimals or thousands. "
@@ -122,6 +122,6 @@ def _cast(cells: pd.Series) -> pd.Series | None:
 
 def is_label(column: pd.Series) -> bool:
     """Whether these are digits that a float would spoil: "007", or more of them than a float holds."""
-    if not is_text(column) or not sample(column).str.fullmatch(r"\d+").all():
+    if not is_text(column) or not all(cell.isdigit() for cell in sample(column)):
         return False
-    return bool(column.str.fullmatch(r"0\d+|\d{17,}").any())
+    return bool(matches(column, r"0\d+|\d{17,}").any())

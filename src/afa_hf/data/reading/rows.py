@@ -1,56 +1,71 @@
 """Dropping the rows of a table that are not measurements: comments, repeated headers and footers."""
 
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from afa_hf.data.notes import note, warn
-from afa_hf.data.reading.cells import CLOCK, NUMBER, TIMESTAMP, first_cell, is_text, mostly
+from afa_hf.data.reading.cells import DATUM, is_datum, is_text, matches, place, sample
 from afa_hf.data.reading.numbers import MISSING
 
-_DATUM = f"{TIMESTAMP}|{CLOCK}|{NUMBER}"
 _LONGEST_FOOTER = 50
 
 
 def keep_data_rows(table: pd.DataFrame, time_columns: list[str]) -> pd.DataFrame:
     """Keep the rows that have a time. A damaged time among the data is kept too, for the parser to refuse."""
     time = table[time_columns[0]]
-    timed = table[time_columns].notna().all(axis="columns")
+    keep = table[time_columns].notna().all(axis="columns").to_numpy(copy=True)
     if is_text(time):
-        timed &= time.str.fullmatch(_DATUM if mostly(time, _DATUM) else r".*\d.*")
-    if timed.all():
+        # In a spelling that only --time-format explains, any digit must do.
+        keep &= matches(time, DATUM if any(map(is_datum, sample(time))) else r".*\d.*")
+    if keep.all():
         return table
-    if not timed.any():
+    if not keep.any():
         raise ValueError(f"Column {time.name!r} holds no times. Name the right one with --time.")
 
-    others = table[~timed].astype("str")
-    label = others[time.name]
-    first_text = others.bfill(axis="columns").iloc[:, 0].rename(None) if len(others) < 10_000 else others.iloc[:, 0]
-    has_numbers = others.apply(lambda column: column.str.fullmatch(NUMBER)).any(axis="columns")
-    is_comment = first_text.str.match(r"#|//") & ~first_text.str.fullmatch(MISSING)
-    is_header = label.str.lstrip("# ").str.casefold() == str(time.name).casefold()
-    lacks_time = others[time_columns].isna().any(axis="columns") | label.str.fullmatch(MISSING)
-    last_timed = np.flatnonzero(timed)[-1]
-    is_footer = (np.flatnonzero(~timed) > last_timed) & (len(table) - last_timed <= _LONGEST_FOOTER)
+    found = defaultdict(list)
+    for row, kind in _classify(table, time_columns, keep):
+        found[kind].append(row)
 
-    names = others.apply(lambda column: column.str.casefold() == str(column.name).casefold()) | others.isna()
-    looks_like_header = (others.count(axis="columns") >= max(2, table.notna().any().sum())) & ~has_numbers & ~lacks_time
-    after_header = is_header.shift(fill_value=False)
-    if (
-        new_table := (is_header | looks_like_header)
-        & ~(names.all(axis="columns") | after_header | is_comment | is_footer)
-    ).any():
-        raise ValueError(
-            f"Another table seems to start at {first_cell(first_text, new_table)}. Give each its own file."
-        )
+    def first(kind: str) -> str:
+        row = found[kind][0]
+        return f"{place(table.index, row)} ({', '.join(map(str, table.iloc[row].dropna()))[:40]!r})"
 
-    reading = has_numbers & ~is_comment & ~is_header
-    damaged = reading & ~lacks_time & (~is_footer | label.str.match(r"\d"))
-    if (untimed := reading & lacks_time & ~is_footer).any():
-        warn(f"Skipped {untimed.sum():,} row(s) without a time, the first at {first_cell(first_text, untimed)}.")
-    if (prose := ~damaged & ~untimed).any():
-        note(
-            f"Skipped {prose.sum():,} line(s) that are not measurements, the first at {first_cell(first_text, prose)}."
-        )
-    keep = timed.to_numpy(copy=True)
-    keep[~keep] = damaged
+    if found["header"]:
+        raise ValueError(f"Another table seems to start on {first('header')}. Give each table its own file.")
+    if found["untimed"]:
+        warn(f"Skipped {len(found['untimed']):,} row(s) without a time, the first on {first('untimed')}.")
+    if found["remark"]:
+        note(f"Skipped {len(found['remark']):,} line(s) that are not measurements, the first on {first('remark')}.")
+    keep[found["damaged"]] = True
     return table[keep]
+
+
+def _classify(table: pd.DataFrame, time_columns: list[str], timed: np.ndarray) -> Iterator[tuple[int, str]]:
+    """Say what each row without a time is: a "remark", an "untimed" or "damaged" reading, or a new "header"."""
+    names = [name.casefold() for name in table.columns]
+    time_positions = [table.columns.get_loc(name) for name in time_columns]
+    last_timed = np.flatnonzero(timed)[-1]
+    footer_start = last_timed + 1 if len(table) - last_timed <= _LONGEST_FOOTER else len(table)
+    full_width = max(2, table.notna().any().sum())
+    header_row = None
+    others = table[~timed].astype("str").fillna("")
+    for row, cells in zip(np.flatnonzero(~timed), others.itertuples(index=False, name=None), strict=True):
+        filled = [cell for cell in cells if cell]
+        times = [cells[position] for position in time_positions]
+        in_footer = row >= footer_start
+        if not filled or (filled[0].startswith(("#", "//")) and not re.fullmatch(MISSING, filled[0])):
+            yield row, "remark"
+        elif all(not cell or name.startswith(cell.casefold()) for cell, name in zip(cells, names, strict=True)):
+            header_row = row
+            yield row, "remark"
+        elif not any(map(is_datum, filled)):
+            holds_units = header_row == row - 1
+            yield row, "header" if len(filled) >= full_width and not (holds_units or in_footer) else "remark"
+        elif any(not time or re.fullmatch(MISSING, time) for time in times):
+            yield row, "remark" if in_footer else "untimed"
+        else:
+            yield row, "remark" if in_footer and not times[0][0].isdigit() else "damaged"

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from afa_hf.data.notes import note
-from afa_hf.data.reading.cells import NUMBER, first_cell, is_text, mostly
+from afa_hf.data.reading.cells import NUMBER, first_cell, is_text, matches, mostly
 from afa_hf.data.reading.delimited import read_delimited
 from afa_hf.data.reading.encoding import to_utf8
 from afa_hf.data.reading.names import listed, match_columns, names_a_date, names_a_time, names_an_id
@@ -126,7 +126,7 @@ def _as_numbers(times: pd.Series, numbers: NumberReader) -> pd.Series:
             )
         note(f"{times.name!r} has no dates, so its times are counted in seconds.")
         return seconds
-    if is_text(times) and mostly(times, NUMBER) and not times.str.fullmatch(r"-?\d+").all():
+    if is_text(times) and mostly(times, NUMBER) and not matches(times, r"-?\d+").all():
         parsed = numbers.read(times)
         return times if parsed.isna().any() else parsed
     return times

@@ -1,13 +1,17 @@
 """Which columns hold the time, and joining a time that is split over several."""
 
+import re
+
 import pandas as pd
 
 from afa_hf.data.notes import note
 from afa_hf.data.reading.cells import CLOCK, NUMBER, TIMESTAMP, ZONE, first_cell, is_text, mostly, sample
-from afa_hf.data.reading.dates import month_numbers
+from afa_hf.data.reading.dates import month_number
 from afa_hf.data.reading.names import calendar_part, listed, names_a_date, names_a_time, words
 
 JOINED_NAME = "timestamp"
+_TIME_OF_DAY = re.compile(r"(?i)\d[:th]\d|\d ?[ap]m| \d+\.\d\d\.")
+_MIDNIGHT = re.compile(r"[ T]0?0:00(?::00(?:\.0+)?)?(?:Z|[-+].*)?$")
 _LARGEST_FIRST = ("year", "month", "day", "hour", "minute", "second")
 # Terse headers call both the month and the minute "MM", and "min" is as often a minimum.
 _AFTER = {("year", "mm"): "month", ("year", "m"): "month", ("month", "d"): "day", ("day", "h"): "hour"}
@@ -21,7 +25,7 @@ def find_time_columns(table: pd.DataFrame) -> list[str]:
     parts = _calendar_columns(table)
     if dated:
         best = max(
-            dated, key=lambda name: (sample(table[name]).nunique() > 1, name == JOINED_NAME, _has_clock(table[name]))
+            dated, key=lambda name: (len(set(sample(table[name]))) > 1, name == JOINED_NAME, _has_clock(table[name]))
         )
         if _has_clock(table[best]):
             return [best]
@@ -63,14 +67,14 @@ def join_time_columns(columns: pd.DataFrame) -> pd.Series:
 
 def unfold_month_grid(table: pd.DataFrame) -> pd.DataFrame:
     """Turn a row a year and a column a month into a row a month. Any other table is returned as it is."""
-    months = month_numbers(pd.Series(table.columns, index=table.columns)).dropna()
+    months = {name: number for name in table if (number := month_number(name))}
     year = _calendar_columns(table).get("year")
-    if year is None or sorted(months) != list(range(1, 13)):
+    if year is None or sorted(months.values()) != list(range(1, 13)):
         return table
     note("The table has a column for each month; read as one monthly series, 'value', without the summary columns.")
     table = table[_as_text(table[year]).str.fullmatch(r"\d{4}")]
-    labels = [name for name in table.columns[: table.columns.get_loc(months.index[0])] if name != year]
-    long = table.melt([year, *labels], list(months.index), var_name="month", ignore_index=False)
+    labels = [name for name in table.columns[: table.columns.get_loc(next(iter(months)))] if name != year]
+    long = table.melt([year, *labels], list(months), var_name="month", ignore_index=False)
     return long.sort_index(kind="stable")
 
 
@@ -78,8 +82,7 @@ def holds_clocks(column: pd.Series) -> bool:
     if not is_text(column) or not mostly(column, f"(?i){CLOCK} ?(?:{ZONE})?"):
         return False
     # 10.03.04 is a date, but no date has a day or month of 00 as 18.00.00 does.
-    cells = sample(column)
-    return not mostly(cells, r"\d+\.\d+\.\d+") or bool(cells.str.contains(r"^00|\.00\.").any())
+    return not mostly(column, r"\d+\.\d+\.\d+") or any("00" in cell.split(".")[:2] for cell in sample(column))
 
 
 def _holds_dates(column: pd.Series) -> bool:
@@ -91,8 +94,7 @@ def _holds_dates(column: pd.Series) -> bool:
 
 
 def _has_clock(column: pd.Series) -> bool:
-    cells = sample(column).astype("str").str.replace(r"[ T]0?0:00(?::00(?:\.0+)?)?(?:Z|[-+].*)?$", "", regex=True)
-    return bool(cells.str.contains(r"(?i)\d[:th]\d|\d ?[ap]m| \d+\.\d\d\.").any())
+    return any(_TIME_OF_DAY.search(cell) and not _MIDNIGHT.search(cell) for cell in sample(column))
 
 
 def _time_of_day_columns(table: pd.DataFrame, date: str, clocks: list[str], parts: dict[str, str]) -> list[str]:
@@ -112,7 +114,8 @@ def _best_undated(table: pd.DataFrame, clocks: list[str]) -> str:
     """A column named like a time, else a clock, else a first column of rising numbers."""
 
     def rises(name: str) -> bool:
-        numbers = pd.to_numeric(sample(table[name]).astype("str").str.replace(",", "."), errors="coerce").dropna()
+        cells = pd.Series([cell.replace(",", ".") for cell in sample(table[name])])
+        numbers = pd.to_numeric(cells, errors="coerce").dropna()
         return len(numbers) > 1 and numbers.is_monotonic_increasing and numbers.iloc[-1] > numbers.iloc[0]
 
     if named := [name for name in table if names_a_time(name) and mostly(table[name], r".*\d.*")]:

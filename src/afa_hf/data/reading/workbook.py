@@ -9,13 +9,12 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from afa_hf.data.notes import note
 from afa_hf.data.reading import limits
 from afa_hf.data.reading.cells import is_datum, is_timestamp
-from afa_hf.data.reading.layout import SAMPLE_ROWS, Row, find_layout, name_columns
+from afa_hf.data.reading.layout import SAMPLE_ROWS, Row, as_cells, find_layout, name_columns
 from afa_hf.data.reading.names import listed
 
 
@@ -29,8 +28,7 @@ def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
     except (KeyError, OSError, SyntaxError, TypeError, zlib.error, zipfile.BadZipFile) as error:
         raise ValueError(f"The workbook cannot be opened ({error}). Save it again as xlsx or CSV.") from error
     layout = find_layout(rows[:SAMPLE_ROWS])
-    lines = pd.RangeIndex(layout.start + 1, len(rows) + 1, name="line")
-    body = pd.DataFrame(rows[layout.start :], index=lines, dtype="str").replace("", np.nan)
+    body = as_cells(rows[layout.start :], range(layout.start + 1, len(rows) + 1))
     # A sheet's cells cannot slip sideways as text can, so one beyond the header is just a column without a name.
     width = max(map(len, rows))
     return name_columns(body, [[*row, *[""] * (width - len(row))] for row in rows[: layout.start + 1]], layout)
