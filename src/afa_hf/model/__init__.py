@@ -9,7 +9,7 @@ from transformers import AutoConfig, AutoModel, AutoModelForTimeSeriesPrediction
 from .attention import AFAAttention
 from .configuration_afa import AFAConfig
 from .dynamics import Dynamics
-from .isotropic import afa_attention
+from .functional import afa_attention
 from .modeling_afa import AFAModel
 from .modeling_forecast import AFAForTimeSeriesPrediction
 

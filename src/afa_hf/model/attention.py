@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from .isotropic import check_timing, isotropic_attention
+from .functional import attend, check_timing
+from .isotropic import isotropic_attention
 from .learned_dynamics import LearnedDynamics, as_dynamics
 from .pairs import WEIGHTINGS, Pairs
 from .radial_tangential import radial_tangential_attention, radial_tangential_norm_attention
@@ -100,6 +101,8 @@ class AFAAttention(nn.Module):
         if self.attention_type == "rotary":
             return rotary_attention(query, key, value, pairs, learned["frequencies"], need_weights)
         dynamics = as_dynamics(learned)
+        if self.attention_type == "isotropic" and not need_weights:
+            return attend(query, key, value, pairs, dynamics, self.weighting), None
         if self.attention_type == "isotropic":
             return isotropic_attention(query, key, value, pairs, dynamics, self.weighting)
         if self.attention_type == "radial_tangential_norm":

@@ -46,7 +46,8 @@ def noise_growth(decay: Tensor, lag: Tensor) -> Tensor:
 def phases(times: Tensor, frequencies: Tensor, dtype: torch.dtype) -> Tensor:
     """exp(i omega t), complex (B, heads, N, D), from float64 times (B, 1 or heads, N)."""
     # Whole turns come off in float64; what is left fits float32 however long the record is.
-    angles = torch.remainder(times[..., None] * frequencies.to(times.dtype)[:, None], 2 * math.pi).to(dtype)
+    turns = times[..., None] * (frequencies.to(times.dtype)[:, None] / (2 * math.pi))
+    angles = 2 * math.pi * turns.frac().to(dtype)
     return torch.complex(angles.cos(), angles.sin())
 
 

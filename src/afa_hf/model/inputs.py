@@ -41,13 +41,13 @@ def expect_shape(name: str, tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
 def gather_inputs(
     config: AFAConfig,
     past_values: Tensor,
-    past_observed_mask: Tensor | None,
-    past_times: Tensor | None,
-    future_times: Tensor | None,
-    season_length: Tensor | float | None,
-    prediction_length: int | None,
-    past_covariates: Tensor | None,
-    future_covariates: Tensor | None,
+    past_observed_mask: Tensor | None = None,
+    past_times: Tensor | None = None,
+    future_times: Tensor | None = None,
+    season_length: Tensor | float | None = None,
+    prediction_length: int | None = None,
+    past_covariates: Tensor | None = None,
+    future_covariates: Tensor | None = None,
 ) -> Inputs:
     if past_values.ndim != 3 or 0 in past_values.shape:
         raise ValueError(

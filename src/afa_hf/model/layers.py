@@ -28,7 +28,7 @@ class ChannelMixer(nn.Module):
 
     def __init__(self, hidden_size: int) -> None:
         super().__init__()
-        self.norm = nn.RMSNorm(hidden_size, eps=1e-6)
+        self.norm = nn.LayerNorm(hidden_size)
         self.mix_in = nn.Linear(hidden_size, 3 * hidden_size, bias=False)
         self.mix_out = ZeroLinear(hidden_size, hidden_size, bias=False)
 
@@ -45,7 +45,7 @@ class AFALayer(GradientCheckpointingLayer):
 
     def __init__(self, config: AFAConfig) -> None:
         super().__init__()
-        self.attention_norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
+        self.attention_norm = nn.LayerNorm(config.hidden_size)
         self.attention = AFAAttention(
             config.hidden_size,
             config.num_attention_heads,
@@ -54,7 +54,7 @@ class AFALayer(GradientCheckpointingLayer):
             seasonal_heads=config.num_attention_heads // 2,
         )
         self.channel_mixer = ChannelMixer(config.hidden_size) if config.channel_mixing else None
-        self.mlp_norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
+        self.mlp_norm = nn.LayerNorm(config.hidden_size)
         self.mlp = FeedForward(config.hidden_size, config.intermediate_size, config.hidden_size)
         self.dropout = nn.Dropout(config.dropout)
 

@@ -82,7 +82,7 @@ class AFAModel(AFAPreTrainedModel):
             width = 2 * config.num_past_covariates * SLOTS
             self.covariate_embedding = FeedForward(width, config.hidden_size, config.hidden_size, last=ZeroLinear)
         self.layers = nn.ModuleList(AFALayer(config) for _ in range(config.num_hidden_layers))
-        self.norm = nn.RMSNorm(config.hidden_size, eps=1e-6)
+        self.norm = nn.LayerNorm(config.hidden_size)
         self.post_init()
 
     def get_input_embeddings(self) -> nn.Module:
@@ -132,6 +132,5 @@ class AFAModel(AFAPreTrainedModel):
             season_length,
             prediction_length,
             past_covariates,
-            future_covariates=None,
         )
         return self.encode(self.tokenize(inputs), **kwargs)

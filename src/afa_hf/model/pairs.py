@@ -3,6 +3,8 @@
 Pairwise tensors broadcast to (B, heads, N queries, N keys).
 """
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -17,27 +19,41 @@ def per_head(parameter: Tensor) -> Tensor:
 
 
 class Pairs:
-    """The time between tokens, and who may attend to whom.
+    """The time between tokens, and who may attend to whom. Nothing quadratic is built until it is asked for.
 
     Attributes:
         times: (B, 1 or heads, N) float64, counted from the example's first key.
-        lags: query time minus key time, float64.
-        allowed: whether the query may see the key.
+        is_key: (B, 1, N).
     """
 
     def __init__(self, times: Tensor, key_mask: Tensor | None, causal: bool) -> None:
         times = (times[:, None] if times.ndim == 2 else times).double()
-        is_key = torch.ones_like(times, dtype=torch.bool) if key_mask is None else key_mask.bool()[:, None]
-        origin = times.masked_fill(~is_key, torch.inf).amin(-1, keepdim=True)
-        # Padding may carry any time, NaN included.
-        self.times = torch.where(is_key | (times - origin).isfinite(), times - origin, 0.0)
-        self.lags = self.times[..., :, None] - self.times[..., None, :]
-        self.is_key = is_key
         self.causal = causal
-        self.allowed = is_key[..., None, :].expand_as(self.lags)
-        if causal:
-            self.allowed = (self.allowed & (self.lags >= 0)).tril()
-        self.has_key = self.allowed.any(-1, keepdim=True)
+        self.is_key = torch.ones_like(times[:, :1], dtype=torch.bool) if key_mask is None else key_mask.bool()[:, None]
+        times = times - times.masked_fill(~self.is_key, torch.inf).amin(-1, keepdim=True)
+        # Padding may carry any time. One that is NaN, or earlier than a key before it, moves up to the latest key.
+        latest_key = times.masked_fill(~self.is_key, -torch.inf).cummax(-1).values
+        self.times = torch.where(self.is_key | (times.isfinite() & (times >= latest_key)), times, latest_key.clamp(min=0))
+
+    def ordered_times(self) -> Tensor | None:
+        """Times that never decrease and give the same causal attention, or None if there are none such."""
+        seen_a_key = self.is_key.cumsum(-1) > 0
+        times = self.times * seen_a_key
+        return times if bool((times.diff() >= 0).all()) else None
+
+    @cached_property
+    def lags(self) -> Tensor:
+        """Query time minus key time, float64."""
+        return self.times[..., :, None] - self.times[..., None, :]
+
+    @cached_property
+    def allowed(self) -> Tensor:
+        allowed = self.is_key[..., None, :].expand_as(self.lags)
+        return (allowed & (self.lags >= 0)).tril() if self.causal else allowed
+
+    @cached_property
+    def has_key(self) -> Tensor:
+        return self.allowed.any(-1, keepdim=True)
 
     def keys_only(self, vectors: Tensor) -> Tensor:
         """Zero the masked tokens of `vectors` (B, heads, N, 2D), which a zero weight would not rid of NaN."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .timeline import SLOTS, Placement
+from .timeline import MAX_POSITION, SLOTS, Placement
 
 _ABSENT = torch.iinfo(torch.int64).max
 
@@ -76,8 +76,9 @@ class Windows:
             return SlotMap(token * SLOTS + placement.slot, share)
 
         is_padding = ranks == _ABSENT
+        index = ranks // 2
         return cls(
-            index=(ranks // 2).masked_fill(is_padding, 0),
+            index=index.masked_fill(is_padding, -int(MAX_POSITION)).cummax(1).values,
             is_context=(ranks % 2 == 1) & ~is_padding,
             is_padding=is_padding,
             readings=slot_map(readings, context_rank, readings.share * (context_rank >= oldest[..., None])),
