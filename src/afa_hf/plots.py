@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib import dates, rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from afa_hf.data.clocks import to_wall
@@ -123,13 +124,14 @@ def _draw_forecast(axes: Axes, x: np.ndarray, forecast: Forecast) -> None:
     axes.plot(x, forecast.median, color=FORECAST_COLOUR, marker="." if len(x) <= 30 else "", label="median forecast")
     quantiles = dict(zip(forecast.levels, forecast.quantiles.T, strict=True))
     levels = sorted(level for level in quantiles if level != 0.5)
-    while len(levels) > 1:
+    bands = len(levels) // 2
+    for band in range(bands):
         low, high = levels.pop(0), levels.pop()
+        # Opaque, so that nested bands have the shades that the legend shows.
+        shade = 1 - (0.2 + 0.3 * band / max(1, bands - 0.5)) * (1 - np.array(to_rgb(FORECAST_COLOUR)))
         label = f"{100 * low:g}% to {100 * high:g}%"
         outline = 8 if len(x) == 1 else 0  # the band of a single time has no area
-        axes.fill_between(
-            x, quantiles[low], quantiles[high], color=FORECAST_COLOUR, alpha=0.2, linewidth=outline, label=label
-        )
+        axes.fill_between(x, quantiles[low], quantiles[high], color=tuple(shade), linewidth=outline, label=label)
     for level in levels:
         marker = "_" if len(x) == 1 else ""
         axes.plot(x, quantiles[level], "--", color=FORECAST_COLOUR, marker=marker, label=f"{100 * level:g}%")

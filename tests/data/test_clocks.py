@@ -56,6 +56,11 @@ def test_freq_continues_a_single_reading(freq, expected):
     assert continued(pd.to_datetime(["2024-05-31"]), 1, freq) == [pd.Timestamp(expected)]
 
 
+@pytest.mark.parametrize(("freq", "expected"), [("MS", "2024-02-01"), ("ME", "2024-01-31")])
+def test_a_monthly_freq_on_daily_readings_keeps_its_own_day(freq, expected):
+    assert continued(pd.date_range("2024-01-01", periods=10), 1, freq) == [pd.Timestamp(expected)]
+
+
 def test_numbers_continue_in_their_own_kind():
     assert continued([1990, 1995, 2000], 2) == [2005, 2010]
     assert continued(np.arange(3) * 0.1, 2) == [0.3, 0.4]
@@ -66,6 +71,7 @@ def test_the_spacing_is_that_of_the_grid_however_many_readings_are_missing():
     kept = np.flatnonzero(np.random.default_rng(0).random(500) < 0.25)
     assert typical_step(60.0 * kept) == 60
     assert typical_step(np.array([0.0, 89, 398, 1086])) == 309
+    assert typical_step(np.cumsum([1.0, 9, 10, 10, 10] * 20)) == 10
 
 
 @pytest.mark.parametrize("clock", [MonthClock(), MonthClock(day=31, avoids_weekends=True), BusinessDayClock()])

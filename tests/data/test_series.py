@@ -69,6 +69,13 @@ def test_impossible_horizons(horizon, message):
         horizon_steps(every("D"), horizon)
 
 
+@pytest.mark.parametrize(("freq", "spacing"), [("1s", 1), ("1D", DAY)])
+def test_freq_sets_the_spacing_and_leaves_the_season_to_the_readings(freq, spacing):
+    times = pd.date_range("2024-01-01", periods=200, freq="h")
+    series = one(times, np.sin(2 * np.pi * times.hour / 24), freq=freq)
+    assert (series.spacing, series.season) == (spacing, DAY)
+
+
 def test_plain_numbers_have_no_days():
     with pytest.raises(ValueError, match="plain numbers"):
         one([1, 2, 3], season="1D")

@@ -66,6 +66,11 @@ def test_impossible_futures(hourly, future, horizon, message):
         plan_forecast(UNINFORMED, hourly(), PLAIN, future, horizon=horizon)
 
 
+def test_a_horizon_stays_within_the_calendar(hourly):
+    with pytest.raises(ValueError, match="reaches the year 12024"):
+        plan_forecast(UNINFORMED, hourly(), PLAIN, horizon=10_000, freq="YS")
+
+
 def test_too_large_a_result_is_refused_before_it_is_built():
     df = pd.DataFrame({"id": range(300), "timestamp": 0, "target": 1})
     with pytest.raises(ValueError, match="60,000,000 rows of forecast"):

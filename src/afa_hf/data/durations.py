@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from numbers import Real
 from typing import TypeAlias
@@ -41,6 +41,7 @@ _AMOUNT_AND_UNIT = re.compile(r"(?P<amount>[\d.]*)\s*(?P<unit>[A-Za-z _]+?)(-[A-
 class Duration:
     amount: float
     unit: str  # "steps", "seconds", "months" or "business_days"
+    at_month_end: bool = field(default=False, compare=False)  # spelt like pandas' "ME"
 
 
 def parse_duration(given: DurationLike, name: str) -> Duration:
@@ -70,7 +71,7 @@ def _parse(given: DurationLike) -> Duration:
         found = _UNITS.get(spelling) or _UNITS.get(spelling.lower())
         if found is None:  # such as "6m", which is minutes to some and months to others
             raise ValueError(text)
-        return Duration(float(match["amount"] or 1) * found[1], found[0])
+        return Duration(float(match["amount"] or 1) * found[1], found[0], spelling.upper().endswith(("ME", "QE", "YE")))
     return Duration(pd.Timedelta(text).total_seconds(), "seconds")
 
 

@@ -10,13 +10,11 @@ from functools import cache
 import numpy as np
 from scipy import fft, special
 
-from afa_hf.data.clocks import Clock, MonthClock, NumberClock
+from afa_hf.data.clocks import Clock, NumberClock
 from afa_hf.data.durations import DAY, WEEK, YEAR
 
 # Evidence is -log of the chance that a series without the cycle would look as periodic.
 ENOUGH_EVIDENCE = -math.log(0.002)
-# Monthly and quarterly records hold few cycles, and a year is the likeliest thing to find in them.
-ENOUGH_FOR_MONTHS = -math.log(0.01)
 MAX_CYCLES = 56
 MAX_PHASES = 24
 MAX_HARMONICS = 4
@@ -36,7 +34,7 @@ def detect_season(times: np.ndarray, values: np.ndarray, spacing: float, clock: 
             targets.append((times[observed], column[observed]))
     if not targets:
         return None
-    needed = (ENOUGH_FOR_MONTHS if isinstance(clock, MonthClock) else ENOUGH_EVIDENCE) + math.log(len(targets))
+    needed = ENOUGH_EVIDENCE + math.log(len(targets))
 
     for rivals in _calendar_cycles(clock, spacing):
         evidence = {cycle: max(_evidence(*target, cycle, spacing) for target in targets) for cycle in rivals}

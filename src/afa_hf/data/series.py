@@ -18,7 +18,7 @@ from afa_hf.data.limits import MAX_HORIZON, MAX_ROWS, check_dates, check_limit
 from afa_hf.data.notes import note, warn
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
 from afa_hf.data.seasons import detect_season
-from afa_hf.data.spacing import find_clock
+from afa_hf.data.spacing import RECENT_READINGS, find_clock, typical_step
 
 # One step to a season is the forecasting competitions' way of saying that there is none.
 NO_SEASON = Duration(1, "steps")
@@ -90,7 +90,8 @@ def split_series(
     for id, rows in groups.items():
         check_dates(instants[rows], in_series(id))
         series = _on_its_clock(id, columns, instants[rows], values[rows], covariates[rows], zone, given_freq)
-        found.append(_with_season(series, given_season, default_seasons or {}))
+        step = typical_step(series.times[series.observed][-RECENT_READINGS:]) if given_freq else series.spacing
+        found.append(_with_season(series, step, given_season, default_seasons or {}))
     _report_repeats(found)
     _report_rhythms(found)
     return found
@@ -145,19 +146,25 @@ def _on_its_clock(
     return Series(id, columns.targets, columns.covariates, instants, times, values, covariates, clock, spacing, None)
 
 
-def _with_season(series: Series, given: Duration | None, defaults: Mapping[str, float | None]) -> Series:
+def _with_season(series: Series, step: float, given: Duration | None, defaults: Mapping[str, float | None]) -> Series:
+    """`step` is that of the readings, which a `freq` may make differ from the series' spacing."""
     local = _on_wall_clock(series)
-    if given:
+    if given is None and series.clock.unit in defaults:
+        season = defaults[series.clock.unit] or None
+    elif given is None:
+        season = detect_season(local.times, local.values, step, series.clock)
+    elif given == NO_SEASON:
+        season = None
+    else:
         season = series.clock.measure(given, series.spacing)
-        if season < 0.999 * series.spacing:
+        if season < 0.999 * min(step, series.spacing):
             raise ValueError(
-                f"The season is shorter than one step ({series.clock.describe(series.spacing)})"
-                f"{in_series(series.id)}. Give a longer season, or 'none'."
+                f"The season is shorter than one step ({series.clock.describe(step)}){in_series(series.id)}. "
+                "Give a longer season, or 'none'."
             )
-        return _choose_clock(series, local, season if season > 1.001 * series.spacing else None)
-    if series.clock.unit in defaults:
-        return _choose_clock(series, local, defaults[series.clock.unit] or None)
-    return _choose_clock(series, local, detect_season(local.times, local.values, series.spacing, series.clock))
+    # People keep their days and weeks by the wall clock. Tides and machines do not.
+    keeps_local_days = season is not None and season % DAY == 0
+    return replace(local if keeps_local_days else _in_order(series), season=season)
 
 
 def _on_wall_clock(series: Series) -> Series:
@@ -166,12 +173,6 @@ def _on_wall_clock(series: Series) -> Series:
         clock = replace(clock, reads_wall=True)
         return _in_order(replace(series, clock=clock, times=clock.read(series.instants)))
     return series
-
-
-def _choose_clock(series: Series, local: Series, season: float | None) -> Series:
-    """People keep their days and weeks by the wall clock. Tides and machines do not."""
-    keeps_local_days = season is not None and season % DAY == 0
-    return replace(local if keeps_local_days else _in_order(series), season=season)
 
 
 def _in_order(series: Series) -> Series:
@@ -184,7 +185,7 @@ def _in_order(series: Series) -> Series:
 def _report_repeats(found: list[Series]) -> None:
     repeats, readings, example = 0, 0, ""
     for series in found:
-        # In a table with a row for each target, the same time twice is not a repeat.
+        # Rows that share a time but fill different targets repeat nothing.
         for column in series.values.T:
             instants = np.sort(series.instants[~np.isnan(column)], kind="stable")
             repeated = instants[1:][instants[1:] == instants[:-1]]
@@ -207,4 +208,7 @@ def _report_rhythms(found: list[Series]) -> None:
     if len(found) == 1:
         note(f"Using {next(iter(rhythms))}.")
     else:
-        note(f"Using {first_few([f'{rhythm} for {count:,} series' for rhythm, count in rhythms.most_common()])}.")
+        common = rhythms.most_common(3)
+        rest = len(found) - sum(count for _, count in common)
+        parts = [f"{rhythm} for {count:,} series" for rhythm, count in common]
+        note(f"Using {'; '.join(parts)}{f'; and others for {rest:,} more' if rest else ''}.")

@@ -33,7 +33,9 @@ def typical_step(times: np.ndarray) -> float:
     median, short = steps[(len(steps) - 1) // 2], steps[len(steps) // 10]
     if short < 0.75 * median:
         multiples = steps / short
-        if np.mean(np.abs(multiples - np.rint(multiples)) < 1e-3) >= NEARLY_ALL:
+        on_grid = np.mean(np.abs(multiples - np.rint(multiples)) < 1e-3) >= NEARLY_ALL
+        # Lost readings leave the grid's own step about the commonest. A few extra readings do not.
+        if on_grid and 2 * np.isclose(multiples, 1, 1e-3).sum() >= np.isclose(steps / median, 1, 1e-3).sum():
             median = short
     return float(f"{median:.10g}")
 
@@ -56,7 +58,9 @@ def find_clock(instants: np.ndarray, zone: tzinfo | None, freq: Duration | None)
         if calendar:
             return calendar, float(max(1, round(typical_step(calendar.read(recent)))))
     elif freq.unit == "months":
-        return _month_clock(recent, wall, zone) or MonthClock(zone=zone), freq.amount
+        return _month_clock(recent, wall, zone) or MonthClock(
+            zone=zone, day=31 if freq.at_month_end else 1
+        ), freq.amount
     elif freq.unit == "business_days":
         return BusinessDayClock(zone=zone, time_of_day=_time_of_day(wall)), freq.amount
     else:
@@ -69,9 +73,9 @@ def _find_calendar(instants: np.ndarray, wall: np.ndarray, zone: tzinfo | None, 
         return _month_clock(instants, wall, zone)
     if step == DAY and len(wall) > 5:
         dates = wall.astype("datetime64[D]")
-        weekdays = np.is_busday(dates).all() and np.busday_count(dates[0], dates[-1]) + 1
         # In a short, gappy record the weekends may be missing by chance.
-        if weekdays and dates[-1] - dates[0] > 5 and (len(dates) >= 20 or len(dates) >= NEARLY_ALL * weekdays):
+        is_telling = len(dates) >= min(20, NEARLY_ALL * (np.busday_count(dates[0], dates[-1]) + 1))
+        if is_telling and dates[-1] - dates[0] > 5 and np.is_busday(dates).all():
             clock = BusinessDayClock(zone=zone, time_of_day=_time_of_day(wall))
             return clock if _share_on_ticks(clock, instants) >= NEARLY_ALL else None
     return None

@@ -35,7 +35,7 @@ class _Job:
     queried: slice
     kept: slice  # the part of `queried` that is not margin
     num_targets: int
-    num_tokens: int  # an estimate from above
+    num_tokens: int  # an estimate, on the high side
 
 
 def check_levels(config: AFAConfig, levels: Sequence[float]) -> None:
@@ -84,12 +84,13 @@ def _jobs(config: AFAConfig, request: Request, answer: np.ndarray) -> Iterator[_
             continue
         # A slice is free to keep and to apply, and most contexts have no holes.
         context = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+        step = min(series.spacing, (series.times[rows[-1]] - series.times[rows[0]]) / len(rows) or np.inf)
         for start in range(0, len(answer), MAX_TIMES_PER_PASS):
             kept = slice(start, min(start + MAX_TIMES_PER_PASS, len(answer)))
             queried = slice(max(0, start - margin), kept.stop + margin)
             times = request.future_times[queried]
             # A window is at least two steps long, and a time touches at most two windows.
-            windows = min(2 * len(times), int(np.ptp(times) / series.spacing) // 2 + 2)
+            windows = min(2 * len(times), int(np.ptp(times) / step) // 2 + 2)
             tokens = min(len(rows), config.max_windows) + windows
             yield _Job(request, answer, targets, context, queried, kept, width, tokens)
 

@@ -146,6 +146,8 @@ class AFAPipeline(Pipeline):
         target: str | Sequence[str],
         covariates: str | Sequence[str] | None,
     ) -> Columns:
+        if table.shape[1] < 2:
+            raise ValueError("The table needs a column of times and one of values. For values alone, pass a Series.")
         config = self.model.config
         targets: str | Sequence[str] | None = target
         if isinstance(target, str) and target == TARGET and TARGET not in table:

@@ -16,8 +16,8 @@ import pandas as pd
 
 from afa_hf.data.clocks import from_wall
 from afa_hf.data.columns import Columns, find_time_column, match_column
-from afa_hf.data.durations import DurationLike, parse_duration
-from afa_hf.data.limits import MAX_FORECAST_ROWS, MAX_HORIZON, check_dates, check_limit
+from afa_hf.data.durations import YEAR, DurationLike, parse_duration
+from afa_hf.data.limits import LAST_YEAR, MAX_FORECAST_ROWS, MAX_HORIZON, check_dates, check_limit
 from afa_hf.data.notes import note, warn
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
 from afa_hf.data.series import Series, count_steps, first_few, in_series, split_series
@@ -145,6 +145,10 @@ def _check_size(times: int, columns: Columns) -> None:
 
 def _continuation(series: Series, steps: int, num_known: int) -> _Future:
     last = series.instants[series.observed].max(keepdims=True)
+    if last.dtype.kind == "M":
+        year = pd.Timestamp(last[0]).year + steps * series.spacing / series.clock.from_seconds(YEAR)
+        if year >= LAST_YEAR - 1:
+            raise ValueError(f"The horizon reaches the year {year:.0f}{in_series(series.id)}. Ask for a shorter one.")
     return _Future(series.clock.following(last, series.spacing, steps), np.full((steps, num_known), np.nan))
 
 
