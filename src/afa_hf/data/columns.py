@@ -94,7 +94,7 @@ def _find_id(df: pd.DataFrame, time: str, spare: list[str]) -> str | None:
             f"Pass --id {id!r} --id {second!r}, or join them into one column."
         )
     if id is None:
-        recurring = [name for name in labels if df[name].nunique() <= max(1, len(df) / 2)]
+        recurring = [name for name in labels if not df[name].hasnans and df[name].nunique() <= max(1, len(df) / 2)]
         id = next((name for name in recurring if names_a_series(name) or _restarts_time(df, time, name)), None)
         varying = [name for name in recurring if df[name].nunique() > 1]
         if id is None and varying:

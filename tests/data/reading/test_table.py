@@ -14,6 +14,8 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from afa_hf.data.reading import limits, read_table
 
@@ -99,6 +101,7 @@ SAME_TABLE = {
     "Parquet with an index": EXPECTED.set_index("date").astype({"site": "category"}).to_parquet(),
     "Parquet with dates": EXPECTED.assign(date=EXPECTED["date"].dt.date).to_parquet(),
     "JSON Lines": "\n".join(map(json.dumps, RECORDS)),
+    "JSON Lines with a comment": "# flow\n" + "\n".join(map(json.dumps, RECORDS)),
     "JSON records": json.dumps(RECORDS, indent=1),
     "JSON in an envelope": json.dumps({"status": "ok", "data": RECORDS}),
     "JSON columns": json.dumps({name: [record[name] for record in RECORDS] for name in EXPECTED}),
@@ -131,6 +134,7 @@ REFUSED = {
     "open quote": (CLEAN.replace("Zürich,1.5", '"Zürich,1.5'), "quote.* line 2"),
     "impossible date": (CLEAN.replace("01-14", "02-30"), "'2024-02-30' .line 3, column 'date'"),
     "word for a time": (among_rows("soon,Bern,4"), "'soon' .line 3"),
+    "damaged first row": ("date,a,b\n2024-01-1x,5,\n2024-01-14,6,1\n2024-01-15,7,2\n", "line 2"),
     "cut last row": (CLEAN + "2024-01-1x,Bern,4\n", "line 5"),
     "second table": (CLEAN + "\ndate,site,rain\n" + ROWS, "Another table .*line 6"),
     "ragged spaces": ("t a b\n1 10 200\n20 3\n3 1 5\n", "Line 3"),
@@ -183,6 +187,13 @@ def test_a_named_encoding_is_used(read):
         ("date        air temp\n2024-01-13  1.5\n2024-01-14  2.5\n", ["date", "air temp"]),
         ("when\n2024-01-13 06:00\n2024-01-13 07:00\n", ["when"]),
         ("13 Jan 2024\n14 Jan 2024\n", ["column 1"]),
+        ("# a remark of some length\n1.0 2.5\n2.0 3.5\n", ["column 1", "column 2"]),
+        ("id date v\na 2024-01-13 1\n7 2024-01-13 2\n2 rows selected here\n", ["id", "date", "v"]),
+        ("v,t\nNA,1\n2.5,2\n", ["v", "t"]),
+        ('{"date": {"0": "2024-01-13", "1": "2024-01-14"}, "v": {"0": 1, "1": 2}}', ["index", "date", "v"]),
+        ("2024-01-13 06:00:00,73\n2024-01-13 07:00:00,62\n", ["column 1", "column 2"]),
+        ("month, v\nJan 2024, 112\nFeb 2024, 118\n", ["month", "v"]),
+        ("t,v,note\n1,2,lot 123456 of 654321\n2,3,lot 123457 of 654321\n", ["t", "v", "note"]),
         ("t\n1.5\n2.5\n", ["t"]),
     ],
 )
@@ -233,3 +244,16 @@ def test_rows_beyond_the_sample_are_held_to_the_same_rules(read):
     rows[2700] += ";7"
     with pytest.raises(ValueError, match="line 2702"):
         read("t;v\n" + "\n".join(rows))
+
+
+@given(
+    values=st.lists(st.integers(-(10**6), 10**6) | st.floats(-1e6, 1e6), min_size=2, max_size=4),
+    separator=st.sampled_from([",", ", ", "\t", "|", " ", "   "]),
+    spelling=st.sampled_from(["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M", "%m/%d/%Y", "%d-%b-%y", "%Y%m%d"]),
+    time_first=st.booleans(),
+)
+def test_any_plain_table_reads_back(read, values, separator, spelling, time_first):
+    days = pd.date_range("2024-01-13", periods=len(values))
+    rows = [("date", "v"), *zip(days.strftime(spelling), map(str, values), strict=True)]
+    table = read("\n".join(separator.join(row if time_first else row[::-1]) for row in rows))
+    assert (table["date"].tolist(), table["v"].tolist()) == (days.tolist(), values)

@@ -36,15 +36,21 @@ _DATE = (
 _HALF_DAY = r" ?[ap]\.?m\.?"
 CLOCK = rf"(?:\d{{1,2}}(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d)(?:{_HALF_DAY})?|\d{{1,2}}{_HALF_DAY})"
 ZONE = r"(?:(?:utc|gmt)?[-+]\d{1,2}(?::?\d\d)?(?: [a-z]{3,4})?|[a-z]{1,5})"
-TIMESTAMP = rf"(?i)(?:{_DATE}|(?:{_DATE}|\d{{8}})(?:(?:[t_:]|,? +){CLOCK}|t\d{{2,6}}) ?{ZONE}?)"
+INTERVAL_END = r" - \d[-\d.:/ ]+"
+TIMESTAMP = rf"(?i)(?:{_DATE}|(?:{_DATE}|\d{{8}})(?:(?:[t_:]|,? +){CLOCK}|t\d{{2,6}}) ?{ZONE}?)(?:{INTERVAL_END})?"
 _GROUP_MARK = "[.,' \u2019\xa0\u202f]"
 _DIGITS = rf"(?:(?:\d{{1,3}}(?:{_GROUP_MARK}\d{{2,3}})*{_GROUP_MARK}\d{{3}}|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 NUMBER = f"[-+(\u2212]?(?:[$€£¥] ?-?)?{_DIGITS}(?:[-)]|[ \xa0]?[%€])?"
 
+MISSING = (
+    r"(?i)n/?a|n\.[adv]\.|<na>|-?nan|nat|null|none|nil|missing|no ?data|\\n|[-+]?(?:inf|infinity|∞)"
+    "|[-.?*\u2013\u2014]+|#(?:n/a|nv|div/0!|value!|wert!|ref!|num!|name[?]|null!|#+)"
+)
 DATUM = f"{TIMESTAMP}|{CLOCK}|{NUMBER}"
 
 _TIMESTAMP = re.compile(TIMESTAMP)
 _DATUM = re.compile(DATUM)
+_MISSING = re.compile(MISSING)
 _SAMPLE_CELLS = 200
 
 
@@ -55,6 +61,10 @@ def is_timestamp(cell: str) -> bool:
 def is_datum(cell: str) -> bool:
     """Whether the cell is a number or a time, as opposed to a word."""
     return bool(_DATUM.fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    return not cell or bool(_MISSING.fullmatch(cell))
 
 
 def is_text(column: pd.Series) -> bool:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import statistics
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,7 +20,8 @@ from afa_hf.data.reading.layout import SAMPLE_ROWS, Row, as_cells, find_layout, 
 
 _SAMPLE_BYTES = 2**20
 _SPACES = " "
-_ONE_COLUMN = "\x1f"
+_ONE_COLUMN = "\x1f"  # A separator that never occurs.
+_COMMENT_MARK = re.compile(r"^#+\s*(?=[^\d\s])")  # A header is often written as a comment.
 
 
 def read_delimited(text: bytes) -> tuple[pd.DataFrame, str]:
@@ -34,8 +36,8 @@ def read_delimited(text: bytes) -> tuple[pd.DataFrame, str]:
 
     first_line = line_counts[layout.start - 1] if layout.start else 0
     offset = sum(len(line.encode()) for line in lines[:first_line])
-    widths = [len(row) for row in rows[layout.start :] if any(row)]
-    body = _read_body(memoryview(text)[offset:], delimiter, max(set(widths), key=widths.count), first_line + 1)
+    width = statistics.mode(len(row) for row in rows[layout.start :] if any(row))
+    body = _read_body(memoryview(text)[offset:], delimiter, width, first_line + 1)
     return name_columns(body, rows, layout), delimiter
 
 
@@ -49,15 +51,25 @@ def _first_lines(text: bytes) -> list[str]:
 def _find_delimiter(lines: list[str]) -> str:
     """The separator that leaves the most text inside cells that are numbers or times."""
 
-    def merit(delimiter: str) -> int:
-        if delimiter == _ONE_COLUMN:
-            return sum(len(line.strip()) for line in lines if is_timestamp(line.strip()))
+    def split(line: str, delimiter: str) -> Row:
         # Line by line, so that a stray quote in a title cannot swallow the rest.
-        rows = [line.split() if delimiter == _SPACES else _split([line], delimiter)[0][0] for line in lines]
+        return line.split() if delimiter == _SPACES else _split([line], delimiter)[0][0]
+
+    def merit(delimiter: str) -> int:
+        if delimiter == _ONE_COLUMN:  # "11:39:00,73" could be one time, but is far more often a time and a value.
+            return sum(len(line.strip()) for line in tail if is_timestamp(line.strip()) and not re.search(r",\S", line))
+        rows = [split(line, delimiter) for line in tail]
         return sum(len(cell) for row in rows if len(row) > 1 for cell in row[:50] if is_datum(cell))
 
-    lines = lines[-100:]
-    return max((",", ";", "\t", "|", _ONE_COLUMN, _SPACES), key=merit)
+    tail = lines[-100:]
+    best = max(",;\t|", key=merit)
+    if merit(best):
+        # A header as wide as the data confirms the separator, however many spaces the cells hold.
+        width = statistics.mode(len(split(line, best)) for line in tail if line.strip())
+        top = (split(line, best) for line in lines[:100])
+        if width > 1 and any(len(row) == width and not any(map(is_datum, row)) for row in top):
+            return best
+    return max((best, _ONE_COLUMN, _SPACES), key=merit)
 
 
 def _split(lines: Sequence[str], delimiter: str) -> tuple[list[Row], list[int]]:
@@ -67,13 +79,8 @@ def _split(lines: Sequence[str], delimiter: str) -> tuple[list[Row], list[int]]:
     line_counts = []
     try:
         for row in reader:
-            # A header is often written as a comment.
-            rows.append(
-                [
-                    re.sub(r"^#+\s*(?=[^\d\s])", "", cell) if not column else cell
-                    for column, cell in enumerate(map(str.strip, row))
-                ]
-            )
+            cells = [cell.strip() for cell in row]
+            rows.append([_COMMENT_MARK.sub("", cell) for cell in cells[:1]] + cells[1:])
             line_counts.append(reader.line_num)
     except csv.Error as error:
         raise ValueError(f"The text cannot be split into cells ({error}). Look for an unclosed quote.") from None
@@ -83,6 +90,7 @@ def _split(lines: Sequence[str], delimiter: str) -> tuple[list[Row], list[int]]:
 def _read_body(text: memoryview, delimiter: str, width: int, first_line: int) -> pd.DataFrame:
     """Arrow reads the rows of the usual `width` at full speed; the few others go through Python."""
     limits.check_shape(1, width)
+    # Arrow honours a quote only right after the separator.
     if delimiter != "\t" and re.search(f'{re.escape(delimiter)} +"'.encode(), text[:_SAMPLE_BYTES]):
         text = memoryview(re.sub(f'(?<={re.escape(delimiter)}) +"'.encode(), b'"', text))
     ragged: dict[int, str] = {}

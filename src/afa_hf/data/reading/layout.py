@@ -3,21 +3,22 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from afa_hf.data.notes import note
-from afa_hf.data.reading.cells import first_cell, is_datum, is_timestamp
+from afa_hf.data.reading.cells import first_cell, is_datum, is_missing, is_timestamp
 from afa_hf.data.reading.names import names_a_time
 
 Row = Sequence[str]
 
 SAMPLE_ROWS = 1000
 _HEADER_SEARCH_ROWS = 8
+_MOST_DETAIL_ROWS = 20
 _UNIT = re.compile(
-    r"(?i)[\[(].*[\])]|.*°.*|[-%]|units?|utc|deg.?|[kmg]?wh?|[kcm]?m|\w{1,3}/\w{1,3}|y{2,4}\W.*|d\d?d\W.*"
+    r"(?i)[\[(].*[\])]|.*°.*|[-%]|units?|utc|deg.?|[kmg]?wh?|[kc]?m|\w{1,3}/\w{1,3}|y{2,4}\W.*|d\d?d\W.*"
 )
 
 
@@ -39,18 +40,17 @@ def find_layout(rows: Sequence[Row]) -> Layout:
     used = {column for column, count in filled.items() if count >= len(data) / 2}
     numeric = {column for column in used if is_datum(_cell(rows[data[len(data) // 2]], column))} | {key}
 
-    def names_everything(row: Row) -> bool:
-        return all(_cell(row, column) and not is_datum(row[column]) for column in numeric)
+    def is_full_header(row: Row) -> bool:
+        names = [_cell(row, column) for column in numeric]
+        return all(names) and not any(map(is_datum, names)) and names_a_time(row[key])
 
-    # Export details such as "Station,123" can pass for data. They give way to a full header below them.
-    start = data[0]
-    for index in range(start, data[len(data) // 2]):
-        if names_everything(rows[index]) and names_a_time(_cell(rows[index], key)):
-            if not any(names_everything(row) and names_a_time(_cell(row, key)) for row in rows[:start]):
-                start = next(row for row in data if row > index)
-            break
+    # Export details such as "Station,123" can pass for data. A few give way to a full header below them.
+    last_detail = data[min(len(data) // 2, _MOST_DETAIL_ROWS)]
+    full_header = next((index for index in range(last_detail) if is_full_header(rows[index])), -1)
+    start = next(index for index in data if index > full_header)
 
     def merit(index: int) -> tuple[int, bool, int, int]:
+        """A header gives each column its own name, in words that are not units, and is close to the data."""
         names = [_cell(rows[index], column) for column in used]
         units = sum(bool(_UNIT.fullmatch(name)) for name in names)
         coverage = sum(map(bool, names)) + len(set(names) - {""}) - sum(map(is_datum, names)) // 2
@@ -101,22 +101,32 @@ def name_columns(body: pd.DataFrame, rows: Sequence[Row], layout: Layout) -> pd.
 
 def _key_column(rows: Sequence[Row]) -> tuple[int, list[bool]]:
     """The column that best tells data from the rest (dates, else the first full of numbers), and the rows it marks."""
-    width = max(map(len, rows), default=0)
-    for looks_right, share_needed in ((is_timestamp, 0.5), (is_datum, 0.0)):
-        counts = Counter(column for row in rows for column, cell in enumerate(row) if looks_right(cell))
-        most = max(counts.values(), default=0)
-        if most and most >= share_needed * sum(any(map(is_datum, row)) for row in rows):
-            key = next(column for column in range(width) if counts[column] >= 0.6 * most)
-            return key, [looks_right(_cell(row, key)) for row in rows]
-    return 0, []
+    rows_with_data = sum(any(map(is_datum, row)) for row in rows)
+    if not rows_with_data:
+        return 0, []
+    key, count = _fullest_column(rows, is_timestamp)
+    if count >= rows_with_data / 2:
+        return key, [is_timestamp(_cell(row, key)) for row in rows]
+    # Without dates the key may be a measurement, which can be missing from a row of data.
+    key, _ = _fullest_column(rows, is_datum)
+    return key, [is_datum(_cell(row, key)) or _has_numbers(row, range(key, len(row))) for row in rows]
+
+
+def _fullest_column(rows: Sequence[Row], looks_right: Callable[[str], bool]) -> tuple[int, int]:
+    """The first column with nearly as many such cells as any, and how many that is."""
+    counts = Counter(column for row in rows for column, cell in enumerate(row) if looks_right(cell))
+    most = max(counts.values(), default=0)
+    return min((column for column, count in counts.items() if count >= 0.6 * most), default=0), most
 
 
 def _cell(row: Row, column: int) -> str:
     return row[column] if column < len(row) else ""
 
 
-def _has_numbers(row: Row, columns: set[int]) -> bool:
-    return bool(columns) and all(is_datum(_cell(row, column)) for column in columns)
+def _has_numbers(row: Row, columns: Iterable[int]) -> bool:
+    """Whether these cells hold at least one number and no words."""
+    cells = [cell for column in columns if not is_missing(cell := _cell(row, column))]
+    return bool(cells) and all(map(is_datum, cells))
 
 
 def _lacks_row_number_name(header: Row, first_row: Row) -> bool:

@@ -7,12 +7,8 @@ import pandas as pd
 import pyarrow as pa
 
 from afa_hf.data.notes import note
-from afa_hf.data.reading.cells import NUMBER, first_cell, is_text, matches, mostly, sample
+from afa_hf.data.reading.cells import MISSING, NUMBER, first_cell, is_text, matches, mostly, sample
 
-MISSING = (
-    r"(?i)n/?a|n\.[adv]\.|<na>|-?nan|nat|null|none|nil|missing|no ?data|\\n|[-+]?(?:inf|infinity|∞)"
-    "|[-.?*\u2013\u2014]+|#(?:n/a|nv|div/0!|value!|wert!|ref!|num!|name[?]|null!|#+)"
-)
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "wahr": 1.0, "falsch": 0.0}
 _TRUTH_WORD = f"(?i){'|'.join(_TRUTH)}"
 _SPELLING = {

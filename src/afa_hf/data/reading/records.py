@@ -1,6 +1,7 @@
 """Formats that name their own columns: Parquet, JSON and JSON Lines."""
 
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,12 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from afa_hf.data.reading import limits
+
+_COMMENT = rb"[ \t]*(?:#|//|```).*"
+
+
+def is_json(text: bytes) -> bool:
+    return bool(re.match(rb'(?:\s|%s\n)*+(?:\{\s*["}]|\[\s*[\[{\]])' % _COMMENT, text))
 
 
 def read_parquet(data: bytes) -> pd.DataFrame:
@@ -33,6 +40,7 @@ def read_parquet(data: bytes) -> pd.DataFrame:
 def read_json(text: bytes) -> pd.DataFrame:
     """Read a record a line, a list of records or a list for each column. Nested names become "outer.inner"."""
     limits.check_bytes(len(text), limits.MAX_OBJECT_BYTES)
+    text = re.sub(rb"(?m)^" + _COMMENT, b"", text)
     # Numbers stay as they were written, so that long ids keep all their digits.
     decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
     lines = {number: line for number, line in enumerate(text.decode().split("\n"), start=1) if line.strip()}
@@ -60,6 +68,10 @@ def read_json(text: bytes) -> pd.DataFrame:
 def _records_in(document: Any) -> list[Any]:
     if not isinstance(document, dict):
         return document
+    # pandas writes each column as an object keyed by the index.
+    columns = list(document.values())
+    if columns and all(isinstance(column, dict) and column.keys() == columns[0].keys() for column in columns):
+        return [{"index": row} | {name: column[row] for name, column in document.items()} for row in columns[0]]
     lists = {name: value for name, value in document.items() if isinstance(value, list) and value}
     tables = [value for value in lists.values() if isinstance(value[0], dict)]
     if len(tables) == 1:

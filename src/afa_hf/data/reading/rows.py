@@ -1,6 +1,5 @@
 """Dropping the rows of a table that are not measurements: comments, repeated headers and footers."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -8,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.notes import note, warn
-from afa_hf.data.reading.cells import DATUM, is_datum, is_text, matches, place, sample
-from afa_hf.data.reading.numbers import MISSING
+from afa_hf.data.reading.cells import DATUM, is_datum, is_missing, is_text, matches, place, sample
 
 _LONGEST_FOOTER = 50
 
@@ -53,11 +51,11 @@ def _classify(table: pd.DataFrame, time_columns: list[str], timed: np.ndarray) -
     full_width = max(2, table.notna().any().sum())
     header_row = None
     others = table[~timed].astype("str").fillna("")
-    for row, cells in zip(np.flatnonzero(~timed), others.itertuples(index=False, name=None), strict=True):
+    for row, cells in zip(np.flatnonzero(~timed).tolist(), others.itertuples(index=False, name=None), strict=True):
         filled = [cell for cell in cells if cell]
         times = [cells[position] for position in time_positions]
         in_footer = row >= footer_start
-        if not filled or (filled[0].startswith(("#", "//")) and not re.fullmatch(MISSING, filled[0])):
+        if not filled or (filled[0].startswith(("#", "//")) and not is_missing(filled[0])):
             yield row, "remark"
         elif all(not cell or name.startswith(cell.casefold()) for cell, name in zip(cells, names, strict=True)):
             header_row = row
@@ -65,7 +63,7 @@ def _classify(table: pd.DataFrame, time_columns: list[str], timed: np.ndarray) -
         elif not any(map(is_datum, filled)):
             holds_units = header_row == row - 1
             yield row, "header" if len(filled) >= full_width and not (holds_units or in_footer) else "remark"
-        elif any(not time or re.fullmatch(MISSING, time) for time in times):
+        elif any(map(is_missing, times)):
             yield row, "remark" if in_footer else "untimed"
         else:
             yield row, "remark" if in_footer and not times[0][0].isdigit() else "damaged"

@@ -13,7 +13,7 @@ from afa_hf.data.reading.delimited import read_delimited
 from afa_hf.data.reading.encoding import to_utf8
 from afa_hf.data.reading.names import listed, match_columns, names_a_date, names_a_time, names_an_id
 from afa_hf.data.reading.numbers import NumberReader, is_label
-from afa_hf.data.reading.records import read_json, read_parquet
+from afa_hf.data.reading.records import is_json, read_json, read_parquet
 from afa_hf.data.reading.rows import keep_data_rows
 from afa_hf.data.reading.source import ZIP_MAGIC, read_bytes
 from afa_hf.data.reading.time_columns import (
@@ -26,6 +26,9 @@ from afa_hf.data.reading.time_columns import (
 from afa_hf.data.reading.times import parse_clocks, parse_times
 from afa_hf.data.reading.workbook import read_workbook
 from afa_hf.data.reading.zones import warn_about_clock_changes
+
+# 03.2024 and 2024.03 are months, and a spreadsheet trims October to 2024.1.
+_MONTH_WITH_POINT = r"(?:0?[1-9]|1[012])\.(?:19|20)\d\d|(?:1[789]|20)\d\d\.(?:0[1-9]|1[012]?)"
 
 
 def read_table(
@@ -78,7 +81,9 @@ def read_table(
         times = join_time_columns(table[time_columns])
     else:
         times = (
-            _as_numbers(table[time_columns[0]], numbers) if "%" not in (time_format or "") else table[time_columns[0]]
+            _prepared_times(table[time_columns[0]], numbers)
+            if "%" not in (time_format or "")
+            else table[time_columns[0]]
         )
     times = parse_times(times, day_first=day_first, timezone=timezone, time_format=time_format or _serial_format(times))
     if times.dtype.kind == "M" and times.dt.tz is None:
@@ -109,14 +114,14 @@ def _read_cells(data: bytes, encoding: str | None, sheet: str | None) -> tuple[p
         raise ValueError("The file is empty. Export it again.")
     if re.match(rb"(?i)\s*<(?:!doctype|html|\?xml)", text):
         raise ValueError("This is a web page or XML, not a table. Download the raw file, or save it as CSV.")
-    if re.match(rb'\s*(?:\{\s*["}]|\[\s*[\[{\]])', text):
+    if is_json(text):
         return read_json(text), True
     table, delimiter = read_delimited(text)
     return table, delimiter != ";"
 
 
-def _as_numbers(times: pd.Series, numbers: NumberReader) -> pd.Series:
-    """Times that are numbers follow the file's decimal mark. A clock without a date counts seconds."""
+def _prepared_times(times: pd.Series, numbers: NumberReader) -> pd.Series:
+    """Undo what only a file does to times: clocks without dates, months that look like numbers, decimal commas."""
     if holds_clocks(times):
         seconds = pd.Series(parse_clocks(times), index=times.index, name=times.name).dt.total_seconds()
         if (wrong := seconds.isna() | (seconds.diff() < 0)).any():
@@ -126,6 +131,8 @@ def _as_numbers(times: pd.Series, numbers: NumberReader) -> pd.Series:
             )
         note(f"{times.name!r} has no dates, so its times are counted in seconds.")
         return seconds
+    if is_text(times) and mostly(times, _MONTH_WITH_POINT) and matches(times, _MONTH_WITH_POINT).all():
+        return times.str.replace(r"\.1$", ".10", regex=True).str.replace(".", "-")
     if is_text(times) and mostly(times, NUMBER) and not matches(times, r"-?\d+").all():
         parsed = numbers.read(times)
         return times if parsed.isna().any() else parsed

@@ -24,9 +24,7 @@ def find_time_columns(table: pd.DataFrame) -> list[str]:
     dated = [name for name in table if name not in clocks and _holds_dates(table[name])]
     parts = _calendar_columns(table)
     if dated:
-        best = max(
-            dated, key=lambda name: (len(set(sample(table[name]))) > 1, name == JOINED_NAME, _has_clock(table[name]))
-        )
+        best = max(dated, key=lambda name: _merit(table[name]))
         if _has_clock(table[best]):
             return [best]
         return [best, *_time_of_day_columns(table, best, clocks, parts)]
@@ -93,6 +91,12 @@ def _holds_dates(column: pd.Series) -> bool:
     return names_a_time(column.name) and mostly(column, r"(?:1[789]|2[01])\d\d(?:0\d|1[012])[0-3]\d")
 
 
+def _merit(dates: pd.Series) -> tuple[bool, ...]:
+    """Prefer dates that vary, that are not about when the row was written, and that have a time of day."""
+    is_bookkeeping = bool({"created", "updated", "modified", "exported"} & set(words(dates.name)))
+    return len(set(sample(dates))) > 1, not is_bookkeeping, dates.name == JOINED_NAME, _has_clock(dates)
+
+
 def _has_clock(column: pd.Series) -> bool:
     return any(_TIME_OF_DAY.search(cell) and not _MIDNIGHT.search(cell) for cell in sample(column))
 
@@ -118,7 +122,9 @@ def _best_undated(table: pd.DataFrame, clocks: list[str]) -> str:
         numbers = pd.to_numeric(cells, errors="coerce").dropna()
         return len(numbers) > 1 and numbers.is_monotonic_increasing and numbers.iloc[-1] > numbers.iloc[0]
 
-    if named := [name for name in table if names_a_time(name) and mostly(table[name], r".*\d.*")]:
+    # "Time (s)" is the time, but "response time" is a measurement unless it keeps rising.
+    named = [name for name in table if names_a_time(name) and mostly(table[name], r".*\d.*")]
+    if named := [name for name in named if names_a_time(words(name)[0]) or names_a_date(name) or rises(name)]:
         return max(named, key=lambda name: (names_a_date(name), rises(name), len(words(name)) == 1))
     if clocks:
         return clocks[0]
@@ -128,7 +134,10 @@ def _best_undated(table: pd.DataFrame, clocks: list[str]) -> str:
         return first
     if table.shape[1] == 1 and rises(first):
         return first
-    raise ValueError(f"Found no column of times among {listed(table.columns)}. Name it with --time, or add one.")
+    raise ValueError(
+        f"Found no column of times among {listed(table.columns)}. Name it with --time, or add one: "
+        "each row needs its own time."
+    )
 
 
 def _calendar_columns(table: pd.DataFrame) -> dict[str, str]:

@@ -9,10 +9,13 @@ import pyarrow.compute as pc
 
 from afa_hf.data.notes import note
 from afa_hf.data.reading import zones
-from afa_hf.data.reading.cells import CLOCK, ZONE, first_cell, mostly
+from afa_hf.data.reading.cells import CLOCK, INTERVAL_END, ZONE, first_cell, mostly
 from afa_hf.data.reading.dates import read_dates
 
-_PARTS = rf"(?i)^(?P<date>.+?)(?:(?:(?:[t_:]|,? +)(?P<clock>{CLOCK})|t(?P<digits>\d{{2,6}})) ?(?P<zone>{ZONE})?)?$"
+_PARTS = (
+    rf"(?i)^(?P<date>.+?)(?:(?:(?:[t_:]|,? +)(?P<clock>{CLOCK})|t(?P<digits>\d{{2,6}})) ?(?P<zone>{ZONE})?)?"
+    rf"(?:{INTERVAL_END})?$"
+)
 _CLOCK_PARTS = r"(?i)^(?P<h>\d{1,2}?)[:.h]?(?:(?P<m>\d\d)[:.]?(?P<s>\d\d(?:[.,]\d+)?)?)? ?(?:(?P<half>[ap])\.?m\.?)?$"
 _COMPACT_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
