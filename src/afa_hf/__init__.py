@@ -1,1 +1,48 @@
-"""Adaptive Filter Attention for Hugging Face Transformers."""
+"""Adaptive Filter Attention for Hugging Face Transformers.
+
+Importing this package registers its models with the Auto classes and its task with `transformers.pipeline`.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+
+if TYPE_CHECKING:
+    from afa_hf.data.reading import read_table
+    from afa_hf.model import AFAAttention, AFAConfig, AFAForTimeSeriesPrediction, AFAModel, Dynamics, afa_attention
+    from afa_hf.pipeline.forecast import AFAPipeline
+    from afa_hf.pretrained import pretrained_path
+    from afa_hf.training.trainer import AFATrainer
+
+__all__ = [
+    "AFAAttention",
+    "AFAConfig",
+    "AFAForTimeSeriesPrediction",
+    "AFAModel",
+    "AFAPipeline",
+    "AFATrainer",
+    "Dynamics",
+    "afa_attention",
+    "pretrained_path",
+    "read_table",
+]
+
+# Names load on first use, so that the command starts without torch. Those not listed here are in `model`.
+_MODULES = {
+    "AFAPipeline": "pipeline.forecast",
+    "AFATrainer": "training.trainer",
+    "pretrained_path": "pretrained",
+    "read_table": "data.reading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES.get(name, 'model')}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+

@@ -30,6 +30,8 @@ class AFAConfig(PreTrainedConfig):
         num_future_covariates: columns of `future_covariates`, whose history is the first columns of `past_covariates`.
         covariate_loc, covariate_scale: a fixed scaling for each covariate. Without it each context scales its own.
         covariate_names, target_names, time_unit: what the model was trained on, for the pipeline.
+        trained_until: hashes of a few training readings, each with the time up to which its series was trained on.
+            Backtests use them to start later.
         format_version: the layout of the checkpoint.
     """
 
@@ -58,6 +60,7 @@ class AFAConfig(PreTrainedConfig):
     covariate_names: list[str] | None = None
     target_names: list[str] | None = None
     time_unit: str | None = None
+    trained_until: dict[str, float | int] | None = None
     format_version: int = FORMAT_VERSION
 
     def __post_init__(self, **kwargs: Any) -> None:

@@ -1,0 +1,48 @@
+"""Lets a backtest recognise the series that a checkpoint was trained on, whatever the file or columns are now called.
+
+A checkpoint keeps short hashes of a few of each series' readings, not the readings themselves.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+MARKS_PER_SERIES = 6
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+
+
+def training_marks(instants: np.ndarray, values: np.ndarray) -> dict[str, float]:
+    """For the readings (T,) that training saw, none missing: a few of their marks, each with the last time seen."""
+    marks = _marks(instants, values)
+    chosen = np.linspace(0, len(marks) - 1, min(MARKS_PER_SERIES, len(marks))).astype(int)
+    return {f"{mark:x}": float(as_numbers(instants).max()) for mark in marks[chosen].tolist()}
+
+
+class TrainingRecord:
+    def __init__(self, trained_until: Mapping[str, float] | None) -> None:
+        entries = sorted((int(mark, 16), until) for mark, until in (trained_until or {}).items())
+        self.marks = np.array([mark for mark, _ in entries], dtype=np.uint64)
+        self.until = np.array([until for _, until in entries], dtype=float)
+
+    def seen(self, instants: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Which of a series' readings (T,), none missing, lie in a period that the model was trained on."""
+        if not len(self.marks):
+            return np.zeros(len(values), dtype=bool)
+        marks = _marks(instants, values)
+        nearest = np.searchsorted(self.marks, marks).clip(max=len(self.marks) - 1)
+        return as_numbers(instants) <= self.until[nearest[self.marks[nearest] == marks]].max(initial=-np.inf)
+
+
+def as_numbers(instants: np.ndarray) -> np.ndarray:
+    return (instants - np.datetime64(0, "s")) / np.timedelta64(1, "s") if instants.dtype.kind == "M" else instants
+
+
+def _marks(instants: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A 40-bit hash of each reading's time, its value and the three values before it."""
+    # Single precision ignores the last digits, in which two exports of the same data may differ.
+    with np.errstate(over="ignore"):
+        bits = values.astype(np.float32).view(np.uint32).astype(np.uint64)
+    marks = as_numbers(instants).astype(np.float64).view(np.uint64)[3:]
+    for lag in range(4):
+        marks = (marks ^ (marks >> np.uint64(29)) ^ bits[lag : lag + len(marks)]) * _MIX
+    return marks >> np.uint64(24)

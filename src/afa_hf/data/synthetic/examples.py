@@ -1,0 +1,39 @@
+"""One synthetic forecasting problem, in the forecaster's argument names."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from afa_hf.data.synthetic.dice import Dice
+from afa_hf.data.synthetic.schedule import draw_schedule
+from afa_hf.data.synthetic.sensor import read_signal
+from afa_hf.data.synthetic.signal import draw_signal
+
+
+def draw_example(seed: Sequence[int]) -> dict[str, np.ndarray]:
+    """The same `seed` always gives the same example. Values are (time, 1), and a `season_length` of 0 is none."""
+    dice = Dice(np.random.PCG64(seed))
+    schedule = draw_schedule(dice)
+    values = read_signal(dice, draw_signal(dice, schedule), schedule)[:, None]
+    context = schedule.context
+    return {
+        "past_values": values[:context],
+        "past_times": schedule.times[:context],
+        "future_values": values[context:],
+        "future_times": schedule.times[context:],
+        "season_length": np.array(_stated_season(dice, schedule.period)),
+    }
+
+
+def _stated_season(dice: Dice, period: float) -> float:
+    """Users and detectors sometimes give no season, a wrong one, or a multiple of the right one."""
+    truth = period if period > 1 else 0.0
+    match dice.pick({"right": 92, "none": 3, "wrong": 3, "multiple": 2}):
+        case "right":
+            return float(truth)
+        case "none":
+            return 0.0
+        case "wrong":
+            return float(round(dice.scale(3, 100)))
+        case _:
+            return float(truth * dice.pick({2: 1, 7: 2}))

@@ -1,0 +1,37 @@
+"""Scores of forecasts. Targets are (...,) and quantiles (..., Q); a NaN target is left out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+
+
+def mean_absolute_error(forecasts: np.ndarray, targets: np.ndarray) -> float:
+    return _mean(np.abs(forecasts - targets), ~np.isnan(targets))
+
+
+def mean_squared_error(forecasts: np.ndarray, targets: np.ndarray) -> float:
+    return _mean((forecasts - targets) ** 2, ~np.isnan(targets))
+
+
+def mean_absolute_scaled_error(forecasts: np.ndarray, targets: np.ndarray, scales: np.ndarray) -> float:
+    """`scales` is the seasonal naive error on each target's own history. Targets without a positive one are left out."""
+    return _mean(np.abs(forecasts - targets) / np.where(scales > 0, scales, 1), ~np.isnan(targets) & (scales > 0))
+
+
+def weighted_quantile_loss(quantiles: np.ndarray, targets: np.ndarray, levels: Sequence[float] = DECILES) -> float:
+    """Twice the pinball loss, averaged over the levels, as a share of the targets' absolute size."""
+    errors, observed = targets[..., None] - quantiles, ~np.isnan(targets)
+    pinball = errors * (np.array(levels) - (errors < 0))
+    size = _mean(np.abs(targets), observed)
+    return 2 * _mean(pinball.mean(axis=-1), observed) / size if size > 0 else np.nan
+
+
+def coverage(lower: np.ndarray, upper: np.ndarray, targets: np.ndarray) -> float:
+    return _mean((lower <= targets) & (targets <= upper), ~np.isnan(targets))
+
+
+def _mean(scores: np.ndarray, counted: np.ndarray) -> float:
+    counted = np.broadcast_to(counted, scores.shape)
+    return float(scores[counted].mean()) if counted.any() else np.nan

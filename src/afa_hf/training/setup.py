@@ -1,0 +1,108 @@
+"""Builds the model that a table is to be trained on: from scratch or from a checkpoint."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from huggingface_hub.errors import StrictDataclassError
+
+from afa_hf.data.provenance import training_marks
+from afa_hf.data.series import Series
+from afa_hf.data.windows import Split
+from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.training.run import check_names
+
+# The weights of a checkpoint fix these.
+ARCHITECTURE = (
+    *("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"),
+    *("attention_type", "weighting", "quantile_levels"),
+)
+SETTABLE = (*ARCHITECTURE, "dropout", "context_length", "max_windows", "channel_mixing")
+MAX_CONTEXT = 3072
+
+
+def build_model(
+    series: Sequence[Series],
+    horizon: int,
+    num_future_covariates: int,
+    split: Split,
+    settings: dict[str, Any],
+    base: AFAForTimeSeriesPrediction | None,
+) -> AFAForTimeSeriesPrediction:
+    """A model whose config holds all that forecasting from a similar table needs, with `base`'s weights if given."""
+    check_names(settings, SETTABLE, "model setting")
+    inherited = {} if base is None else {name: getattr(base.config, name) for name in SETTABLE}
+    for name in ARCHITECTURE:
+        if base is not None and settings.get(name, inherited[name]) != inherited[name]:
+            raise ValueError(
+                f"The checkpoint to start from has {name}={inherited[name]!r}, not {settings[name]!r}. "
+                "Add --from scratch to train a model of another shape."
+            )
+    fields = inherited | {"context_length": _context_length(series, horizon)} | settings
+    fields |= _table_fields(series, horizon, split) | {"num_future_covariates": num_future_covariates}
+    fields["trained_until"] = _trained_until(series, horizon, split, fields.get("channel_mixing", False))
+    try:
+        config = AFAConfig(**fields)
+    except StrictDataclassError as error:
+        raise ValueError(f"Bad model setting. {error.__cause__ or error}") from None
+    model = AFAForTimeSeriesPrediction(config)
+    if base is not None:
+        _inherit(model, base)
+    return model
+
+
+def _context_length(series: Sequence[Series], horizon: int) -> int:
+    """Three weeks of days, say, or several horizons."""
+    season_steps = np.median([(one.season or 0) / one.spacing for one in series])
+    return int(np.clip(max(21 * season_steps, 4 * horizon), 512, MAX_CONTEXT))
+
+
+def _table_fields(series: Sequence[Series], horizon: int, split: Split) -> dict[str, Any]:
+    first = series[0]
+    fields: dict[str, Any] = {"prediction_length": horizon, "target_names": list(first.target_names)}
+    if len({(one.clock.unit, one.season) for one in series}) == 1:
+        fields |= {"time_unit": first.clock.unit, "season_length": first.season and float(first.season)}
+    if not first.covariate_names:
+        return fields
+
+    # A fixed scaling keeps absolute levels meaningful: 30 degrees is hot whatever the last weeks were like.
+    training = np.concatenate(
+        [one.covariates[one.observed][: split.ends(one.times[one.observed], horizon)[0]] for one in series]
+    )
+    for name, column in zip(first.covariate_names, training.T, strict=True):
+        if np.isnan(column).all():
+            raise ValueError(f"The covariate {name!r} has no values in the training period. Leave it out.")
+    spread = np.nanstd(training, axis=0)
+    return fields | {
+        "covariate_names": list(first.covariate_names),
+        "num_past_covariates": len(first.covariate_names),
+        "covariate_loc": np.nanmean(training, axis=0).tolist(),
+        "covariate_scale": np.where(spread > 0, spread, 1.0).tolist(),
+    }
+
+
+def _trained_until(series: Sequence[Series], horizon: int, split: Split, together: bool) -> dict[str, float]:
+    marks: dict[str, float] = {}
+    for one in series:
+        for values in one.values.T:
+            observed = ~np.isnan(values)
+            rows = np.flatnonzero(one.observed if together else observed)
+            seen = rows[: split.ends(one.times[rows], horizon)[1]]
+            seen = seen[observed[seen]]
+            marks |= training_marks(one.instants[seen], values[seen])
+    return marks
+
+
+def _inherit(model: AFAForTimeSeriesPrediction, base: AFAForTimeSeriesPrediction) -> None:
+    """Copy the weights. Branches that `base` lacks start at zero, so the new model begins by forecasting as it does."""
+    config, weights = model.config, base.state_dict()
+    if (base.config.covariate_names, base.config.num_future_covariates) == (
+        config.covariate_names,
+        config.num_future_covariates,
+    ) and base.config.num_past_covariates == config.num_past_covariates:
+        config.covariate_loc, config.covariate_scale = base.config.covariate_loc, base.config.covariate_scale
+    else:
+        weights = {name: weight for name, weight in weights.items() if "covariate" not in name}
+    model.load_state_dict(weights, strict=False)
+    for mark, until in (base.config.trained_until or {}).items():
+        config.trained_until[mark] = max(until, config.trained_until.get(mark, until))
