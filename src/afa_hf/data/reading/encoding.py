@@ -30,8 +30,7 @@ def to_utf8(data: bytes, encoding: str | None = None) -> bytes:
         except UnicodeDecodeError as error:
             data = _decode_legacy(data, error.start).encode()
     # Files joined end to end have marks in the middle too. Loggers pad with NUL, and DOS ends a file with Ctrl-Z.
-    for junk in (codecs.BOM_UTF8, b"\0", b"\x1a"):
-        data = data.replace(junk, b"")
+    data = data.replace(codecs.BOM_UTF8, b"").translate(None, b"\0\x1a")
     return re.sub(rb"\r\r?\n?", b"\n", data) if b"\r\r" in data else data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
