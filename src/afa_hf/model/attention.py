@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from .functional import attend, check_timing
+from .cache import AFACache
+from .functional import attend, check_timing, in_chunks
 from .isotropic import isotropic_attention
 from .learned_dynamics import LearnedDynamics, as_dynamics
 from .pairs import WEIGHTINGS, Pairs
+from .precision import full_precision
 from .radial_tangential import radial_tangential_attention, radial_tangential_norm_attention
 from .rotary import rotary_attention
 
@@ -67,12 +69,15 @@ class AFAAttention(nn.Module):
         key_mask: Tensor | None = None,
         *,
         output_attentions: bool = False,
+        cache: AFACache | None = None,
+        layer_idx: int = 0,
     ) -> tuple[Tensor, Tensor | None]:
         """
         Args:
             hidden_states: (B, N, hidden_size).
             times: (B, N) or (B, heads, N), in a unit that puts tokens about 1 apart; by default 0 .. N-1.
             key_mask: (B, N), true where a token may be attended to.
+            cache: the earlier tokens, which these attend to and are appended to, under `layer_idx`.
 
         Returns:
             The output (B, N, hidden_size), and the weights (B, heads, N, N) if `output_attentions`, else None.
@@ -81,16 +86,20 @@ class AFAAttention(nn.Module):
             shape = tuple(hidden_states.shape)
             raise ValueError(f"hidden_states must have shape (batch, tokens, {self.hidden_size}), but has {shape}.")
         batch, length, _ = hidden_states.shape
+        earlier = 0 if cache is None else cache.get_seq_length(layer_idx)
         if times is None:
-            times = torch.arange(length, device=hidden_states.device).expand(batch, length)
+            times = torch.arange(earlier, earlier + length, device=hidden_states.device).expand(batch, length)
         check_timing(times, key_mask, batch, self.num_heads, length)
 
         projected = [project(hidden_states) for project in (self.q_proj, self.k_proj, self.v_proj)]
         # Residuals are small differences of large terms, which half precision would lose.
         dtype = torch.promote_types(projected[0].dtype, torch.float32)
         query, key, value = (x.unflatten(-1, (self.num_heads, -1)).transpose(1, 2).to(dtype) for x in projected)
-        with torch.autocast(hidden_states.device.type, enabled=False):
-            output, weights = self._attend(query, key, value, Pairs(times, key_mask, self.causal), output_attentions)
+        if cache is not None:
+            key, value, times, key_mask = cache.update(layer_idx, key, value, times, key_mask)
+        pairs = Pairs(times, key_mask, self.causal).for_queries(slice(earlier, None))
+        with full_precision(hidden_states.device):
+            output, weights = self._attend(query, key, value, pairs, output_attentions)
         output = self.o_proj(output.transpose(1, 2).flatten(2).to(projected[0].dtype))
         return output, weights if output_attentions else None
 
@@ -100,11 +109,19 @@ class AFAAttention(nn.Module):
         learned = self.dynamics(query.dtype)
         if self.attention_type == "rotary":
             return rotary_attention(query, key, value, pairs, learned["frequencies"], need_weights)
-        dynamics = as_dynamics(learned)
-        if self.attention_type == "isotropic" and not need_weights:
-            return attend(query, key, value, pairs, dynamics, self.weighting), None
+        if need_weights:
+            return self._form(learned, pairs, query, key, value)
         if self.attention_type == "isotropic":
-            return isotropic_attention(query, key, value, pairs, dynamics, self.weighting)
+            return attend(query, key, value, pairs, as_dynamics(learned), self.weighting)[0], None
+        return in_chunks(lambda *chunk: self._form(learned, *chunk)[:1], pairs, query, key, value)[0], None
+
+    def _form(
+        self, learned: dict[str, Tensor], pairs: Pairs, query: Tensor, key: Tensor, value: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The output and the weights, with every pair written out."""
+        dynamics = as_dynamics(learned)
+        if self.attention_type == "isotropic":
+            return isotropic_attention(query, key, value, pairs, dynamics, self.weighting)[:2]
         if self.attention_type == "radial_tangential_norm":
             return radial_tangential_norm_attention(query, key, value, pairs, dynamics, learned["step"], self.weighting)
         tangential = as_dynamics(learned, prefix="tangential_")

@@ -38,20 +38,36 @@ def noise_growth(decay: Tensor, lag: Tensor) -> Tensor:
     x = 2 * decay * lag
     # Near x = 0 the closed form's gradient cancels, so a series that is exact to rounding takes over.
     switch = 2 * torch.finfo(x.dtype).eps ** 0.25
-    small, large = x.clamp(max=switch), x.clamp(min=switch)
+    is_small = x.abs() < switch
+    small, large = x.clamp(-switch, switch), x.masked_fill(is_small, 1.0)
     series = 1 + small * (-1 / 2 + small * (1 / 6 - small / 24))
-    return lag * torch.where(x < switch, series, torch.expm1(-large) / -large)
+    return lag * torch.where(is_small, series, torch.expm1(-large) / -large)
 
 
 def phases(times: Tensor, frequencies: Tensor, dtype: torch.dtype) -> Tensor:
-    """exp(i omega t), complex (B, heads, N, D), from float64 times (B, 1 or heads, N)."""
+    """The cosine and sine of omega t, (B, heads, N, D, 2), from float64 times (B, 1 or heads, N)."""
     # Whole turns come off in float64; what is left fits float32 however long the record is.
     turns = times[..., None] * (frequencies.to(times.dtype)[:, None] / (2 * math.pi))
-    angles = 2 * math.pi * turns.frac().to(dtype)
-    return torch.complex(angles.cos(), angles.sin())
+    angles = 2 * math.pi * (turns - turns.detach().round()).to(dtype)
+    return torch.stack([angles.cos(), angles.sin()], -1)
 
 
 def rotate(vectors: Tensor, phase: Tensor) -> Tensor:
-    """Multiply vectors (..., 2D), real and imaginary parts interleaved, by a complex `phase` (..., D)."""
-    modes = torch.view_as_complex(vectors.contiguous().unflatten(-1, (-1, 2)))
-    return torch.view_as_real(modes * phase).flatten(-2)
+    """exp(i omega t) times vectors (..., 2D), whose real and imaginary parts are interleaved."""
+    return _turn(vectors, phase, 1)
+
+
+def unrotate(vectors: Tensor, phase: Tensor) -> Tensor:
+    """exp(-i omega t) times vectors (..., 2D), which brings them all to time 0."""
+    return _turn(vectors, phase, -1)
+
+
+def _turn(vectors: Tensor, phase: Tensor, sign: int) -> Tensor:
+    modes = vectors.unflatten(-1, (-1, 2))
+    if torch.compiler.is_compiling():  # neither the compiler nor ONNX takes complex numbers
+        (x, y), (cos, sin) = modes.unbind(-1), phase.unbind(-1)
+        return torch.stack([x * cos - sign * y * sin, y * cos + sign * x * sin], -1).flatten(-2)
+    turn = torch.view_as_complex(phase)
+    return torch.view_as_real(torch.view_as_complex(modes.contiguous()) * (turn if sign > 0 else turn.conj())).flatten(
+        -2
+    )

@@ -39,8 +39,7 @@ class _Problem(ctypes.Structure):
 def kernel_applies(query: Tensor) -> bool:
     plain_tensor = type(query) in (Tensor, torch.nn.Parameter) and not torch._C._are_functorch_transforms_active()
     return (
-        not (torch.compiler.is_compiling() or torch.jit.is_tracing())
-        and os.environ.get("AFA_KERNEL") != "0"
+        os.environ.get("AFA_KERNEL") != "0"
         and (query.device.type, query.dtype) == ("cpu", torch.float32)
         and plain_tensor
         and _library() is not None

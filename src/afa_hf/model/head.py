@@ -5,15 +5,15 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
 
 from .configuration_afa import AFAConfig
-from .features import PROFILE_WIDTH, PROFILES
 from .layers import FeedForward, ZeroLinear
+from .profiles import NUM_ALTERNATIVES, NUM_CLUES
 from .quantiles import normal_scores
 from .timeline import SLOTS
 from .tokens import Tokens
 
 # Each slot's own median, its log width, and features for the shape of its distribution.
 SLOT_WIDTH = 4
-# What a token tells all its slots: a weight for each seasonal profile, a log width, and more features.
+# What a token tells all its slots: a weight for each alternative profile, a log width, and more features.
 SHARED_WIDTH = 12
 POINT_HIDDEN = 32
 
@@ -24,8 +24,8 @@ class QuantileHead(nn.Module):
     def __init__(self, config: AFAConfig) -> None:
         super().__init__()
         self.levels = tuple(config.quantile_levels)
-        point_width = SLOT_WIDTH + SHARED_WIDTH + PROFILE_WIDTH
-        outputs = len(self.levels) + 1
+        point_width = SLOT_WIDTH + SHARED_WIDTH + NUM_CLUES
+        outputs = NUM_ALTERNATIVES + len(self.levels) + 1
         self.slot_proj = nn.Linear(config.hidden_size, SLOTS * SLOT_WIDTH)
         self.shared_proj = nn.Linear(config.hidden_size, SHARED_WIDTH)
         self.point_mlp = FeedForward(point_width, POINT_HIDDEN, outputs)
@@ -37,11 +37,11 @@ class QuantileHead(nn.Module):
 
     def forward(self, hidden_states: Tensor, tokens: Tokens) -> Tensor:
         """Scaled quantiles (R, H, Q) in at least float32, from `hidden_states` (R, N, hidden)."""
-        queries, dtype = tokens.windows.queries, tokens.profiles.dtype
+        queries, dtype = tokens.windows.queries, tokens.features.dtype
         own = queries.read(self.slot_proj(hidden_states).unflatten(-1, (SLOTS, SLOT_WIDTH)).to(dtype))
         shared = queries.read_tokens(self.shared_proj(hidden_states).to(dtype))
-        profiles = queries.read(tokens.profiles)
-        point = torch.cat([own, shared, profiles], -1).to(hidden_states.dtype)
+        clues = queries.read(tokens.profiles.clues)
+        point = torch.cat([own, shared, clues], -1).to(hidden_states.dtype)
         adjustment = self.point_mlp(point).to(dtype)
         if self.covariate_mlp is not None:
             # A time sees only its own covariates, which keeps it independent of the other times queried.
@@ -49,14 +49,16 @@ class QuantileHead(nn.Module):
             context = queries.read_tokens(hidden_states)
             adjustment = adjustment + self.covariate_mlp(torch.cat([self.covariate_proj(known).tanh(), context], -1))
 
-        count = len(PROFILES)
-        seasonal = ((0.25 + 0.25 * shared[..., :count]) * profiles[..., :count]).sum(-1, keepdim=True)
-        median = seasonal + 0.25 * (own[..., :1] + adjustment[..., :1])
-        log_width = 0.25 * own[..., 1:2] + 0.5 * (shared[..., count : count + 1] + adjustment[..., 1:2]) - 0.5
-        steps = normal_scores(self.levels, median).diff() * softplus(0.5 * adjustment[..., 2:])
+        last, unit = (queries.read(x[..., None]) for x in (tokens.profiles.last, tokens.profiles.unit))
+        gates = 0.3 + 0.25 * (shared[..., :NUM_ALTERNATIVES] + adjustment[..., :NUM_ALTERNATIVES])
+        shift, widen, shape = adjustment[..., NUM_ALTERNATIVES:].tensor_split((1, 2), -1)
+        seasonal = last + (gates * queries.read(tokens.profiles.alternatives)).sum(-1, keepdim=True)
+        median = seasonal + 0.5 * unit * (own[..., :1] + shift)
+        log_width = 0.25 * own[..., 1:2] + 0.5 * (shared[..., NUM_ALTERNATIVES, None] + widen) + 0.5
+        steps = normal_scores(self.levels, median).diff() * softplus(0.5 * shape)
         offsets = pad(steps.cumsum(-1), (1, 0))
         offsets = offsets - offsets[..., self.levels.index(0.5), None]
-        return median + log_width.clamp(max=4).exp() * offsets
+        return median + unit * log_width.clamp(max=8).exp() * offsets
 
 
 def _phase(tokens: Tokens) -> Tensor:

@@ -2,14 +2,12 @@
 
 from torch import Tensor
 
-from .dynamics import Dynamics, phases, rotate
+from .dynamics import Dynamics, phases, rotate, unrotate
 from .pairs import Pairs, Transport, surprise
 
 
-def isotropic_weights(
-    query: Tensor, key: Tensor, transport: Transport, dynamics: Dynamics, weighting: str
-) -> tuple[Tensor, Tensor]:
-    """A and A * E, from queries and keys (B, heads, N, 2D) already rotated to a common time."""
+def isotropic_logits(query: Tensor, key: Tensor, transport: Transport, dynamics: Dynamics, weighting: str) -> Tensor:
+    """From queries and keys (B, heads, N, 2D) already rotated to a common time."""
     # R2 = |q|^2 + E^2 |k|^2 - 2 E Re<q, k>
     squared_residual = (
         transport.query_gain.square() * query.square().sum(-1)[..., :, None]
@@ -17,15 +15,17 @@ def isotropic_weights(
         - transport.fade * ((2 * query) @ key.mT)
     ).clamp(min=0)
     misfit = surprise(transport.variance(dynamics), squared_residual, dynamics, weighting)
-    return transport.weigh(misfit, dynamics.sharpness)
+    return transport.logits(misfit, dynamics.sharpness)
 
 
 def isotropic_attention(
     query: Tensor, key: Tensor, value: Tensor, pairs: Pairs, dynamics: Dynamics, weighting: str
-) -> tuple[Tensor, Tensor]:
-    """The output (B, heads, N, 2D) and the attention weights (B, heads, N, N)."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The output (B, heads, N, 2D), and the attention weights and their logits, (B, heads, N, N)."""
     phase = phases(pairs.times, dynamics.frequencies, query.dtype)
-    query, key, value = (rotate(x, phase.conj()) for x in (query, pairs.keys_only(key), pairs.keys_only(value)))
+    query_phase = phase[:, :, pairs.rows]
+    key, value = (unrotate(pairs.keys_only(x), phase) for x in (key, value))
     transport = Transport(pairs, dynamics.decay, query.dtype)
-    weights, carried = isotropic_weights(query, key, transport, dynamics, weighting)
-    return rotate(carried @ value, phase), weights
+    logits = isotropic_logits(unrotate(query, query_phase), key, transport, dynamics, weighting)
+    weights, carried = transport.weigh(logits)
+    return rotate(carried @ value, query_phase), weights, logits

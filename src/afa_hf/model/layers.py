@@ -6,6 +6,7 @@ from torch.nn.functional import gelu, scaled_dot_product_attention
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from .attention import AFAAttention
+from .cache import AFACache
 from .configuration_afa import AFAConfig
 
 
@@ -43,8 +44,9 @@ class ChannelMixer(nn.Module):
 class AFALayer(GradientCheckpointingLayer):
     """A pre-norm block: causal AFA, channel mixing if configured, and a feed-forward network."""
 
-    def __init__(self, config: AFAConfig) -> None:
+    def __init__(self, config: AFAConfig, layer_idx: int) -> None:
         super().__init__()
+        self.layer_idx = layer_idx
         self.attention_norm = nn.LayerNorm(config.hidden_size)
         self.attention = AFAAttention(
             config.hidden_size,
@@ -59,14 +61,26 @@ class AFALayer(GradientCheckpointingLayer):
         self.dropout = nn.Dropout(config.dropout)
 
     def forward(
-        self, hidden_states: Tensor, times: Tensor, key_mask: Tensor, num_channels: int, output_attentions: bool
+        self,
+        hidden_states: Tensor,
+        times: Tensor | None,
+        key_mask: Tensor,
+        num_channels: int,
+        output_attentions: bool,
+        cache: AFACache | None = None,
     ) -> Tensor:
         attended, _ = self.attention(
-            self.attention_norm(hidden_states), times, key_mask, output_attentions=output_attentions
+            self.attention_norm(hidden_states),
+            times,
+            key_mask,
+            output_attentions=output_attentions,
+            cache=cache,
+            layer_idx=self.layer_idx,
         )
         hidden_states = hidden_states + self.dropout(attended)
         if self.channel_mixer is not None:
-            has_readings = key_mask.any(-1).view(-1, num_channels)
+            # A lone channel mixes with itself whatever its mask, so that cached and fresh tokens agree.
+            has_readings = key_mask.any(-1).view(-1, num_channels) | (num_channels == 1)
             hidden_states = hidden_states + self.dropout(self.channel_mixer(hidden_states, has_readings))
         return hidden_states + self.dropout(self.mlp(self.mlp_norm(hidden_states)))
 

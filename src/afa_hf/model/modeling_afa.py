@@ -7,14 +7,16 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 from transformers import initialization as init
-from transformers.utils import ModelOutput
+from transformers.utils import ModelOutput, can_return_tuple
 from transformers.utils.output_capturing import capture_outputs
 
 from .attention import AFAAttention
+from .cache import AFACache
 from .configuration_afa import AFAConfig
 from .inputs import Inputs, gather_inputs
 from .layers import AFALayer, FeedForward, ZeroLinear, head_clocks
 from .learned_dynamics import LearnedDynamics
+from .precision import full_precision
 from .timeline import SLOTS
 from .tokens import TOKEN_WIDTH, Tokens, rows_to_channels, tokenize
 
@@ -56,6 +58,7 @@ class AFAModelOutput(ModelOutput):
         last_hidden_state: (B * C, N, hidden) the windows that hold readings or are queried, in order of time.
         token_mask: (B * C, N) false for the padding after a row's last token.
         loc, scale: (B, 1, C) the scaling of each channel.
+        cache: the tokens read so far, if asked for.
         hidden_states: (B * C, N, hidden) for the embedding and each layer.
         attentions: (B * C, heads, N, N) for each layer.
     """
@@ -64,12 +67,13 @@ class AFAModelOutput(ModelOutput):
     token_mask: Tensor | None = None
     loc: Tensor | None = None
     scale: Tensor | None = None
+    cache: AFACache | None = None
     hidden_states: tuple[Tensor, ...] | None = None
     attentions: tuple[Tensor, ...] | None = None
 
 
 class AFAModel(AFAPreTrainedModel):
-    """The network without a head. It takes the inputs of `AFAForTimeSeriesPrediction`, less the targets."""
+    """The network without a head."""
 
     _can_record_outputs = {"hidden_states": AFALayer, "attentions": AFAAttention}  # noqa: RUF012
 
@@ -81,7 +85,7 @@ class AFAModel(AFAPreTrainedModel):
         if config.num_past_covariates:
             width = 2 * config.num_past_covariates * SLOTS
             self.covariate_embedding = FeedForward(width, config.hidden_size, config.hidden_size, last=ZeroLinear)
-        self.layers = nn.ModuleList(AFALayer(config) for _ in range(config.num_hidden_layers))
+        self.layers = nn.ModuleList(AFALayer(config, index) for index in range(config.num_hidden_layers))
         self.norm = nn.LayerNorm(config.hidden_size)
         self.post_init()
 
@@ -89,40 +93,74 @@ class AFAModel(AFAPreTrainedModel):
         return self.embedding
 
     def tokenize(self, inputs: Inputs) -> Tokens:
-        with torch.autocast(inputs.values.device.type, enabled=False):
+        with full_precision(inputs.values.device):
             return tokenize(inputs, self.config, torch.promote_types(self.dtype, torch.float32))
 
-    @capture_outputs
-    def encode(self, tokens: Tokens, **kwargs: Any) -> AFAModelOutput:
+    def embed(self, features: Tensor, covariates: Tensor) -> Tensor:
         dtype = self.norm.weight.dtype
-        features = tokens.features.to(dtype)
         # The residual stream keeps the weights' precision under autocast.
-        hidden_states = (self.embedding(features) + self.embedding_mlp(features)).to(dtype)
-        if self.covariate_embedding is not None:
-            hidden_states = hidden_states + self.covariate_embedding(tokens.covariates.to(dtype))
+        embeds = (self.embedding(features.to(dtype)) + self.embedding_mlp(features.to(dtype))).to(dtype)
+        return embeds if self.covariate_embedding is None else embeds + self.covariate_embedding(covariates.to(dtype))
 
-        times = head_clocks(tokens.windows.index, tokens.timeline.windows_per_season, self.config.num_attention_heads)
+    @capture_outputs
+    def run_layers(
+        self,
+        hidden_states: Tensor,
+        times: Tensor | None,
+        key_mask: Tensor,
+        num_channels: int = 1,
+        cache: AFACache | None = None,
+        **kwargs: Any,
+    ) -> AFAModelOutput:
         output_attentions = bool(kwargs.get("output_attentions", self.config.output_attentions))
         for layer in self.layers:
-            hidden_states = layer(hidden_states, times, tokens.key_mask, tokens.num_channels, output_attentions)
+            hidden_states = layer(hidden_states, times, key_mask, num_channels, output_attentions, cache=cache)
+        return AFAModelOutput(last_hidden_state=self.norm(hidden_states), cache=cache)
+
+    def encode(self, tokens: Tokens, **kwargs: Any) -> AFAModelOutput:
+        times = head_clocks(tokens.windows.index, tokens.timeline.windows_per_season, self.config.num_attention_heads)
+        embeds = self.embed(tokens.features, tokens.covariates)
         return AFAModelOutput(
-            last_hidden_state=self.norm(hidden_states),
+            **self.run_layers(embeds, times, tokens.key_mask, tokens.num_channels, **kwargs, return_dict=True),
             token_mask=~tokens.windows.is_padding,
             loc=rows_to_channels(tokens.scaler.loc, tokens.num_channels),
             scale=rows_to_channels(tokens.scaler.scale, tokens.num_channels),
         )
 
+    @can_return_tuple
     def forward(
         self,
-        past_values: Tensor,
+        past_values: Tensor | None = None,
         past_observed_mask: Tensor | None = None,
         past_times: Tensor | None = None,
         future_times: Tensor | None = None,
         season_length: Tensor | float | None = None,
         prediction_length: int | None = None,
         past_covariates: Tensor | None = None,
+        *,
+        inputs_embeds: Tensor | None = None,
+        times: Tensor | None = None,
+        key_mask: Tensor | None = None,
+        cache: AFACache | None = None,
+        use_cache: bool = False,
         **kwargs: Any,
     ) -> AFAModelOutput:
+        """Takes either readings, as `AFAForTimeSeriesPrediction` does, or tokens of your own.
+
+        Args:
+            inputs_embeds: (B, N, hidden) tokens, with their `times` and `key_mask` as in `AFAAttention`.
+            cache: the output's `cache` from the call on the earlier tokens. It is extended in place.
+            use_cache: start a cache. Readings cannot use one, since each new reading rescales and recuts the rest.
+        """
+        if inputs_embeds is not None and past_values is None:
+            if key_mask is None:
+                key_mask = torch.ones_like(inputs_embeds[..., 0], dtype=torch.bool)
+            cache = AFACache() if use_cache and cache is None else cache
+            return self.run_layers(inputs_embeds, times, key_mask, cache=cache, **kwargs, return_dict=True)
+        if past_values is None or use_cache or any(x is not None for x in (inputs_embeds, times, key_mask, cache)):
+            raise ValueError(
+                "Pass either past_values, or inputs_embeds. Only the latter takes times, key_mask or a cache."
+            )
         inputs = gather_inputs(
             self.config,
             past_values,

@@ -102,7 +102,7 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
             future_covariates,
         )
         tokens = self.model.tokenize(inputs)
-        encoded = self.model.encode(tokens, **kwargs, return_dict=True)
+        encoded = self.model.encode(tokens, **kwargs)
         scaled = self.head(encoded.last_hidden_state, tokens)
 
         loss = None
@@ -161,10 +161,12 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
             future_covariates,
         )
         tokens = self.model.tokenize(inputs)
-        scaled = self.head(self.model.encode(tokens, return_dict=True).last_hidden_state, tokens)
+        scaled = self.head(self.model.encode(tokens).last_hidden_state, tokens)
 
         timeline, channels = tokens.timeline, tokens.num_channels
-        past, future = (timeline.position(t.repeat_interleave(channels, 0)) for t in (inputs.times, inputs.future_times))
+        past, future = (
+            timeline.position(t.repeat_interleave(channels, 0)) for t in (inputs.times, inputs.future_times)
+        )
         season = torch.where(timeline.seasonal, timeline.steps_per_window * timeline.windows_per_season, torch.inf)
         scores = correlated_scores(future, *error_process(tokens.readings.double(), past, season), num_samples)
         paths = values_at_scores(tokens.scaler.decode(scaled), self.config.quantile_levels, scores)

@@ -3,7 +3,7 @@
 Pairwise tensors broadcast to (B, heads, N queries, N keys).
 """
 
-from functools import cached_property
+import copy
 
 import torch
 from torch import Tensor
@@ -24,16 +24,21 @@ class Pairs:
     Attributes:
         times: (B, 1 or heads, N) float64, counted from the example's first key.
         is_key: (B, 1, N).
+        rows: the tokens that ask, at first all. A form of attention gets the queries of these and the keys of all.
     """
 
     def __init__(self, times: Tensor, key_mask: Tensor | None, causal: bool) -> None:
         times = (times[:, None] if times.ndim == 2 else times).double()
-        self.causal = causal
+        self.causal, self.rows = causal, slice(0, None)
+        self._lags: Tensor | None = None
+        self._allowed: Tensor | None = None
         self.is_key = torch.ones_like(times[:, :1], dtype=torch.bool) if key_mask is None else key_mask.bool()[:, None]
         times = times - times.masked_fill(~self.is_key, torch.inf).amin(-1, keepdim=True)
         # Padding may carry any time. One that is NaN, or earlier than a key before it, moves up to the latest key.
         latest_key = times.masked_fill(~self.is_key, -torch.inf).cummax(-1).values
-        self.times = torch.where(self.is_key | (times.isfinite() & (times >= latest_key)), times, latest_key.clamp(min=0))
+        self.times = torch.where(
+            self.is_key | (times.isfinite() & (times >= latest_key)), times, latest_key.clamp(min=0)
+        )
 
     def ordered_times(self) -> Tensor | None:
         """Times that never decrease and give the same causal attention, or None if there are none such."""
@@ -41,17 +46,29 @@ class Pairs:
         times = self.times * seen_a_key
         return times if bool((times.diff() >= 0).all()) else None
 
-    @cached_property
+    def for_queries(self, rows: slice) -> "Pairs":
+        """Only the tokens `rows` ask. If causal, the tokens after them are dropped."""
+        pairs = copy.copy(self)
+        pairs.rows, pairs._lags, pairs._allowed = rows, None, None
+        if self.causal:
+            pairs.times, pairs.is_key = self.times[..., : rows.stop], self.is_key[..., : rows.stop]
+        return pairs
+
+    @property
     def lags(self) -> Tensor:
         """Query time minus key time, float64."""
-        return self.times[..., :, None] - self.times[..., None, :]
+        if self._lags is None:
+            self._lags = self.times[..., self.rows, None] - self.times[..., None, :]
+        return self._lags
 
-    @cached_property
+    @property
     def allowed(self) -> Tensor:
-        allowed = self.is_key[..., None, :].expand_as(self.lags)
-        return (allowed & (self.lags >= 0)).tril() if self.causal else allowed
+        if self._allowed is None:
+            allowed = self.is_key[..., None, :].expand_as(self.lags)
+            self._allowed = (allowed & (self.lags >= 0)).tril(self.rows.start) if self.causal else allowed
+        return self._allowed
 
-    @cached_property
+    @property
     def has_key(self) -> Tensor:
         return self.allowed.any(-1, keepdim=True)
 
@@ -99,22 +116,29 @@ class Transport:
             + per_head(dynamics.query_var) * self.query_gain.square()
         )
 
-    def weigh(self, surprise: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor]:
-        """The attention weights A = softmax(-tau * surprise), and A * E, which multiplies the values."""
+    def logits(self, surprise: Tensor, sharpness: Tensor) -> Tensor:
+        """-tau times the surprise at the query's time."""
+        return -per_head(sharpness) * (surprise if self.pairs.causal else surprise - 2 * self.log_fade * self.ahead)
+
+    def weigh(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        """The attention weights A, and A * E, which multiplies the values."""
         if self.pairs.causal:
-            weights = self.pairs.softmax(-per_head(sharpness) * surprise)
+            weights = self.pairs.softmax(logits)
             return weights, weights * self.fade
-        surprise = surprise - 2 * self.log_fade * self.ahead
-        log_weights = self.pairs.mask(-per_head(sharpness) * surprise).log_softmax(-1)
+        log_weights = self.pairs.mask(logits).log_softmax(-1)
         log_weights = log_weights.masked_fill(~self.pairs.allowed, -torch.inf)
         return log_weights.exp(), (log_weights + torch.where(self.ahead, -self.log_fade, self.log_fade)).exp()
+
+
+def smallest_variance(dtype: torch.dtype) -> float:
+    """Noise-free dynamics would put a zero under the logarithm at lag 0."""
+    return torch.finfo(dtype).tiny ** 0.25
 
 
 def surprise(variance: Tensor, squared_residual: Tensor, dynamics: Dynamics, weighting: str) -> Tensor:
     """How badly a key fits. Robust: log(V + R2/c). Gaussian: log V + R2/(c V)."""
     misfit = squared_residual / per_head(dynamics.residual_scale)
-    # Noise-free dynamics would put a zero under the logarithm at lag 0.
-    floor = torch.finfo(variance.dtype).tiny ** 0.25
+    floor = smallest_variance(variance.dtype)
     if weighting == "robust":
         return (variance + misfit).clamp(min=floor).log()
     variance = variance.clamp(min=floor)

@@ -6,8 +6,8 @@ Vectors are (B, heads, N, 2D). Both forms return the output and the weights (B, 
 import torch
 from torch import Tensor
 
-from .dynamics import Dynamics, phases, rotate
-from .isotropic import isotropic_weights
+from .dynamics import Dynamics, phases, rotate, unrotate
+from .isotropic import isotropic_logits
 from .pairs import Pairs, Transport, per_head, surprise
 
 
@@ -41,15 +41,17 @@ def radial_tangential_attention(
     `step` (heads,) of the way towards the transported values. Decay, frequencies and sharpness are those of `radial`.
     """
     phase = phases(pairs.times, radial.frequencies, query.dtype)
-    vectors = (query, pairs.keys_only(key), pairs.keys_only(value), value if start is None else start)
-    (m_q, u_q), (m_k, u_k), (m_v, u_v), (m, u) = (polar(rotate(x, phase.conj())) for x in vectors)
+    query_phase = phase[:, :, pairs.rows]
+    start = value[:, :, pairs.rows] if start is None else start
+    (m_q, u_q), (m, u) = (polar(unrotate(x, query_phase)) for x in (query, start))
+    (m_k, u_k), (m_v, u_v) = (polar(unrotate(pairs.keys_only(x), phase)) for x in (key, value))
     transport = Transport(pairs, radial.decay, query.dtype)
     carried_magnitude = transport.key_gain * m_k.mT  # M = E m_j
 
     # A_r = softmax(-tau log(V_r + (M - m_i)^2 / c_r))
     radial_residual = (carried_magnitude - transport.query_gain * m_q).square()
     misfit = surprise(transport.variance(radial), radial_residual, radial, weighting)
-    _, radial_weights = transport.weigh(misfit, radial.sharpness)
+    _, radial_weights = transport.weigh(transport.logits(misfit, radial.sharpness))
 
     # A_t = softmax(-tau log(V_t / M^2 + |u_j - u_i|^2 / c_t)), with 1/M^2 taken out of the logarithm, as M can vanish.
     chord = (u_q.square().sum(-1, keepdim=True) + u_k.square().sum(-1)[..., None, :] - 2 * u_q @ u_k.mT).clamp(min=0)
@@ -59,7 +61,7 @@ def radial_tangential_attention(
 
     step = per_head(step) * pairs.has_key
     m = (1 - step) * m + step * (radial_weights @ m_v)
-    return rotate(m * geodesic_step(u, step * (weights @ u_v)), phase), weights
+    return rotate(m * geodesic_step(u, step * (weights @ u_v)), query_phase), weights
 
 
 def radial_tangential_norm_attention(
@@ -67,10 +69,13 @@ def radial_tangential_norm_attention(
 ) -> tuple[Tensor, Tensor]:
     """The Transformer-like form (section 5.5): normalise, attend, add and normalise, keeping the token's magnitude."""
     phase = phases(pairs.times, dynamics.frequencies, query.dtype)
-    (_, u_q), (_, u_k), (m, u) = (polar(rotate(x, phase.conj())) for x in (query, pairs.keys_only(key), value))
-    weights, _ = isotropic_weights(u_q, u_k, Transport(pairs, dynamics.decay, query.dtype), dynamics, weighting)
-    _, direction = polar(u + per_head(step) * (weights @ pairs.keys_only(u)))
-    return rotate(m * direction, phase), weights
+    query_phase = phase[:, :, pairs.rows]
+    _, u_q = polar(unrotate(query, query_phase))
+    (_, u_k), (m, u) = (polar(unrotate(x, phase)) for x in (pairs.keys_only(key), value))
+    transport = Transport(pairs, dynamics.decay, query.dtype)
+    weights, _ = transport.weigh(isotropic_logits(u_q, u_k, transport, dynamics, weighting))
+    _, direction = polar(u[:, :, pairs.rows] + per_head(step) * (weights @ pairs.keys_only(u)))
+    return rotate(m[:, :, pairs.rows] * direction, query_phase), weights
 
 
 def _lag_past_latest_key(pairs: Pairs) -> Tensor:

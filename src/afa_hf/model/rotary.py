@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
-from .dynamics import phases, rotate
+from .dynamics import phases, unrotate
 from .pairs import Pairs
 
 
@@ -11,8 +11,9 @@ def rotary_attention(
     query: Tensor, key: Tensor, value: Tensor, pairs: Pairs, frequencies: Tensor, need_weights: bool
 ) -> tuple[Tensor, Tensor | None]:
     """The output (B, heads, N, 2D) and, if needed, the weights (B, heads, N, N)."""
-    phase = phases(pairs.times, frequencies, query.dtype).conj()
-    query, key, value = rotate(query, phase), rotate(pairs.keys_only(key), phase), pairs.keys_only(value)
+    phase = phases(pairs.times, frequencies, query.dtype)
+    query, key = unrotate(query, phase[:, :, pairs.rows]), unrotate(pairs.keys_only(key), phase)
+    value = pairs.keys_only(value)
     if not need_weights:
         return scaled_dot_product_attention(query, key, value, attn_mask=pairs.allowed), None
     weights = pairs.softmax(query @ key.mT * query.shape[-1] ** -0.5)

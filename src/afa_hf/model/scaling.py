@@ -7,8 +7,10 @@ from torch import Tensor
 
 # Readings further than this many mean absolute deviations from the median count as that far.
 CLIP = 3.0
-# asinh of about 1e10 deviations: far beyond any data, and far below where sinh overflows.
-LIMIT = 24.0
+# Values within about this many deviations are encoded linearly.
+KNEE = 2.0
+# The code for about 1e10 deviations: far beyond any data, and far below where sinh overflows.
+LIMIT = 48.0
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,11 @@ class Scaler:
 
     def encode(self, values: Tensor) -> Tensor:
         standard = (values - self.loc) / torch.where(self.scale > 0, self.scale, 1.0)
-        return standard.asinh().clamp(-LIMIT, LIMIT)
+        return (KNEE * (standard / KNEE).asinh()).clamp(-LIMIT, LIMIT)
 
     def decode(self, encoded: Tensor) -> Tensor:
         """Back to the user's units, from `encoded` with as many axes as `loc` or more."""
         shape = self.loc.shape + (1,) * (encoded.ndim - self.loc.ndim)
-        return self.loc.view(shape) + self.scale.view(shape) * encoded.double().clamp(-LIMIT, LIMIT).sinh()
+        return (
+            self.loc.view(shape) + self.scale.view(shape) * KNEE * (encoded.double().clamp(-LIMIT, LIMIT) / KNEE).sinh()
+        )

@@ -7,21 +7,23 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .configuration_afa import AFAConfig
-from .features import NUM_DESCRIPTORS, PROFILE_WIDTH, describe_tokens, seasonal_profiles
 from .inputs import Inputs
+from .profiles import NUM_CLUES, Profiles, seasonal_profiles
 from .scaling import Scaler
 from .timeline import SLOTS, Timeline
 from .windows import Windows
 
-TOKEN_WIDTH = SLOTS * (2 + PROFILE_WIDTH) + NUM_DESCRIPTORS
+NUM_DESCRIPTORS = 9
+TOKEN_WIDTH = SLOTS * (3 + NUM_CLUES) + NUM_DESCRIPTORS
 
 
 @dataclass(frozen=True)
 class Tokens:
     features: Tensor  # (R, N, TOKEN_WIDTH)
-    profiles: Tensor  # (R, N, SLOTS, PROFILE_WIDTH)
+    profiles: Profiles
     covariates: Tensor  # (R, N, 2 * F * SLOTS) each covariate's slot means and weights
     future_covariates: Tensor  # (R, H, 2 * K) each covariate's value and whether it is known
     key_mask: Tensor  # (R, N) windows in which this channel has a reading
@@ -63,7 +65,13 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
     readings = scaler.encode(values).to(dtype)
     means, weights = windows.readings.write(readings, num_tokens)
     profiles = seasonal_profiles(means, weights, windows, timeline)
-    features = [means, weights.log1p(), profiles.flatten(2), describe_tokens(weights, windows, timeline)]
+    features = [
+        means,
+        weights.log1p(),
+        profiles.surprise,
+        profiles.clues.flatten(2),
+        _describe(weights, windows, timeline),
+    ]
 
     past = for_each_channel(inputs.covariates).masked_fill(unused[..., None], torch.nan)
     past, future = _scale_covariates(past, for_each_channel(inputs.future_covariates), config)
@@ -84,6 +92,26 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
         scaler=scaler,
         num_channels=num_channels,
     )
+
+
+def _describe(weights: Tensor, windows: Windows, timeline: Timeline) -> Tensor:
+    """The token's kind and place, and how its series was cut, (R, N, NUM_DESCRIPTORS)."""
+    index = windows.index.double()
+    latest_context = index.masked_fill(~windows.is_context, -torch.inf).cummax(1).values
+    gap = (index - pad(latest_context, (1, -1), value=-torch.inf)).clamp(1, 1e4)  # windows since the previous reading
+    readings_so_far = weights.sum(-1).cumsum(1)
+    descriptors = (
+        windows.is_context,
+        timeline.seasonal,
+        timeline.steps_per_window / SLOTS,
+        4 / timeline.steps_per_window,
+        timeline.windows_per_season.clamp(max=256).log() / 2,
+        gap.log() / 2,
+        1 / gap,
+        (index == 0) & windows.is_context,
+        readings_so_far.log1p() / 2 - 2,
+    )
+    return torch.stack([descriptor.to(weights.dtype).expand_as(index) for descriptor in descriptors], -1)
 
 
 def _scale_covariates(past: Tensor, future: Tensor, config: AFAConfig) -> tuple[Tensor, Tensor]:

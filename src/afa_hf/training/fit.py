@@ -54,7 +54,9 @@ def train_forecaster(
 
     state = trainer.state
     if state.best_metric is not None and state.best_metric < start_loss:
-        note(f"Validation loss fell from {start_loss:.4f} to {state.best_metric:.4f}, at step {state.best_global_step}.")
+        note(
+            f"Validation loss fell from {start_loss:.4f} to {state.best_metric:.4f}, at step {state.best_global_step}."
+        )
     else:
         model.load_state_dict(start_weights)
         warn(f"Training did not improve on the validation loss of {start_loss:.4f}, so the starting weights are kept.")

@@ -86,7 +86,7 @@ def _losses(model: AFAForTimeSeriesPrediction, batch: dict[str, Tensor]) -> tupl
     losses = losses / (~targets.isnan()).sum(1, keepdim=True).clamp(min=1)
     width = quantiles.detach().std(-1)
     width = (width + width.mean(1, keepdim=True)) / 2
-    return (losses / (width + 0.05)).sum(), losses.sum()
+    return (losses / (width + 0.03)).sum(), losses.sum()
 
 
 def _optimizers(model: AFAForTimeSeriesPrediction, run: PretrainingRun) -> list[torch.optim.Optimizer]:

@@ -21,7 +21,12 @@ class AFATrainer(Trainer):
     """
 
     def __init__(
-        self, model: Any = None, args: TrainingArguments | None = None, data_collator: Any = None, *rest: Any, **options: Any
+        self,
+        model: Any = None,
+        args: TrainingArguments | None = None,
+        data_collator: Any = None,
+        *rest: Any,
+        **options: Any,
     ) -> None:
         args = copy.copy(args) if args is not None else TrainingArguments(output_dir="tmp_trainer")
         args.logging_nan_inf_filter = False

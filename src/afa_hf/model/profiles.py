@@ -1,0 +1,97 @@
+"""What each slot held at the same phase of earlier seasons.
+
+A small network would spend most of its training learning these averages. Given them, it learns when to trust each.
+Without a season, every earlier window counts as the same phase.
+
+Shapes: R series, N tokens. Values and weights are (R, N, SLOTS).
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .timeline import Timeline
+from .windows import Windows
+
+NUM_ALTERNATIVES = 3
+NUM_CLUES = NUM_ALTERNATIVES + 5
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """
+    Attributes:
+        last: the last season: the forecast that the network starts from.
+        unit: the size of that forecast's errors over the context. The network works in this unit, so it resolves
+            a series that repeats to four digits as well as one that barely repeats.
+        alternatives: (R, N, SLOTS, NUM_ALTERNATIVES) the steps from `last` to the usual season, to the same day of
+            the week, and to the last season grown as it has lately.
+        clues: (R, N, SLOTS, NUM_CLUES) all that, and how well founded it is, at about unit size.
+        surprise: each reading less `last`, at about unit size.
+    """
+
+    last: Tensor
+    unit: Tensor
+    alternatives: Tensor
+    clues: Tensor
+    surprise: Tensor
+
+
+class _SamePhase:
+    """Averages over the earlier windows that are a whole number of `stride` seasons back."""
+
+    def __init__(self, windows: Windows, timeline: Timeline, stride: int, dtype: torch.dtype) -> None:
+        period = stride * timeline.windows_per_season
+        phase, cycle = windows.index % period, (windows.index // period).double()
+        earlier = windows.is_context[:, None, :] & (windows.index[:, :, None] > windows.index[:, None, :])
+        self.in_phase = earlier & (phase[:, :, None] == phase[:, None, :])
+        latest = torch.where(self.in_phase, cycle[:, None, :], -(2.0**42)).amax(-1, keepdim=True)
+        self.strides_ahead = (cycle[..., None] - latest).to(dtype)  # (R, N, 1)
+        # Age counts from the latest window in phase, so that a gap or a long horizon does not empty the average.
+        self.age = (latest - cycle[:, None, :]).to(dtype)
+
+    def kernel(self, kept: float) -> Tensor:
+        """(R, N, N) weights that fall by the factor `kept` with each stride."""
+        return (self.age * math.log(kept)).clamp(-30, 0).exp() * self.in_phase
+
+
+def _average(kernel: Tensor, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The weighted mean, 0 where there is nothing to average, and the total weight."""
+    weighted, total = (kernel @ torch.cat([weights * values, weights], -1)).chunk(2, -1)
+    return weighted / (total + 1e-7), total
+
+
+def _typical_size(errors: Tensor, weights: Tensor) -> Tensor:
+    """The mean absolute error of each series (R, 1, 1), tending to 1 with no errors to judge by."""
+    total = weights.sum((1, 2), keepdim=True)
+    return ((weights * errors.abs()).sum((1, 2), keepdim=True) + 1 / (1 + total)) / (total + 1) + 0.002
+
+
+def seasonal_profiles(values: Tensor, weights: Tensor, windows: Windows, timeline: Timeline) -> Profiles:
+    seasons, weeks = (_SamePhase(windows, timeline, stride, values.dtype) for stride in (1, 7))
+    weights, slow = weights.clamp(max=1), seasons.kernel(0.9)
+
+    last, last_total = _average(seasons.kernel(0.05), values, weights)
+    known = last_total / (last_total + 1e-7)
+    surprise, compared = (values - last) * known * (20 * weights).clamp(max=1), weights * known
+    unit = _typical_size(surprise, compared)
+
+    # One reweighting pass keeps stray spikes out of the long averages.
+    misfit = (values - _average(slow, values, weights)[0]) * known
+    trust = weights / (1 + (misfit / (4 * _typical_size(misfit, compared))).square().square())
+    usual, usual_total = _average(slow, values, trust)
+    weekly, weekly_total = _average(weeks.kernel(0.7), values, trust)
+    growth, _ = _average(seasons.kernel(0.7), surprise, compared)
+    spread, _ = _average(slow, surprise.abs(), compared)
+
+    alternatives = [
+        usual - last,
+        (weekly - last) * weekly_total / (weekly_total + 1e-3),
+        growth * seasons.strides_ahead.clamp(max=4),
+    ]
+    unit = unit * known + (1 - known)
+    relative = [(x / unit).asinh() for x in (*alternatives, spread)]
+    clues = [*relative, last, usual_total.log1p(), weekly_total.log1p(), unit.log() / 2]
+    return Profiles(last, unit, torch.stack(alternatives, -1), torch.stack(clues, -1), (surprise / unit).asinh())
