@@ -81,8 +81,10 @@ def test_the_loss_is_the_mean_pinball_loss_of_the_observed_targets(random_model)
     model, values = random_model(), walk(length=56)
     mask = torch.rand(2, 6, 1) > 0.4
     output = model(values[:, :50], future_values=values[:, 50:].masked_fill(~mask, 1e9), future_observed_mask=mask)
-    quantiles = ((output.quantiles - output.loc[..., None]) / output.scale[..., None]).asinh()
-    errors = (((values[:, 50:] - output.loc) / output.scale).asinh()[..., None] - quantiles)[mask].detach().numpy()
+    quantiles = 2 * ((output.quantiles - output.loc[..., None]) / output.scale[..., None] / 2).asinh()
+    errors = (
+        (2 * ((values[:, 50:] - output.loc) / output.scale / 2).asinh()[..., None] - quantiles)[mask].detach().numpy()
+    )
     levels = np.array(model.config.quantile_levels)
     assert output.loss.item() == pytest.approx(2 * np.maximum(levels * errors, (levels - 1) * errors).mean(), rel=1e-4)
 

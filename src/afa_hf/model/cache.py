@@ -23,9 +23,7 @@ class AFACache:
         entries: tuple[Tensor, ...] = (key, value, times, is_key)
         if layer_idx in self.layers:
             if len(key) != len(self.layers[layer_idx][0]):
-                raise ValueError(
-                    f"The cache holds {len(self.layers[layer_idx][0])} examples, but the call has {len(key)}."
-                )
+                raise ValueError("A cache serves one batch of examples. Start another for a batch of another size.")
             entries = tuple(torch.cat(pair, 2) for pair in zip(self.layers[layer_idx], entries, strict=True))
         key, value, times, is_key = self.layers[layer_idx] = entries
         return key, value, times, is_key[:, 0]
