@@ -16,3 +16,12 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --quiet --numprocesses 2
+
+demo: install
+	mkdir -p demo
+	$(BIN)/python examples/co2.py > demo/co2.csv
+	$(BIN)/afa train demo/co2.csv --horizon 52 --config configs/train/quick.yaml --output demo/model --overwrite
+	$(BIN)/afa forecast demo/co2.csv --model demo/model --output demo/forecast.csv --plot demo/forecast.png
+	@head -n 6 demo/forecast.csv
+	$(BIN)/afa evaluate demo/co2.csv --model demo/model
+	@echo "The forecast is in demo/forecast.csv and its plot in demo/forecast.png."

@@ -4,8 +4,8 @@ Importing this package registers its models with the Auto classes and its task w
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
-
 
 if TYPE_CHECKING:
     from afa_hf.data.reading import read_table
@@ -46,3 +46,6 @@ def __dir__() -> list[str]:
     return list(__all__)
 
 
+# Registering takes seconds of imports. The command needs none of it, and `afa --help` must not wait for it.
+if "afa_command" not in sys.modules:
+    importlib.import_module(f"{__name__}.pipeline.registration").register_pipeline()

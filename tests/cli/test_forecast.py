@@ -70,7 +70,7 @@ def test_mistakes_get_one_clear_message(options, message, capsys):
 
 def test_bad_input_is_refused_before_torch_loads():
     arguments = [*COMMAND, "--horizon", "1e9"]
-    script = f"import sys; from afa_hf.cli.main import main; main({arguments}); print('torch' in sys.modules)"
+    script = f"import sys; from afa_command import main; main({arguments}); print('torch' in sys.modules)"
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert "limit of 200,000" in finished.stderr
     assert finished.stdout == "False\n"

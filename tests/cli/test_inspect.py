@@ -8,7 +8,7 @@ TABLE = "Flow\ndate,site,flow\n2024-01-01,007,\n2024-01-02,007,1.5\n2024-01-03,0
 
 
 def test_json_counts_observed_values_and_never_loads_torch():
-    script = "import sys, afa_hf.cli.main as m; m.main(['inspect', '-', '--json']); assert 'torch' not in sys.modules"
+    script = "import sys, afa_command as m; m.main(['inspect', '-', '--json']); assert 'torch' not in sys.modules"
     result = subprocess.run([sys.executable, "-c", script], input=TABLE, capture_output=True, text=True, check=True)
     report = json.loads(result.stdout)
     assert report["series"][0] == {

@@ -55,13 +55,10 @@ def run(args: argparse.Namespace) -> None:
     plan = _plan(args, checkpoint)
 
     # Whatever is wrong with the input has been said by now, before the seconds that torch takes to load.
-    from transformers.utils.logging import disable_progress_bar
-
+    from afa_hf.cli.models import load_forecaster
     from afa_hf.pipeline.batching import check_levels, forecast_series
-    from afa_hf.pipeline.forecast import AFAPipeline
 
-    disable_progress_bar()
-    model = AFAPipeline.from_pretrained(checkpoint).model
+    model = load_forecaster(checkpoint)
     check_levels(model.config, levels)
     answers = forecast_series(model, plan.requests, with_median(levels))
     forecasts = label_forecasts(plan, answers, levels, args.lower_bound)

@@ -1,7 +1,7 @@
 """The entry point of `afa`. Each command imports its heavy dependencies only when it runs."""
 
 import argparse
-import importlib.util
+import importlib
 import logging
 import os
 import sys
@@ -19,8 +19,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in COMMANDS:
-        if importlib.util.find_spec(f"afa_hf.cli.{command}"):
-            importlib.import_module(f"afa_hf.cli.{command}").register(subparsers)
+        importlib.import_module(f"afa_hf.cli.{command}").register(subparsers)
     return parser
 
 

@@ -113,7 +113,11 @@ def score(trials: Sequence[Trial], forecasts: Sequence[np.ndarray]) -> pd.DataFr
             if history.season:
                 seasonal = seasonal_naive(times, values, future, DECILES, history.season, history.spacing)
             scale = np.abs(seasonal_errors(times, values, history.season, history.spacing)).mean()
-            for method, deciles in {"afa": forecast[:, channel], "naive": last_value, "seasonal_naive": seasonal}.items():
+            for method, deciles in {
+                "afa": forecast[:, channel],
+                "naive": last_value,
+                "seasonal_naive": seasonal,
+            }.items():
                 collected[name, method].append((deciles, trial.targets[:, channel], np.full(len(future), scale)))
 
     rows = []

@@ -12,15 +12,11 @@ from tqdm.auto import tqdm
 
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.model.quantiles import interpolate_quantiles
-from afa_hf.pipeline.planning import Request, prepare_series
-
-__all__ = ["BATCH_SIZE", "Request", "check_levels", "forecast_series", "prepare_series"]
+from afa_hf.pipeline.planning import Request
 
 BATCH_SIZE = 64
 # Attention is quadratic in tokens, but queried times do not see each other, so a long horizon can go in pieces.
 MAX_TIMES_PER_PASS = 1024
-# Known covariates are shared within a window, so a piece also takes those of the times just beyond its ends.
-COVARIATE_MARGIN = 64
 MAX_TOKEN_PAIRS = 4_000_000  # in one batch
 
 
@@ -33,7 +29,6 @@ class _Job:
     targets: slice
     rows: np.ndarray | slice  # the context
     queried: slice
-    kept: slice  # the part of `queried` that is not margin
     num_targets: int
     num_tokens: int  # an estimate, on the high side
 
@@ -76,7 +71,6 @@ def forecast_series(
 def _jobs(config: AFAConfig, request: Request, answer: np.ndarray) -> Iterator[_Job]:
     series = request.series
     width = series.values.shape[1] if config.channel_mixing else 1
-    margin = 0 if request.future_covariates is None else COVARIATE_MARGIN
     for first in range(0, series.values.shape[1], width):
         targets = slice(first, first + width)
         rows = np.flatnonzero(_latest(series.values[:, targets], config.context_length).any(axis=1))
@@ -86,13 +80,12 @@ def _jobs(config: AFAConfig, request: Request, answer: np.ndarray) -> Iterator[_
         context = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
         step = min(series.spacing, (series.times[rows[-1]] - series.times[rows[0]]) / len(rows) or np.inf)
         for start in range(0, len(answer), MAX_TIMES_PER_PASS):
-            kept = slice(start, min(start + MAX_TIMES_PER_PASS, len(answer)))
-            queried = slice(max(0, start - margin), kept.stop + margin)
+            queried = slice(start, min(start + MAX_TIMES_PER_PASS, len(answer)))
             times = request.future_times[queried]
             # A window is at least two steps long, and a time touches at most two windows.
             windows = min(2 * len(times), int(np.ptp(times) / step) // 2 + 2)
             tokens = min(len(rows), config.max_windows) + windows
-            yield _Job(request, answer, targets, context, queried, kept, width, tokens)
+            yield _Job(request, answer, targets, context, queried, width, tokens)
 
 
 def _latest(values: np.ndarray, count: int) -> np.ndarray:
@@ -147,6 +140,4 @@ def _run(model: AFAForTimeSeriesPrediction, batch: list[_Job], levels: Sequence[
     quantiles = interpolate_quantiles(model(**inputs, return_dict=True).quantiles, config.quantile_levels, levels)
     for job, context, result in zip(batch, values, quantiles.cpu().numpy(), strict=True):
         result[:, np.isnan(context).all(axis=0)] = np.nan
-        job.answer[job.kept, job.targets] = result[
-            job.kept.start - job.queried.start : job.kept.stop - job.queried.start
-        ]
+        job.answer[job.queried, job.targets] = result[: job.queried.stop - job.queried.start]

@@ -48,7 +48,9 @@ def peak(dice: Dice, phase: np.ndarray, narrowest: float, widest: float) -> np.n
 
 def repeat(shape: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     """The shape's value at times counted in cycles."""
-    return np.interp((cycles - np.floor(cycles)) * len(shape), np.arange(len(shape) + 1.0), np.concatenate([shape, shape[:1]]))
+    return np.interp(
+        (cycles - np.floor(cycles)) * len(shape), np.arange(len(shape) + 1.0), np.concatenate([shape, shape[:1]])
+    )
 
 
 def by_cycle(dice: Dice, cycles: np.ndarray, memory: float) -> np.ndarray:
@@ -83,5 +85,7 @@ def recurring_spikes(dice: Dice, cycles: np.ndarray, period: float) -> np.ndarra
     """Spikes that keep their phase but vary in height, and may skip a cycle: signal, unlike stray ones."""
     narrowest = max(0.4 / period, 0.005)
     count = int(cycles[-1]) + 1
-    heights = np.exp(dice.uniform(0.05, 0.8) * dice.standard_normal(count)) * (dice.random(count) < dice.uniform(0.5, 1.3))
+    heights = np.exp(dice.uniform(0.05, 0.8) * dice.standard_normal(count)) * (
+        dice.random(count) < dice.uniform(0.5, 1.3)
+    )
     return heights[cycles.astype(int)] * peak(dice, cycles, narrowest, max(narrowest, 0.04))

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import torch
+from transformers import Trainer, TrainingArguments
+
+from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFATrainer
+
+
+@pytest.fixture
+def model():
+    torch.manual_seed(0)
+    return AFAForTimeSeriesPrediction(AFAConfig(hidden_size=16, num_attention_heads=2, num_hidden_layers=1))
+
+
+def windows():
+    waves = torch.sin(torch.arange(30.0) + torch.arange(8.0)[:, None])[..., None]
+    return [{"past_values": wave[:24], "future_values": wave[24:]} for wave in waves]
+
+
+def arguments(folder, **settings):
+    return TrainingArguments(str(folder), use_cpu=True, disable_tqdm=True, **settings)
+
+
+@pytest.mark.parametrize("trainer_class", [Trainer, AFATrainer])
+def test_training_lowers_an_eval_loss_that_default_arguments_report(model, tmp_path, trainer_class):
+    best = {"eval_strategy": "steps", "eval_steps": 10, "save_steps": 10, "load_best_model_at_end": True}
+    args = arguments(tmp_path, max_steps=20, learning_rate=1e-2, **best)
+    trainer = trainer_class(model, args, train_dataset=windows(), eval_dataset=windows())
+    before = trainer.evaluate()["eval_loss"]
+    trainer.train()
+    assert trainer.evaluate()["eval_loss"] < before / 2
+
+
+def test_metrics_get_the_forecast_first_and_the_targets_as_labels(model, tmp_path):
+    def compute_metrics(prediction):
+        return {"mae": np.nanmean(np.abs(prediction.predictions[0] - prediction.label_ids))}
+
+    data = [window | {"future_observed_mask": torch.arange(6)[:, None] < 4} for window in windows()]
+    past, future = (torch.stack([window[name] for window in data]) for name in ("past_values", "future_values"))
+    expected = (model(past, prediction_length=4).prediction_outputs - future[:, :4]).abs().mean().item()
+    trainer = AFATrainer(model, arguments(tmp_path), compute_metrics=compute_metrics)
+    assert trainer.evaluate(data)["eval_mae"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_weight_decay_spares_the_dynamics(model, tmp_path):
+    decayed = AFATrainer(model, arguments(tmp_path)).get_decay_parameter_names(model)
+    assert "model.layers.0.attention.q_proj.weight" in decayed
+    assert not [name for name in decayed if "dynamics" in name]
+
+
+def test_a_loss_that_is_not_finite_is_not_hidden(model, tmp_path):
+    torch.nn.init.constant_(model.head.slot_proj.bias, torch.nan)
+    trainer = AFATrainer(model, arguments(tmp_path, max_steps=2), train_dataset=windows())
+    assert np.isnan(trainer.evaluate(windows())["eval_loss"])
+    with pytest.raises(FloatingPointError, match="became nan at step 1"):
+        trainer.train()
