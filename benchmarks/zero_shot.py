@@ -120,7 +120,7 @@ def irregular(model: AFAForTimeSeriesPrediction, data: Path, split: str) -> list
 
 
 def one_irregular(model: AFAForTimeSeriesPrediction, path: Path, season: float, split: str) -> dict:
-    """20 origins in the last 40% of the readings, each one season ahead. The ratio is to the series' best naive rule."""
+    """20 origins in the last 40% of the readings, each one season ahead. The ratio is to the best naive rule."""
     table = read_table(path)
     columns = find_columns(table)
     if "heby" in path.name:

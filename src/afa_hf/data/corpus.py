@@ -43,7 +43,9 @@ def to_dataset(series: Sequence[Series]) -> Dataset:
 def read_records(dataset: Dataset, index: int, together: bool) -> list[Record]:
     """A row's channels as one record if `together`, else as one each. Only this row is read from disk."""
     if "target" not in dataset.column_names:
-        raise ValueError(f"The dataset needs a column 'target' with each series' values; it has {dataset.column_names}.")
+        raise ValueError(
+            f"The dataset needs a column 'target' with each series' values; it has {dataset.column_names}."
+        )
     row = dataset.with_format("arrow")[index]
     values = _columns(row["target"][0])
     length = len(values)

@@ -61,7 +61,7 @@ class Windows:
         size: int,
         context_length: int,
         horizon: int,
-        split: Split = Split(),  # noqa: B008
+        split: Split = Split(),
         together: bool = False,
         num_future_covariates: int = 0,
         augment: bool = True,
@@ -128,7 +128,9 @@ class Windows:
         if row in self._cache:
             return self._cache[row]
         records = read_records(self.dataset, row, self.together)
-        self._cache_room -= sum(record.times.nbytes + record.values.nbytes + record.covariates.nbytes for record in records)
+        self._cache_room -= sum(
+            record.times.nbytes + record.values.nbytes + record.covariates.nbytes for record in records
+        )
         if self._cache_room > 0:
             self._cache[row] = records
         return records

@@ -75,7 +75,7 @@ def plan_trials(
         return []
     reach = (horizon_steps(series, horizon) + 0.499) * series.spacing
 
-    # An origin is a number of rows of history. A horizon that outlasts the unseen readings is scored on those there are.
+    # An origin is a number of rows of history. A horizon longer than the unseen readings is scored on those.
     first = max(2, int((1 - LATEST_SHARE) * len(times)), _rows_seen(series, record))
     last = int(np.searchsorted(times, times[-1] - reach + series.spacing, side="right"))
     candidates = np.arange(first, min(max(first, last) + 1, len(times)))

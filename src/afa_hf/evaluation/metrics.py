@@ -16,7 +16,7 @@ def mean_squared_error(forecasts: np.ndarray, targets: np.ndarray) -> float:
 
 
 def mean_absolute_scaled_error(forecasts: np.ndarray, targets: np.ndarray, scales: np.ndarray) -> float:
-    """`scales` is the seasonal naive error on each target's own history. Targets without a positive one are left out."""
+    """`scales` is the seasonal naive error on each target's own history. Targets where it is 0 are left out."""
     return _mean(np.abs(forecasts - targets) / np.where(scales > 0, scales, 1), ~np.isnan(targets) & (scales > 0))
 
 

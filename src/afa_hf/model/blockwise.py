@@ -62,7 +62,7 @@ class _Block:
     def cut(self, operands: _Operands) -> _Operands:
         """Views of the parts that this block reads."""
         by_key = (x[:, :, self.keys] for x in operands[1:4])
-        return _Operands(operands.query[:, :, self.rows], *by_key, *operands[4:])
+        return _Operands._make([operands.query[:, :, self.rows], *by_key, *operands[4:]])
 
     def lift(self, operands: _Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Q, K, E(b) v and E(a), from the output of `cut`."""

@@ -45,8 +45,8 @@ def attend(
             return fused_attention(query, key, value, times, pairs.is_key[:, 0], dynamics)
         if times is not None:
             phase = phases(times, dynamics.frequencies, query.dtype)
-            rotated = (unrotate(x, phase) for x in (query, pairs.keys_only(key), pairs.keys_only(value)))
-            output, log_total = blockwise_attention(*rotated, times, pairs.is_key, dynamics)
+            query, key, value = (unrotate(x, phase) for x in (query, pairs.keys_only(key), pairs.keys_only(value)))
+            output, log_total = blockwise_attention(query, key, value, times, pairs.is_key, dynamics)
             return rotate(output, phase), log_total
     output, log_total = in_chunks(directly, pairs, query, key, value)
     return output, log_total

@@ -14,7 +14,7 @@ from .tokens import Tokens
 # Each slot's own median, its log width, and features for the shape of its distribution.
 SLOT_WIDTH = 4
 # What a token tells all its slots: a weight for each alternative profile, a log width, and more features.
-SHARED_WIDTH = 12
+SHARED_WIDTH = 14
 POINT_HIDDEN = 32
 
 
@@ -50,7 +50,9 @@ class QuantileHead(nn.Module):
             adjustment = adjustment + self.covariate_mlp(torch.cat([self.covariate_proj(known).tanh(), context], -1))
 
         last, unit = (queries.read(x[..., None]) for x in (tokens.profiles.last, tokens.profiles.unit))
-        gates = 0.3 + 0.25 * (shared[..., :NUM_ALTERNATIVES] + adjustment[..., :NUM_ALTERNATIVES])
+        gates = 0.25 * (shared[..., :NUM_ALTERNATIVES] + adjustment[..., :NUM_ALTERNATIVES])
+        # The mean is far from a trending series, so its gate starts shut and opens only as far as the unit is large.
+        gates = torch.cat([0.2 + gates[..., :-1], gates[..., -1:] * unit], -1)
         shift, widen, shape = adjustment[..., NUM_ALTERNATIVES:].tensor_split((1, 2), -1)
         seasonal = last + (gates * queries.read(tokens.profiles.alternatives)).sum(-1, keepdim=True)
         median = seasonal + 0.5 * unit * (own[..., :1] + shift)

@@ -25,7 +25,7 @@ class AFAPreTrainedModel(PreTrainedModel):
     config: AFAConfig
     base_model_prefix = "model"
     main_input_name = "past_values"
-    input_modalities = ("time",)
+    input_modalities = "time"
     supports_gradient_checkpointing = True
     accepts_loss_kwargs = False
     _no_split_modules = ["AFALayer"]  # noqa: RUF012

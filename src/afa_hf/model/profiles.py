@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .timeline import Timeline
+from .timeline import SLOTS, Timeline
 from .windows import Windows
 
-NUM_ALTERNATIVES = 3
-NUM_CLUES = NUM_ALTERNATIVES + 5
+NUM_ALTERNATIVES = 5
+NUM_CLUES = NUM_ALTERNATIVES + 4
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Profiles:
         last: the last season: the forecast that the network starts from.
         unit: the size of that forecast's errors over the context. The network works in this unit, so it resolves
             a series that repeats to four digits as well as one that barely repeats.
-        alternatives: (R, N, SLOTS, NUM_ALTERNATIVES) the steps from `last` to the usual season, to the same day of
-            the week, and to the last season grown as it has lately.
+        alternatives: (R, N, SLOTS, NUM_ALTERNATIVES) the steps from `last` to the usual season, to its smoothed
+            long-run form, to the same day of the week, to the last season grown as it has lately, and to the mean.
         clues: (R, N, SLOTS, NUM_CLUES) all that, and how well founded it is, at about unit size.
         surprise: each reading less `last`, at about unit size.
     """
@@ -57,9 +57,17 @@ class _SamePhase:
         return (self.age * math.log(kept)).clamp(-30, 0).exp() * self.in_phase
 
 
-def _average(kernel: Tensor, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def _blur(timeline: Timeline, like: Tensor) -> Tensor:
+    """(R, SLOTS, SLOTS) weights that pool the slots of a window within about a 40th of a season."""
+    slots = torch.arange(SLOTS, dtype=like.dtype, device=like.device)
+    width = (0.6 * timeline.windows_per_season[..., None].to(like.dtype)).clamp(1, 8)
+    return (-0.5 * ((slots[:, None] - slots) / width).square()).clamp(min=-20).exp()
+
+
+def _average(kernel: Tensor, values: Tensor, weights: Tensor, blur: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The weighted mean, 0 where there is nothing to average, and the total weight."""
-    weighted, total = (kernel @ torch.cat([weights * values, weights], -1)).chunk(2, -1)
+    sums = [weights * values, weights]
+    weighted, total = (kernel @ torch.cat(sums if blur is None else [x @ blur for x in sums], -1)).chunk(2, -1)
     return weighted / (total + 1e-7), total
 
 
@@ -82,16 +90,19 @@ def seasonal_profiles(values: Tensor, weights: Tensor, windows: Windows, timelin
     misfit = (values - _average(slow, values, weights)[0]) * known
     trust = weights / (1 + (misfit / (4 * _typical_size(misfit, compared))).square().square())
     usual, usual_total = _average(slow, values, trust)
+    smooth, _ = _average(seasons.kernel(0.97), values, trust, _blur(timeline, values))
     weekly, weekly_total = _average(weeks.kernel(0.7), values, trust)
     growth, _ = _average(seasons.kernel(0.7), surprise, compared)
     spread, _ = _average(slow, surprise.abs(), compared)
 
     alternatives = [
         usual - last,
+        smooth - last,
         (weekly - last) * weekly_total / (weekly_total + 1e-3),
         growth * seasons.strides_ahead.clamp(max=4),
+        -last,
     ]
     unit = unit * known + (1 - known)
-    relative = [(x / unit).asinh() for x in (*alternatives, spread)]
+    relative = [(x / unit).asinh() for x in (*alternatives[:-1], spread)]
     clues = [*relative, last, usual_total.log1p(), weekly_total.log1p(), unit.log() / 2]
     return Profiles(last, unit, torch.stack(alternatives, -1), torch.stack(clues, -1), (surprise / unit).asinh())

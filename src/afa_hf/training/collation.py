@@ -14,7 +14,7 @@ def collate_windows(examples: Sequence[Mapping[str, Any]]) -> dict[str, torch.Te
         arrays = [np.asarray(example[name], dtype=np.float64) for example in examples]
         stacked = np.full((len(arrays), *map(max, zip(*(array.shape for array in arrays), strict=True))), np.nan)
         for row, array in enumerate(arrays):
-            stacked[(row, *map(slice, array.shape))] = array
+            stacked[row, ...][tuple(map(slice, array.shape))] = array
         batch[name] = torch.from_numpy(stacked)
     # Padding in a mask must read as false.
     return {name: tensor == 1 if name.endswith("_mask") else tensor for name, tensor in batch.items()}

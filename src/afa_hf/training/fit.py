@@ -35,7 +35,7 @@ def train_forecaster(
     num_future_covariates: int = 0,
     resume: bool = False,
 ) -> AFAForTimeSeriesPrediction:
-    """Train from scratch, or from the weights of `base`. The first `num_future_covariates` covariates are known ahead."""
+    """Train from scratch, or from `base`. The first `num_future_covariates` covariates are known ahead."""
     set_seed(run.seed)
     model = build_model(series, horizon, num_future_covariates, run.split, run.model, base)
     training, validation = make_windows(to_dataset(series), model.config, run)
@@ -50,7 +50,7 @@ def train_forecaster(
     start_weights, start_loss = copy.deepcopy(model.state_dict()), trainer.evaluate()["eval_loss"]
     trainer.add_callback(EarlyStoppingCallback(run.patience))
     trainer.add_callback(_ProgressBar())
-    trainer.train(resume_from_checkpoint=last_save and str(last_save))
+    trainer.train(resume_from_checkpoint=str(last_save) if last_save else None)
 
     state = trainer.state
     if state.best_metric is not None and state.best_metric < start_loss:

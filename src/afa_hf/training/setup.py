@@ -1,5 +1,6 @@
 """Builds the model that a table is to be trained on: from scratch or from a checkpoint."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,7 +39,7 @@ def build_model(
                 f"The checkpoint to start from has {name}={inherited[name]!r}, not {settings[name]!r}. "
                 "Add --from scratch to train a model of another shape."
             )
-    fields = inherited | {"context_length": _context_length(series, horizon)} | settings
+    fields: dict[str, Any] = inherited | {"context_length": _context_length(series, horizon)} | settings
     fields |= _table_fields(series, horizon, split) | {"num_future_covariates": num_future_covariates}
     fields["trained_until"] = _trained_until(series, horizon, split, fields.get("channel_mixing", False))
     try:
@@ -96,13 +97,11 @@ def _trained_until(series: Sequence[Series], horizon: int, split: Split, togethe
 def _inherit(model: AFAForTimeSeriesPrediction, base: AFAForTimeSeriesPrediction) -> None:
     """Copy the weights. Branches that `base` lacks start at zero, so the new model begins by forecasting as it does."""
     config, weights = model.config, base.state_dict()
-    if (base.config.covariate_names, base.config.num_future_covariates) == (
-        config.covariate_names,
-        config.num_future_covariates,
-    ) and base.config.num_past_covariates == config.num_past_covariates:
+    covariates = operator.attrgetter("covariate_names", "num_past_covariates", "num_future_covariates")
+    if covariates(base.config) == covariates(config):
         config.covariate_loc, config.covariate_scale = base.config.covariate_loc, base.config.covariate_scale
     else:
         weights = {name: weight for name, weight in weights.items() if "covariate" not in name}
     model.load_state_dict(weights, strict=False)
-    for mark, until in (base.config.trained_until or {}).items():
-        config.trained_until[mark] = max(until, config.trained_until.get(mark, until))
+    earlier, own = base.config.trained_until or {}, config.trained_until or {}
+    config.trained_until = own | {mark: max(until, own.get(mark, until)) for mark, until in earlier.items()}

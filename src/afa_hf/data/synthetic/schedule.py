@@ -25,7 +25,7 @@ def draw_schedule(dice: Dice) -> Schedule:
     period = dice.pick(SEASONS) or dice.pick({round(dice.scale(2, 100)): 1, dice.scale(5, 1000): 1})
     slow = dice.chance({1: 0.7, 4: 0.97, 12: 0.92, 52.18: 0.5}.get(period, 0.3 if period < 20 else 0.03))
     length, horizon = _draw_lengths(dice, period, slow)
-    uneven = dice.chance(0.04 if slow else 0.25)
+    uneven = dice.chance(0.04 if slow else 0.3)
     times = _uneven_times(dice, length + horizon) if uneven else np.arange(length + horizon, dtype=float)
     past, future = times[:length], times[length:]
     if dice.chance(0.08 if slow else 0.3):

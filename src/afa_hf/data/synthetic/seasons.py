@@ -22,7 +22,9 @@ def draw_shape(dice: Dice, period: float) -> np.ndarray:
         case "free":
             shape = dice.shocks(points, heavy_tails=0.5)
         case "peaks":
-            shape = sum(dice.uniform(0.3, 1) * peak(dice, phase, 0.02, 0.15) for _ in range(dice.integers(1, 4)))
+            shape = np.sum(
+                [dice.uniform(0.3, 1) * peak(dice, phase, 0.02, 0.15) for _ in range(dice.integers(1, 4))], 0
+            )
         case _:
             shape = np.tanh(dice.scale(2, 20) * (np.sin(2 * np.pi * (phase + dice.random())) + dice.uniform(-0.6, 0.6)))
             shape += 0.3 * peak(dice, phase, 0.03, 0.15)

@@ -17,7 +17,7 @@ def read_signal(dice: Dice, signal: np.ndarray, schedule: Schedule) -> np.ndarra
         case "linear":
             values = standard
         case "exponential":
-            values = _grow(dice.scale(0.08, 0.8) * standard)
+            values = _grow(dice.scale(0.1, 0.9) * standard)
         case "counts":
             rate = dice.scale(0.05, 50) * _grow(dice.uniform(0.2, 1.2) * standard)
             dispersion = dice.scale(1, 100)

@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 
 from afa_hf.data.synthetic.dice import Dice
 from afa_hf.data.synthetic.schedule import Schedule
-from afa_hf.data.synthetic.seasons import draw_season, stock_shape, recurring_spikes, repeat
+from afa_hf.data.synthetic.seasons import draw_season, recurring_spikes, repeat, stock_shape
 
 
 def draw_signal(dice: Dice, schedule: Schedule) -> np.ndarray:
@@ -27,10 +27,11 @@ def draw_signal(dice: Dice, schedule: Schedule) -> np.ndarray:
     cycles = times / period
     season = np.zeros_like(times)
     if dice.chance(0.72 if schedule.slow else 0.93):
-        size = dice.scale(0.3, 20 if schedule.slow else 40)
+        size = dice.scale(0.3, 20 if schedule.slow else dice.pick({40: 3, 3: 1}))
         season = size * draw_season(dice, cycles, period, weekly=not schedule.slow and period > 12 and dice.chance(0.5))
         if schedule.slow and dice.chance(0.25):
-            season *= np.exp(dice.normal(0.3, 0.5) * times / times[-1])
+            growth = np.exp(dice.normal(0.4, 0.6) * times / times[-1])
+            season, noise = season * growth, noise * growth ** dice.random()
     if not schedule.slow and dice.chance(0.12):
         season += dice.pick({1: 3, -1: 1}) * dice.scale(4, 60) * recurring_spikes(dice, cycles, period)
     if not schedule.slow and dice.chance(0.3):
