@@ -7,7 +7,7 @@ from typing import Any
 from huggingface_hub.dataclasses import strict
 from transformers import PreTrainedConfig
 
-from .attention import check_attention_settings
+from .attention import ATTENTION_OPTIONS, check_attention_settings
 
 FORMAT_VERSION = 1
 
@@ -17,8 +17,10 @@ class AFAConfig(PreTrainedConfig):
     """
     Args:
         hidden_size, intermediate_size, num_hidden_layers, num_attention_heads: the size of the network.
-        attention_type: "isotropic", "radial_tangential", "radial_tangential_norm", or the "rotary" control.
+        attention_type: "isotropic", "radial_tangential", "radial_tangential_norm", "tensor", "separable", "kalman",
+            or the "rotary" control.
         weighting: how a key that does not fit is discounted, "robust" or "gaussian".
+        value_dynamics, summed_precision, continuous_measurement: variants of the attention; see `AFAAttention`.
         dropout: dropout on each block's residual branches.
         prediction_length: the horizon when a call names none. Any other can be asked for.
         context_length: how many of the latest readings training and the pipeline pass. The model takes any number.
@@ -33,6 +35,15 @@ class AFAConfig(PreTrainedConfig):
         trained_until: hashes of a few training readings, each with the time up to which its series was trained on.
             Backtests use them to start later.
         format_version: the layout of the checkpoint.
+
+    Only for `AFAForStateEstimation`, which besides these reads `attention_type` and `weighting`:
+        num_input_channels: the channels that observe one state together.
+        num_modes: the complex modes of that state. Each is a damped rotation, or at frequency 0 a level.
+        num_passes: reweighting passes of the attention, with tied weights.
+        inverse_penalty: the weight of |W_o W_v - I|^2 in the loss, which keeps each token close to its reading.
+        prediction_gate: let a learned gate mix the latest estimate into its prediction.
+        channel_loc, channel_scale: the fixed scaling of each channel; by default 0 and 1.
+        time_step: the typical time between readings, in which the learned rates are counted.
     """
 
     model_type = "afa"
@@ -44,6 +55,9 @@ class AFAConfig(PreTrainedConfig):
     num_attention_heads: int = 4
     attention_type: str = "isotropic"
     weighting: str = "robust"
+    value_dynamics: bool = False
+    summed_precision: bool = False
+    continuous_measurement: bool = False
     dropout: float | int = 0.0
     prediction_length: int = 24
     context_length: int = 512
@@ -63,6 +77,15 @@ class AFAConfig(PreTrainedConfig):
     trained_until: dict[str, float | int] | None = None
     format_version: int = FORMAT_VERSION
 
+    num_input_channels: int = 1
+    num_modes: int = 1
+    num_passes: int = 3
+    inverse_penalty: float | int = 0.01
+    prediction_gate: bool = False
+    channel_loc: list[float | int] | None = None
+    channel_scale: list[float | int] | None = None
+    time_step: float | int = 1.0
+
     def __post_init__(self, **kwargs: Any) -> None:
         # JSON has no tuples, and a config should equal its saved copy.
         self.quantile_levels = list(self.quantile_levels)
@@ -76,7 +99,10 @@ class AFAConfig(PreTrainedConfig):
             )
 
     def validate_network(self) -> None:
-        check_attention_settings(self.hidden_size, self.num_attention_heads, self.attention_type, self.weighting)
+        options = [name for name in ATTENTION_OPTIONS if getattr(self, name)]
+        check_attention_settings(
+            self.hidden_size, self.num_attention_heads, self.attention_type, self.weighting, options
+        )
         for name in ("intermediate_size", "num_hidden_layers", "prediction_length", "context_length", "max_windows"):
             if getattr(self, name) < 1:
                 raise ValueError(f"{name} must be at least 1, got {getattr(self, name)}.")
@@ -107,3 +133,18 @@ class AFAConfig(PreTrainedConfig):
             raise ValueError("Give both covariate_loc and covariate_scale, or neither.")
         if not all(scale > 0 for scale in self.covariate_scale or ()):
             raise ValueError(f"covariate_scale must be positive, got {self.covariate_scale}.")
+
+    def validate_estimator(self) -> None:
+        for name in ("num_input_channels", "num_modes", "num_passes", "time_step"):
+            if not 0 < getattr(self, name) < math.inf:
+                raise ValueError(f"{name} must be positive, got {getattr(self, name)}.")
+        if not self.inverse_penalty >= 0:
+            raise ValueError(f"inverse_penalty must not be negative, got {self.inverse_penalty}.")
+        for name in ("channel_loc", "channel_scale"):
+            entries = getattr(self, name)
+            if entries is not None and len(entries) != self.num_input_channels:
+                raise ValueError(
+                    f"{name} must have num_input_channels ({self.num_input_channels}) entries, but has {len(entries)}."
+                )
+        if not all(scale > 0 for scale in self.channel_scale or ()):
+            raise ValueError(f"channel_scale must be positive, got {self.channel_scale}.")

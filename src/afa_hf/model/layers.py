@@ -54,6 +54,9 @@ class AFALayer(GradientCheckpointingLayer):
             attention_type=config.attention_type,
             weighting=config.weighting,
             seasonal_heads=config.num_attention_heads // 2,
+            value_dynamics=config.value_dynamics,
+            summed_precision=config.summed_precision,
+            continuous_measurement=config.continuous_measurement,
         )
         self.channel_mixer = ChannelMixer(config.hidden_size) if config.channel_mixing else None
         self.mlp_norm = nn.LayerNorm(config.hidden_size)

@@ -1,28 +1,33 @@
 """The trainable parameters behind `Dynamics`."""
 
 import math
+from collections.abc import Collection
 
 import torch
 from torch import Tensor, nn
 
 from .dynamics import Dynamics
+from .tensor import MODAL_FIELDS
 
 NOISE_FIELDS = ("process_var", "key_var", "query_var", "residual_scale")
+PER_MODE_TYPES = ("tensor", "separable", "kalman")
 
 
 class LearnedDynamics(nn.Module):
     """The dynamics of one attention layer. Positive quantities are stored as logarithms.
 
-    It holds only what `attention_type` uses, so that every parameter gets a gradient. Initial values suit
-    unit-variance queries and keys about one unit of time apart.
+    It holds only what `attention_type` and its `options` use, so that every parameter gets a gradient. Initial values
+    suit unit-variance queries and keys about one unit of time apart.
     """
 
     frequencies: nn.Parameter
 
-    def __init__(self, num_heads: int, num_modes: int, attention_type: str, seasonal_heads: int) -> None:
+    def __init__(
+        self, num_heads: int, num_modes: int, attention_type: str, seasonal_heads: int, options: Collection[str] = ()
+    ) -> None:
         super().__init__()
         self.num_heads, self.num_modes = num_heads, num_modes
-        self.attention_type, self.seasonal_heads = attention_type, seasonal_heads
+        self.attention_type, self.seasonal_heads, self.options = attention_type, seasonal_heads, options
         for name, value in self.initial_values().items():
             self.register_parameter(name, nn.Parameter(value))
 
@@ -48,8 +53,19 @@ class LearnedDynamics(nn.Module):
         }
         if self.attention_type == "radial_tangential":
             positive |= {f"tangential_{name}": positive[name] for name in NOISE_FIELDS}
+        if self.attention_type in PER_MODE_TYPES:
+            # The modes start alike, as in an isotropic head. Their frequencies soon set them apart.
+            positive |= {name: positive[name][:, None].repeat(1, self.num_modes) for name in MODAL_FIELDS}
+        if self.attention_type == "kalman":
+            # The filter's means depend on its two variances only through their ratio.
+            positive = {"decay": positive["decay"], "noise_ratio": positive["process_var"] / positive["key_var"]}
+        if "summed_precision" in self.options:
+            positive["precision_share"] = torch.full((self.num_heads, self.num_modes), 1 / self.num_modes)
+        if "value_dynamics" in self.options:
+            values["value_frequencies"] = values["frequencies"].clone()
+            positive |= {f"value_{name}": positive[name] for name in MODAL_FIELDS}
         values |= {f"log_{name}": value.log() for name, value in positive.items()}
-        if self.attention_type != "isotropic":
+        if self.attention_type.startswith("radial_tangential"):
             values["step_logit"] = 2 * ones
         return values
 
@@ -69,6 +85,12 @@ class LearnedDynamics(nn.Module):
 def as_dynamics(values: dict[str, Tensor], prefix: str = "") -> Dynamics:
     """Pick a `Dynamics` from the output of `LearnedDynamics`, preferring the fields whose names have `prefix`."""
     return Dynamics(*(values.get(prefix + name, values[name]) for name in Dynamics._fields))
+
+
+def key_and_value_dynamics(values: dict[str, Tensor]) -> tuple[Dynamics, Dynamics]:
+    """One object twice, unless the values have dynamics of their own."""
+    dynamics = as_dynamics(values)
+    return dynamics, as_dynamics(values, prefix="value_") if "value_decay" in values else dynamics
 
 
 def _spread_spectrum(modes: int) -> Tensor:
