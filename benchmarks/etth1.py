@@ -38,12 +38,13 @@ from afa_hf.evaluation.metrics import mean_squared_error
 from afa_hf.training.collation import collate_windows
 
 HORIZON, BATCH_SIZE, MAX_STEPS = 96, 32, 20_000
-# Learning rates, chosen on the validation rows.
+# Learning rates. AFA's are the defaults of `afa train`; PatchTST's is the best of three on the validation rows.
 MODELS = {
     "isotropic": 3e-3,
     "radial_tangential": 3e-3,
     "radial_tangential_norm": 3e-3,
     "rotary": 3e-3,
+    "kalman": 3e-3,
     "patchtst": 1e-3,
     "afa-tiny": 3e-4,
 }
@@ -67,7 +68,7 @@ def build(name: str) -> torch.nn.Module:
         )
     if name != "patchtst":
         return AFAForTimeSeriesPrediction(AFAConfig(attention_type=name, season_length=24, prediction_length=HORIZON))
-    # The PatchTST paper's small model for ETTh1. Without pooling, the head reads every patch, as it does there.
+    # Small enough to converge in the time. Without pooling, the head reads every patch.
     shape = {"d_model": 16, "num_attention_heads": 4, "ffn_dim": 128, "num_hidden_layers": 3, "pooling_type": None}
     patches = {"context_length": ETT_CONTEXT, "prediction_length": HORIZON, "patch_length": 16, "patch_stride": 16}
     return PatchTSTForPrediction(PatchTSTConfig(**shape, **patches, num_input_channels=1, loss="mse"))

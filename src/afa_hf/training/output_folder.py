@@ -16,9 +16,7 @@ def check_output_folder(folder: Path, *, resume: bool, overwrite: bool) -> None:
         raise ValueError(f"Cannot write to {folder}: {nearest} is a file. Name a folder.")
     unfinished = (folder / PROGRESS).exists()
     if unfinished and not (resume or overwrite):
-        raise ValueError(
-            f"{folder} holds an unfinished run. Add --resume to continue it, or --overwrite to start anew."
-        )
+        raise ValueError(f"{folder} holds an unfinished run. Add --resume to continue it, or --overwrite to restart.")
     finished = any((folder / name).exists() for name in ("config.json", "model.safetensors"))
     if finished and not (overwrite or (resume and unfinished)):
         raise ValueError(f"{folder} already holds a checkpoint. Choose another folder, or add --overwrite.")

@@ -16,7 +16,7 @@ from afa_hf.training.run import check_names
 # The weights of a checkpoint fix these.
 ARCHITECTURE = (
     *("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"),
-    *("attention_type", "weighting", "quantile_levels"),
+    *("attention_type", "weighting", "value_dynamics", "summed_precision", "continuous_measurement", "quantile_levels"),
 )
 SETTABLE = (*ARCHITECTURE, "dropout", "context_length", "max_windows", "channel_mixing")
 MAX_CONTEXT = 3072
