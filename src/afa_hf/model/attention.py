@@ -155,7 +155,7 @@ class AFAAttention(nn.Module):
         query, key, value = (x.unflatten(-1, (self.num_heads, -1)).transpose(1, 2).to(dtype) for x in projected)
         if cache is not None:
             key, value, times, key_mask = cache.update(layer_idx, key, value, times, key_mask)
-        pairs = Pairs(times, key_mask, self.causal).for_queries(slice(earlier, None))
+        pairs = Pairs(times, key_mask, self.causal, query.device).for_queries(slice(earlier, None))
         with full_precision(hidden_states.device):
             output, weights = self._attend(query, key, value, pairs, output_attentions)
         output = self.o_proj(output.transpose(1, 2).flatten(2).to(projected[0].dtype))

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .precision import as_float64
+
 
 class AFACache:
     """Grows by the new tokens of each call. Keys and values are kept unrotated, so times need no common origin."""
@@ -18,8 +20,8 @@ class AFACache:
         self, layer_idx: int, key: Tensor, value: Tensor, times: Tensor, key_mask: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Append new tokens to a layer, and return the keys, values, times and key mask of all its tokens."""
-        times = (times[:, None] if times.ndim == 2 else times).double().expand(key.shape[:3])
-        is_key = torch.ones_like(times[:, :1], dtype=torch.bool) if key_mask is None else key_mask.bool()[:, None]
+        times = as_float64(times[:, None] if times.ndim == 2 else times).expand(key.shape[:3])
+        is_key = torch.ones_like(key[:, :1, :, 0], dtype=torch.bool) if key_mask is None else key_mask.bool()[:, None]
         entries: tuple[Tensor, ...] = (key, value, times, is_key)
         if layer_idx in self.layers:
             if len(key) != len(self.layers[layer_idx][0]):

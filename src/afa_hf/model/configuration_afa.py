@@ -47,7 +47,7 @@ class AFAConfig(PreTrainedConfig):
     """
 
     model_type = "afa"
-    keys_to_ignore_at_inference = ["loc", "scale", "hidden_states", "attentions"]  # noqa: RUF012
+    keys_to_ignore_at_inference = ["loc", "scale", "hidden_states", "attentions", "loss_sums", "num_targets"]  # noqa: RUF012
 
     hidden_size: int = 64
     intermediate_size: int = 128

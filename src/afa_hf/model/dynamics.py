@@ -47,8 +47,8 @@ def noise_growth(decay: Tensor, lag: Tensor) -> Tensor:
 def phases(times: Tensor, frequencies: Tensor, dtype: torch.dtype) -> Tensor:
     """The cosine and sine of omega t, (B, heads, N, D, 2), from float64 times (B, 1 or heads, N)."""
     # Whole turns come off in float64; what is left fits float32 however long the record is.
-    turns = times[..., None] * (frequencies.to(times.dtype)[:, None] / (2 * math.pi))
-    angles = 2 * math.pi * (turns - turns.detach().round()).to(dtype)
+    turns = times[..., None] * (frequencies.to(times.device).to(times.dtype)[:, None] / (2 * math.pi))
+    angles = 2 * math.pi * (turns - turns.detach().round()).to(dtype).to(frequencies.device)
     return torch.stack([angles.cos(), angles.sin()], -1)
 
 

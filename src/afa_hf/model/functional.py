@@ -11,7 +11,7 @@ from .dynamics import Dynamics, phases, rotate, unrotate
 from .fused import fused_attention, kernel_applies
 from .isotropic import isotropic_attention
 from .pairs import WEIGHTINGS, Pairs
-from .precision import full_precision
+from .precision import full_precision, has_float64
 
 BACKENDS = ("auto", "reference", "blockwise")
 # Up to this many tokens, the reference's few large operations beat the plain tiles' many small ones.
@@ -39,7 +39,7 @@ def attend(
         return output, log_total
     if pairs.causal and weighting == "robust" and query.shape == key.shape and _has_data(query):
         fused = kernel_applies(query)
-        tiled = fused or backend == "blockwise" or query.shape[2] > SHORT
+        tiled = (fused or backend == "blockwise" or query.shape[2] > SHORT) and has_float64(query.device)
         times = pairs.ordered_times() if tiled and not pairs.times.requires_grad else None
         if times is not None and fused:
             return fused_attention(query, key, value, times, pairs.is_key[:, 0], dynamics)
@@ -115,7 +115,7 @@ def afa_attention(
     dtype = torch.promote_types(query.dtype, torch.float32)
     dynamics = Dynamics(*(field.to(dtype) for field in dynamics))._replace(frequencies=dynamics.frequencies)
     with full_precision(query.device):
-        pairs = Pairs(times, key_mask, causal)
+        pairs = Pairs(times, key_mask, causal, query.device)
         output, _ = attend(query.to(dtype), key.to(dtype), value.to(dtype), pairs, dynamics, weighting, backend)
     return output.to(query.dtype)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .configuration_afa import AFAConfig
+from .precision import as_float64
 from .timeline import last_time, typical_spacing
 
 
@@ -26,10 +27,11 @@ class Inputs:
 
 def observed_only(name: str, values: Tensor, mask: Tensor | None) -> Tensor:
     """`values` in float64, with NaN wherever it is masked or not finite."""
+    values = as_float64(values)
     observed = values.isfinite()
     if mask is not None:
-        observed &= expect_shape(f"{name}_observed_mask", mask, values.shape).bool()
-    return values.double().masked_fill(~observed, torch.nan)
+        observed &= expect_shape(f"{name}_observed_mask", mask, values.shape).to(observed)
+    return values.masked_fill(~observed, torch.nan)
 
 
 def expect_shape(name: str, tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -96,6 +98,7 @@ def _horizon(config: AFAConfig, prediction_length: int | None, *futures: Tensor 
 
 def _season(season_length: Tensor | float | None, values: Tensor) -> Tensor:
     batch = len(values)
+    season_length = as_float64(season_length) if isinstance(season_length, Tensor) else season_length
     season = torch.as_tensor(0 if season_length is None else season_length, dtype=values.dtype, device=values.device)
     season = season.expand(batch) if season.ndim == 0 else expect_shape("season_length", season, (batch,))
     if (season < 0).any():

@@ -27,8 +27,8 @@ def kalman_attention(
     """
     # The filter steps from key to key, so the time of any other token affects that token alone.
     latest = latest_key_times(pairs)
-    step = latest.diff(prepend=latest[..., :1]).to(value.dtype)[..., None]  # (B, 1 or heads, N, 1)
-    overhang = (pairs.times - latest).clamp(min=0).to(value.dtype)[..., None]
+    step = latest.diff(prepend=latest[..., :1]).to(value)[..., None]  # (B, 1 or heads, N, 1)
+    overhang = (pairs.times - latest).clamp(min=0).to(value)[..., None]
     decay, noise_ratio = decay[:, None], noise_ratio[:, None]
     fade = (-decay * step).exp()  # (B, heads, N, D)
     gain = _gains(fade.square(), noise_ratio * noise_growth(decay, step), pairs.is_key[..., None])[..., None]

@@ -8,6 +8,7 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 from .attention import AFAAttention
 from .cache import AFACache
 from .configuration_afa import AFAConfig
+from .precision import as_float64
 
 
 class ZeroLinear(nn.Linear):
@@ -90,6 +91,6 @@ class AFALayer(GradientCheckpointingLayer):
 
 def head_clocks(window: Tensor, windows_per_season: Tensor, num_heads: int) -> Tensor:
     """Token times (R, heads, N): the first half of the heads count in windows, the second half in seasons."""
-    window = window.double()
+    window = as_float64(window)
     seasonal_heads = num_heads // 2
     return torch.stack([window] * (num_heads - seasonal_heads) + [window / windows_per_season] * seasonal_heads, 1)

@@ -16,7 +16,7 @@ from .configuration_afa import AFAConfig
 from .inputs import Inputs, gather_inputs
 from .layers import AFALayer, FeedForward, ZeroLinear, head_clocks
 from .learned_dynamics import LearnedDynamics
-from .precision import full_precision
+from .precision import for_network, full_precision
 from .timeline import SLOTS
 from .tokens import TOKEN_WIDTH, Tokens, rows_to_channels, tokenize
 
@@ -94,7 +94,8 @@ class AFAModel(AFAPreTrainedModel):
 
     def tokenize(self, inputs: Inputs) -> Tokens:
         with full_precision(inputs.values.device):
-            return tokenize(inputs, self.config, torch.promote_types(self.dtype, torch.float32))
+            tokens = tokenize(inputs, self.config, torch.promote_types(self.dtype, torch.float32))
+        return for_network(tokens, self.device, leave=("readings", "timeline", "scaler"))
 
     def embed(self, features: Tensor, covariates: Tensor) -> Tensor:
         dtype = self.norm.weight.dtype

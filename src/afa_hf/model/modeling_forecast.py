@@ -11,6 +11,7 @@ from .configuration_afa import AFAConfig
 from .head import QuantileHead
 from .inputs import expect_shape, gather_inputs, observed_only
 from .modeling_afa import AFAModel, AFAPreTrainedModel
+from .precision import for_network
 from .quantiles import pinball_loss, values_at_scores
 from .sampling import correlated_scores, error_process
 from .tokens import Tokens, channels_to_rows, rows_to_channels
@@ -26,6 +27,8 @@ class AFAForecastOutput(ModelOutput):
         quantiles: (B, H, C, Q) at `config.quantile_levels`, never decreasing.
         loc, scale: (B, 1, C) the scaling of each channel.
         hidden_states, attentions: as in `AFAModel`.
+        loss_sums, num_targets: (B,) each example's part of the loss, which is the ratio of their sums. They give the
+            true mean over batches that hold different numbers of targets.
     """
 
     loss: Tensor | None = None
@@ -35,6 +38,8 @@ class AFAForecastOutput(ModelOutput):
     scale: Tensor | None = None
     hidden_states: tuple[Tensor, ...] | None = None
     attentions: tuple[Tensor, ...] | None = None
+    loss_sums: Tensor | None = None
+    num_targets: Tensor | None = None
 
 
 @dataclass
@@ -105,13 +110,16 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
         encoded = self.model.encode(tokens, **kwargs)
         scaled = self.head(encoded.last_hidden_state, tokens)
 
-        loss = None
+        loss = loss_sums = num_targets = None
         if future_values is not None and return_loss:
             expect_shape("future_values", future_values, (*inputs.future_times.shape, tokens.num_channels))
             targets = observed_only("future", future_values, future_observed_mask)
             targets = scaled_targets(targets, tokens).to(scaled.dtype)
-            count = (~targets.isnan()).sum().clamp(min=1)
-            loss = pinball_loss(scaled, targets, self.config.quantile_levels).sum() / count
+            losses = pinball_loss(scaled, targets, self.config.quantile_levels)
+            loss_sums, num_targets = (
+                rows_to_channels(rows, tokens.num_channels).sum((1, 2)) for rows in (losses, ~targets.isnan())
+            )
+            loss = losses.sum() / num_targets.sum().clamp(min=1)
 
         dtype = _output_dtype(past_values)
         quantiles = rows_to_channels(tokens.scaler.decode(scaled), tokens.num_channels).to(dtype)
@@ -123,6 +131,8 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
             scale=encoded.scale.to(dtype),
             hidden_states=encoded.hidden_states,
             attentions=encoded.attentions,
+            loss_sums=loss_sums,
+            num_targets=num_targets,
         )
 
     @torch.no_grad()
@@ -175,8 +185,8 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
 
 def scaled_targets(targets: Tensor, tokens: Tokens) -> Tensor:
     """`targets` (B, H, C) as scaled rows (B * C, H); NaN where there is no time to forecast or no scale to judge by."""
-    unusable = (tokens.scaler.scale == 0) | (tokens.windows.queries.share.sum(-1) == 0)
-    return tokens.scaler.encode(channels_to_rows(targets)).masked_fill(unusable, torch.nan)
+    scaled = tokens.scaler.encode(channels_to_rows(targets)).masked_fill(tokens.scaler.scale == 0, torch.nan)
+    return for_network(scaled, tokens.features.device).masked_fill(tokens.windows.queries.share.sum(-1) == 0, torch.nan)
 
 
 def _output_dtype(past_values: Tensor) -> torch.dtype:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .dynamics import Dynamics, noise_growth
+from .precision import as_float64, for_network
 
 WEIGHTINGS = ("robust", "gaussian")
 
@@ -23,22 +24,24 @@ class Pairs:
 
     Attributes:
         times: (B, 1 or heads, N) float64, counted from the example's first key.
-        is_key: (B, 1, N).
+        is_key: (B, 1, N), on the `device` of the queries, which is by default that of the times.
         rows: the tokens that ask, at first all. A form of attention gets the queries of these and the keys of all.
     """
 
-    def __init__(self, times: Tensor, key_mask: Tensor | None, causal: bool) -> None:
-        times = (times[:, None] if times.ndim == 2 else times).double()
+    def __init__(
+        self, times: Tensor, key_mask: Tensor | None, causal: bool, device: torch.device | None = None
+    ) -> None:
+        device = device or times.device
+        times = as_float64(times[:, None] if times.ndim == 2 else times)
         self.causal, self.rows = causal, slice(0, None)
         self._lags: Tensor | None = None
         self._allowed: Tensor | None = None
-        self.is_key = torch.ones_like(times[:, :1], dtype=torch.bool) if key_mask is None else key_mask.bool()[:, None]
-        times = times - times.masked_fill(~self.is_key, torch.inf).amin(-1, keepdim=True)
+        is_key = torch.ones_like(times[:, :1], dtype=torch.bool) if key_mask is None else key_mask.bool()[:, None]
+        self.is_key, is_key = is_key.to(device), is_key.to(times.device)
+        times = times - times.masked_fill(~is_key, torch.inf).amin(-1, keepdim=True)
         # Padding may carry any time. One that is NaN, or earlier than a key before it, moves up to the latest key.
-        latest_key = times.masked_fill(~self.is_key, -torch.inf).cummax(-1).values
-        self.times = torch.where(
-            self.is_key | (times.isfinite() & (times >= latest_key)), times, latest_key.clamp(min=0)
-        )
+        latest_key = times.masked_fill(~is_key, -torch.inf).cummax(-1).values
+        self.times = torch.where(is_key | (times.isfinite() & (times >= latest_key)), times, latest_key.clamp(min=0))
 
     def ordered_times(self) -> Tensor | None:
         """Times that never decrease and give the same causal attention, or None if there are none such."""
@@ -56,9 +59,9 @@ class Pairs:
 
     @property
     def lags(self) -> Tensor:
-        """Query time minus key time, float64."""
+        """Query time minus key time, float64 if the queries' device has it."""
         if self._lags is None:
-            self._lags = self.times[..., self.rows, None] - self.times[..., None, :]
+            self._lags = for_network(self.times[..., self.rows, None] - self.times[..., None, :], self.is_key.device)
         return self._lags
 
     @property

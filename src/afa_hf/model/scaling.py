@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .precision import as_float64
+
 # Readings further than this many mean absolute deviations from the median count as that far.
 CLIP = 3.0
 # Values within about this many deviations are encoded linearly.
@@ -43,6 +45,5 @@ class Scaler:
     def decode(self, encoded: Tensor) -> Tensor:
         """Back to the user's units, from `encoded` with as many axes as `loc` or more."""
         shape = self.loc.shape + (1,) * (encoded.ndim - self.loc.ndim)
-        return (
-            self.loc.view(shape) + self.scale.view(shape) * KNEE * (encoded.double().clamp(-LIMIT, LIMIT) / KNEE).sinh()
-        )
+        encoded = as_float64(encoded).clamp(-LIMIT, LIMIT)
+        return self.loc.view(shape) + self.scale.view(shape) * KNEE * (encoded / KNEE).sinh()

@@ -136,4 +136,4 @@ class _Kernel:
 
 def _fade(rates: Tensor, lags: Tensor) -> Tensor:
     """exp(-rate lag), from rates (heads, R, D, 1) and lags (B, 1 or heads, L). Only masked pairs have a lag below 0."""
-    return (-rates * lags.to(rates.dtype)[:, :, None, None]).clamp(-LARGEST_EXPONENT, 0).exp()
+    return (-rates * lags.to(rates)[:, :, None, None]).clamp(-LARGEST_EXPONENT, 0).exp()

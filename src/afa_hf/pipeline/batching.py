@@ -11,6 +11,7 @@ import torch
 from tqdm.auto import tqdm
 
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.model.precision import float64_device
 from afa_hf.model.quantiles import interpolate_quantiles
 from afa_hf.pipeline.planning import Request
 
@@ -115,7 +116,7 @@ def _run(model: AFAForTimeSeriesPrediction, batch: list[_Job], levels: Sequence[
         stacked = np.full((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), np.nan)
         for row, array in zip(stacked, arrays, strict=True):
             row[: len(array)] = array
-        return torch.from_numpy(stacked).to(model.device)
+        return torch.from_numpy(stacked).to(float64_device(model.device))
 
     def known_covariates(job: _Job) -> np.ndarray:
         given = job.request.future_covariates
