@@ -1,0 +1,73 @@
+"""How AFA models load, save and travel: safetensors only, and with their code when they leave home."""
+
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+from huggingface_hub.errors import StrictDataclassError
+from safetensors import SafetensorError
+from transformers import PreTrainedModel
+from transformers.dynamic_module_utils import get_relative_import_files
+
+_CONFIG = {"AutoConfig": "configuration_afa.AFAConfig"}
+_BACKBONE = _CONFIG | {"AutoModel": "modeling_afa.AFAModel"}
+AUTO_MAPS = {
+    "AFAModel": _BACKBONE,
+    "AFAForTimeSeriesPrediction": _BACKBONE
+    | {"AutoModelForTimeSeriesPrediction": "modeling_forecast.AFAForTimeSeriesPrediction"},
+    "AFAForStateEstimation": _CONFIG | {"AutoModel": "modeling_estimation.AFAForStateEstimation"},
+}
+
+
+class PortableModel(PreTrainedModel):
+    """A saved folder holds the model's code exactly if its config has an `auto_map` that points to it."""
+
+    @classmethod
+    def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
+        """As in Transformers, except that weights come from safetensors only."""
+        refusal = f"Cannot load the checkpoint {pretrained_model_name_or_path}"
+        try:
+            return super().from_pretrained(pretrained_model_name_or_path, *args, **kwargs | {"use_safetensors": True})
+        except SafetensorError as error:
+            raise ValueError(
+                f"{refusal}: its weights are cut short or damaged ({error}). Save or download it again."
+            ) from error
+        except StrictDataclassError as error:
+            raise ValueError(f"{refusal}: {error.__cause__ or error}") from error
+
+    @staticmethod
+    def _load_pretrained_model(
+        model: Any, state_dict: dict | None, checkpoint_files: list[str] | None, *args: Any, **kwargs: Any
+    ) -> Any:
+        # For an adapter, Transformers falls back to a pickle whatever `use_safetensors` says.
+        for file in checkpoint_files or ():
+            if not str(file).endswith(".safetensors"):
+                raise ValueError(f"{file} is a pickle, which can run code. Save the weights as safetensors.")
+        return PreTrainedModel._load_pretrained_model(model, state_dict, checkpoint_files, *args, **kwargs)
+
+    def attach_code(self) -> None:
+        """Have later saves include the code, so that `trust_remote_code=True` loads them without this package."""
+        family = next(base.__name__ for base in type(self).__mro__ if base.__name__ in AUTO_MAPS)
+        self.config.auto_map = dict(AUTO_MAPS[family])
+
+    def save_pretrained(self, save_directory: str | os.PathLike, *args: Any, **kwargs: Any) -> None:
+        """As in Transformers. A model that was loaded with its code is saved with its code."""
+        is_main_process = args[0] if args else kwargs.get("is_main_process", True)
+        if getattr(self.config, "auto_map", None) and self.should_save_on_this_rank(is_main_process):
+            # A loaded map may name anyone's code. What is saved is the code that is running.
+            self.attach_code()
+            _copy_code(self.config.auto_map, Path(save_directory))
+        super().save_pretrained(save_directory, *args, **kwargs)
+
+    def push_to_hub(self, repo_id: str, *, private: bool | None = True, **kwargs: Any) -> Any:
+        """As in Transformers, except that the code goes too and a new repository is private by default."""
+        self.attach_code()
+        return super().push_to_hub(repo_id, private=private, **kwargs)
+
+
+def _copy_code(auto_map: dict[str, str], folder: Path) -> None:
+    entries = {Path(__file__).with_name(f"{target.partition('.')[0]}.py") for target in auto_map.values()}
+    folder.mkdir(parents=True, exist_ok=True)
+    for source in entries | {Path(file) for entry in entries for file in get_relative_import_files(entry)}:
+        shutil.copyfile(source, folder / source.name)
