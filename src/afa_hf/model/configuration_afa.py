@@ -12,6 +12,14 @@ from .attention import ATTENTION_OPTIONS, check_attention_settings
 FORMAT_VERSION = 1
 
 
+def _check_format(version: object) -> None:
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"This checkpoint has format version {version}, but this afa_hf reads versions up to {FORMAT_VERSION}. "
+            "Upgrade afa_hf."
+        )
+
+
 @strict
 class AFAConfig(PreTrainedConfig):
     """
@@ -90,13 +98,19 @@ class AFAConfig(PreTrainedConfig):
         # JSON has no tuples, and a config should equal its saved copy.
         self.quantile_levels = list(self.quantile_levels)
         super().__post_init__(**kwargs)
+        # `AutoModel` looks through these to choose between the backbone and the estimator.
+        self.architectures = self.architectures or []
+
+    @classmethod
+    def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
+        # A newer format may fail any other check first, with a message that misleads.
+        _check_format(config_dict.get("format_version", FORMAT_VERSION))
+        # This key would let a checkpoint name a pickle as its weights.
+        config_dict.pop("transformers_weights", None)
+        return super().from_dict(config_dict, **kwargs)
 
     def validate_format(self) -> None:
-        if not 1 <= self.format_version <= FORMAT_VERSION:
-            raise ValueError(
-                f"This checkpoint has format version {self.format_version}, but this afa_hf reads versions up to "
-                f"{FORMAT_VERSION}. Upgrade afa_hf."
-            )
+        _check_format(self.format_version)
 
     def validate_network(self) -> None:
         options = [name for name in ATTENTION_OPTIONS if getattr(self, name)]

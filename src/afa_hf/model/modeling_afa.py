@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import PreTrainedModel
 from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 from transformers.utils.output_capturing import capture_outputs
 
 from .attention import AFAAttention
 from .cache import AFACache
+from .checkpoint_io import PortableModel
 from .configuration_afa import AFAConfig
 from .inputs import Inputs, gather_inputs
 from .layers import AFALayer, FeedForward, ZeroLinear, head_clocks
@@ -21,7 +21,7 @@ from .timeline import SLOTS
 from .tokens import TOKEN_WIDTH, Tokens, rows_to_channels, tokenize
 
 
-class AFAPreTrainedModel(PreTrainedModel):
+class AFAPreTrainedModel(PortableModel):
     config: AFAConfig
     base_model_prefix = "model"
     main_input_name = "past_values"
