@@ -1,17 +1,27 @@
-"""`afa evaluate`: how a model would have done on a file's later readings, beside the naive rules."""
+"""`afa evaluate`: how a model would have done on the later readings of a file or dataset, beside the naive rules."""
+
+from __future__ import annotations
 
 import argparse
 import json
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from afa_hf.cli.table_flags import add_table_flags, load_table
-from afa_hf.pipeline.checkpoints import locate_checkpoint, read_table_settings
+from afa_hf.pipeline.checkpoints import TableSettings, locate_checkpoint, read_table_settings
 from afa_hf.pretrained import pretrained_path
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from afa_hf.data.columns import Columns
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
         "evaluate",
-        help="backtest a model on a file",
+        help="backtest a model on a file or dataset",
         description="Backtest a model on readings that it was not trained on, beside naive and seasonal naive.",
     )
     add_table_flags(parser)
@@ -20,28 +30,53 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     add("--model", metavar="M", help="a checkpoint's folder or Hub id (default: the shipped afa-tiny)")
     add("--origins", type=int, default=20, metavar="N", help="forecasts to make in each series (default: 20)")
     add("--json", action="store_true", help="print JSON instead of a table")
+
+    add = parser.add_argument_group("datasets", "FILE may also be a `datasets` folder or a Hub dataset.").add_argument
+    add("--subset", metavar="NAME", help="the dataset's configuration")
+    add("--split", metavar="NAME", help="the split (default: the only one, or 'test')")
+    add("--freq", help="the step, such as h or MS, where each row holds a series and only its start")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
-    from afa_hf.pipeline.planning import prepare_series
-
     checkpoint = locate_checkpoint(args.model or pretrained_path())
-    settings = read_table_settings(checkpoint)
-    df, columns = load_table(args, default_targets=settings.target_names, default_covariates=settings.covariate_names)
-    series = prepare_series(settings, df, columns, season=args.season)
+    df, columns = _load(args, read_table_settings(checkpoint))
 
     from afa_hf.cli.models import load_forecaster
     from afa_hf.evaluation.backtest import backtest
 
     scores = backtest(
         load_forecaster(checkpoint),
-        series,
-        args.horizon or settings.prediction_length,
+        df,
+        prediction_length=args.horizon,
         origins=args.origins,
-        redetect_season=args.season is None and settings.time_unit != series[0].clock.unit,
+        season=args.season,
+        id_column=columns.id,
+        timestamp_column=columns.time,
+        target=columns.targets,
+        covariates=columns.covariates,
     )
     if args.json:
         print(json.dumps({"scores": scores.astype(object).where(scores.notna(), None).to_dict("records")}, indent=2))
     else:
         print(scores.to_string(index=False, float_format="{:.4g}".format, na_rep="-"))
+
+
+def _load(args: argparse.Namespace, settings: TableSettings) -> tuple[pd.DataFrame, Columns]:
+    from afa_hf.evaluation.sources import names_a_dataset, read_dataset
+    from afa_hf.pipeline.layouts import TARGET
+
+    if not names_a_dataset(args.file):
+        if args.subset or args.split or args.freq:
+            raise ValueError(f"--subset, --split and --freq are for datasets, and {args.file} is none. Leave them out.")
+        return load_table(args, default_targets=settings.target_names, default_covariates=settings.covariate_names)
+
+    table, id_column = read_dataset(
+        args.file, subset=args.subset, split=args.split, id_column=args.id and args.id[0], freq=args.freq
+    )
+    targets = [TARGET] if TARGET in table else settings.target_names
+    # By way of a file, so that every reading flag means for a dataset what it means for a file.
+    with tempfile.TemporaryDirectory() as scratch:
+        args.file, args.id = str(Path(scratch) / "dataset.parquet"), args.id or (id_column and [id_column])
+        table.to_parquet(args.file, index=False)
+        return load_table(args, default_targets=targets, default_covariates=settings.covariate_names)

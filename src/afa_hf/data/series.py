@@ -97,6 +97,16 @@ def split_series(
     return found
 
 
+def reconsider(
+    series: Series, *, season: DurationLike | None = None, default_seasons: Mapping[str, float | None] | None = None
+) -> Series:
+    """Part of a series, as `split_series` would have found it had there been no other rows."""
+    clock, spacing = find_clock(series.instants[series.observed], series.clock.zone, None)
+    times = series.times if clock == series.clock else clock.read(series.instants)
+    series = replace(series, clock=clock, spacing=spacing, times=times)
+    return _with_season(series, spacing, _parse_season(season), default_seasons or {})
+
+
 def horizon_steps(series: Series, horizon: DurationLike) -> int:
     """How many steps of `series` a horizon such as 24, "24" or "2 days" covers, to the nearest step."""
     return count_steps(series, parse_duration(horizon, "horizon"))

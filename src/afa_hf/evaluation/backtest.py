@@ -1,52 +1,65 @@
-"""Rolling-origin backtests on readings that the model was not trained on."""
+"""Rolling-origin backtests on readings that the model was not trained on. Shapes: H horizon, C targets."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from afa_hf.data.clocks import to_timestamps
+from afa_hf.data.columns import Columns
 from afa_hf.data.durations import DurationLike
 from afa_hf.data.notes import note, warn
-from afa_hf.data.provenance import TrainingRecord
-from afa_hf.data.seasons import detect_season
-from afa_hf.data.series import Series, horizon_steps
-from afa_hf.evaluation import metrics
 from afa_hf.evaluation.baselines import naive, seasonal_errors, seasonal_naive
-from afa_hf.evaluation.metrics import DECILES
+from afa_hf.evaluation.metrics import DECILES, summarise
+from afa_hf.evaluation.trials import Trial, TrialPlanner
 from afa_hf.model import AFAForTimeSeriesPrediction
-from afa_hf.pipeline.batching import Request, forecast_series
+from afa_hf.pipeline.batching import forecast_series
+from afa_hf.pipeline.forecast import AFAPipeline
+from afa_hf.pipeline.layouts import TARGET, TIME, as_table
+from afa_hf.pipeline.planning import prepare_series
 
-# Origins lie in the last part of a series, so that each has a history to speak of.
-LATEST_SHARE = 0.4
 DEFAULT_ORIGINS = 20
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """One forecast to make, and what happened next."""
-
-    request: Request
-    targets: np.ndarray  # (H, C)
-
-
 def backtest(
-    model: AFAForTimeSeriesPrediction,
-    series: Sequence[Series],
-    horizon: DurationLike,
+    model: AFAPipeline | AFAForTimeSeriesPrediction | str | Path,
+    df: Any,
     *,
+    prediction_length: DurationLike | None = None,
     origins: int = DEFAULT_ORIGINS,
-    redetect_season: bool = False,
+    season: DurationLike | None = None,
+    id_column: str | None = None,
+    timestamp_column: str = TIME,
+    target: str | Sequence[str] = TARGET,
+    covariates: str | Sequence[str] | None = None,
+    return_forecasts: bool = False,
 ) -> pd.DataFrame:
-    """Scores of the model and the naive rules for each target, from up to `origins` origins in each series.
+    """Score `model` beside the naive rules, from up to `origins` origins in the latest 40% of each series.
 
-    Only observed readings are scored. With `redetect_season`, each series' season is found anew from the readings
-    before its first origin, so that later ones have no say in it.
+    Each forecast is what `predict_df` gives for the table cut off at its origin. Only observed readings that the model
+    was not trained on are scored.
+
+    Args:
+        model: a pipeline, a forecaster, or a checkpoint's name, folder or Hub id.
+        df, prediction_length, season, id_column, timestamp_column, target, covariates: as in `predict_df`.
+        return_forecasts: return the model's forecasts in place of the scores.
+
+    Returns:
+        A row for each "target_name" and "method", with "mae", "mse", "smape", "mase", "weighted_quantile_loss",
+        "coverage_80" and the number of "readings" scored. Or, of the forecasts: the id column if any, "origin", the
+        timestamp column, "target_name", "observed", "predictions" and the deciles "0.1" to "0.9".
     """
-    record = TrainingRecord(model.config.trained_until)
-    known = model.config.num_future_covariates
-    by_series = [plan_trials(one, horizon, origins, record, known, redetect_season) for one in series]
+    pipeline = _as_pipeline(model)
+    config = pipeline.model.config
+    horizon = config.prediction_length if prediction_length is None else prediction_length
+    planner = TrialPlanner(config, horizon, origins, season)
+    table, id_column = as_table(df, id_column)
+    columns = pipeline.find_columns(table, id_column, timestamp_column, target, covariates)
+
+    by_series = [planner.plan(series) for series in prepare_series(config, table, columns, season=season)]
     trials = [trial for planned in by_series for trial in planned]
     if not trials:
         raise ValueError(
@@ -54,48 +67,10 @@ def backtest(
             "trained on. Add later readings, or train with a larger `holdout`."
         )
     if skipped := sum(not planned for planned in by_series):
-        warn(f"{skipped:,} of {len(series):,} series have no unseen readings to score, and are left out.")
+        warn(f"{skipped:,} of {len(by_series):,} series have no unseen readings to score, and are left out.")
     note(f"Scoring {len(trials):,} forecasts of readings that the model was not trained on.")
-    return score(trials, forecast_series(model, [trial.request for trial in trials], DECILES))
-
-
-def plan_trials(
-    series: Series,
-    horizon: DurationLike,
-    origins: int,
-    record: TrainingRecord,
-    num_future_covariates: int = 0,
-    redetect_season: bool = False,
-) -> list[Trial]:
-    if origins < 1:
-        raise ValueError(f"The number of origins must be at least 1, not {origins}.")
-    series = series.take(series.observed)
-    times = series.times
-    if len(times) < 3:
-        return []
-    reach = (horizon_steps(series, horizon) + 0.499) * series.spacing
-
-    # An origin is a number of rows of history. A horizon longer than the unseen readings is scored on those.
-    first = max(2, int((1 - LATEST_SHARE) * len(times)), _rows_seen(series, record))
-    last = int(np.searchsorted(times, times[-1] - reach + series.spacing, side="right"))
-    candidates = np.arange(first, min(max(first, last) + 1, len(times)))
-    steps = times[candidates] - times[candidates - 1]
-    candidates = candidates[(steps > 0) & (steps <= reach)]
-    if not len(candidates):
-        return []
-    # Golden-ratio steps back from the latest origin spread evenly, and cannot lock onto one phase of the season.
-    chosen = np.unique(len(candidates) - 1 - (np.arange(origins) * 0.6180339887 % 1 * len(candidates)).astype(int))
-    candidates = candidates if len(candidates) <= origins else candidates[chosen]
-    if redetect_season:
-        past = series.head(candidates[0])
-        series = replace(series, season=detect_season(past.times, past.values, past.spacing, past.clock))
-
-    trials = []
-    for origin in candidates.tolist():
-        future = slice(origin, np.searchsorted(times, times[origin - 1] + reach, side="right"))
-        covariates = series.covariates[future, :num_future_covariates] if num_future_covariates else None
-        trials.append(Trial(Request(series.head(origin), times[future], covariates), series.values[future]))
-    return trials
+    forecasts = forecast_series(pipeline.model, [trial.request for trial in trials], DECILES)
+    return _forecast_table(trials, forecasts, columns) if return_forecasts else score(trials, forecasts)
 
 
 def score(trials: Sequence[Trial], forecasts: Sequence[np.ndarray]) -> pd.DataFrame:
@@ -113,34 +88,45 @@ def score(trials: Sequence[Trial], forecasts: Sequence[np.ndarray]) -> pd.DataFr
             if history.season:
                 seasonal = seasonal_naive(times, values, future, DECILES, history.season, history.spacing)
             scale = np.abs(seasonal_errors(times, values, history.season, history.spacing)).mean()
-            for method, deciles in {
-                "afa": forecast[:, channel],
-                "naive": last_value,
-                "seasonal_naive": seasonal,
-            }.items():
+            methods = {"afa": forecast[:, channel], "naive": last_value, "seasonal_naive": seasonal}
+            for method, deciles in methods.items():
                 collected[name, method].append((deciles, trial.targets[:, channel], np.full(len(future), scale)))
 
-    rows = []
-    for (name, method), parts in collected.items():
-        deciles, targets, scales = (np.concatenate(part) for part in zip(*parts, strict=True))
-        median = deciles[:, DECILES.index(0.5)]
-        rows.append(
-            {
-                "target_name": name,
-                "method": method,
-                "mae": metrics.mean_absolute_error(median, targets),
-                "mase": metrics.mean_absolute_scaled_error(median, targets, scales),
-                "weighted_quantile_loss": metrics.weighted_quantile_loss(deciles, targets),
-                "coverage_80": metrics.coverage(deciles[:, 0], deciles[:, -1], targets),
-                "readings": int(np.isfinite(targets).sum()),
-            }
-        )
-    return pd.DataFrame(rows)
+    return pd.DataFrame(
+        {"target_name": name, "method": method, **summarise(*map(np.concatenate, zip(*parts, strict=True)))}
+        for (name, method), parts in collected.items()
+    )
 
 
-def _rows_seen(series: Series, record: TrainingRecord) -> int:
-    count = 0
-    for values in series.values.T:
-        rows = np.flatnonzero(~np.isnan(values))
-        count = max(count, rows[record.seen(series.instants[rows], values[rows])].max(initial=-1) + 1)
-    return int(count)
+def _as_pipeline(model: Any) -> AFAPipeline:
+    if isinstance(model, str | Path):
+        return AFAPipeline.from_pretrained(model)
+    return model if isinstance(model, AFAPipeline) else AFAPipeline(model=model, device=model.device)
+
+
+def _forecast_table(trials: Sequence[Trial], forecasts: Sequence[np.ndarray], columns: Columns) -> pd.DataFrame:
+    parts = defaultdict(list)
+    for trial, forecast in zip(trials, forecasts, strict=True):
+        assert trial.future_instants is not None
+        history = trial.request.series
+        channels, rows = np.nonzero(~np.isnan(trial.targets + forecast[..., 0]).T)
+        parts["id"].append(np.full(len(rows), history.id))
+        parts["origin"].append(np.full(len(rows), history.instants.max()))
+        parts["time"].append(trial.future_instants[rows])
+        parts["name"].append(np.array(history.target_names)[channels])
+        parts["observed"].append(trial.targets[rows, channels])
+        parts["deciles"].append(forecast[rows, channels])
+    joined = {name: np.concatenate(arrays) for name, arrays in parts.items()}
+    zone = trials[0].request.series.clock.zone
+    table = [
+        *([] if columns.id is None else [(columns.id, joined["id"])]),
+        ("origin", to_timestamps(joined["origin"], zone)),
+        (columns.time, to_timestamps(joined["time"], zone)),
+        ("target_name", joined["name"]),
+        ("observed", joined["observed"]),
+        ("predictions", joined["deciles"][:, DECILES.index(0.5)]),
+        *zip(map(str, DECILES), joined["deciles"].T, strict=True),
+    ]
+    if len(dict(table)) < len(table):
+        raise ValueError("The id or time column has a name that the forecasts need, such as 'origin'. Rename it.")
+    return pd.DataFrame(dict(table))

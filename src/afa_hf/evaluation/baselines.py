@@ -41,6 +41,14 @@ def seasonal_errors(times: np.ndarray, values: np.ndarray, season: float | None,
     return np.diff(values)
 
 
+def seasonal_scale(history: np.ndarray, season_steps: int) -> float:
+    """The scale of MASE for evenly spaced `history` (T,), where NaN is missing; 0 with fewer than two readings."""
+    if season_steps < 1:
+        raise ValueError(f"season_length must be at least 1 step, not {season_steps}.")
+    steps = np.flatnonzero(~np.isnan(history))
+    return float(np.abs(seasonal_errors(steps, history[steps], season_steps, 1)).mean()) if len(steps) > 1 else 0.0
+
+
 def _nearest(times: np.ndarray, wanted: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
     """The row nearest each wanted time, and whether it is within half a step."""
     rows = np.searchsorted((times[1:] + times[:-1]) / 2, wanted)

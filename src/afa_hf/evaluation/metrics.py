@@ -15,6 +15,12 @@ def mean_squared_error(forecasts: np.ndarray, targets: np.ndarray) -> float:
     return _mean((forecasts - targets) ** 2, ~np.isnan(targets))
 
 
+def symmetric_mean_absolute_percentage_error(forecasts: np.ndarray, targets: np.ndarray) -> float:
+    """From 0 to 2. A forecast of 0 for a target of 0 has no error."""
+    size = (np.abs(forecasts) + np.abs(targets)) / 2
+    return _mean(np.abs(forecasts - targets) / np.where(size > 0, size, 1), ~np.isnan(targets))
+
+
 def mean_absolute_scaled_error(forecasts: np.ndarray, targets: np.ndarray, scales: np.ndarray) -> float:
     """`scales` is the seasonal naive error on each target's own history. Targets where it is 0 are left out."""
     return _mean(np.abs(forecasts - targets) / np.where(scales > 0, scales, 1), ~np.isnan(targets) & (scales > 0))
@@ -30,6 +36,20 @@ def weighted_quantile_loss(quantiles: np.ndarray, targets: np.ndarray, levels: S
 
 def coverage(lower: np.ndarray, upper: np.ndarray, targets: np.ndarray) -> float:
     return _mean((lower <= targets) & (targets <= upper), ~np.isnan(targets))
+
+
+def summarise(deciles: np.ndarray, targets: np.ndarray, scales: np.ndarray | None = None) -> dict[str, float]:
+    """Every score of a forecast given as deciles (..., 9); MASE only if there are `scales`."""
+    median = deciles[..., DECILES.index(0.5)]
+    return {
+        "mae": mean_absolute_error(median, targets),
+        "mse": mean_squared_error(median, targets),
+        "smape": symmetric_mean_absolute_percentage_error(median, targets),
+        **({} if scales is None else {"mase": mean_absolute_scaled_error(median, targets, scales)}),
+        "weighted_quantile_loss": weighted_quantile_loss(deciles, targets),
+        "coverage_80": coverage(deciles[..., 0], deciles[..., -1], targets),
+        "readings": int(np.isfinite(targets).sum()),
+    }
 
 
 def _mean(scores: np.ndarray, counted: np.ndarray) -> float:

@@ -1,0 +1,85 @@
+"""Chooses the origins of a backtest, and gives each nothing but its past. Shapes: H horizon, C targets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from afa_hf.data.durations import DurationLike
+from afa_hf.data.provenance import TrainingRecord
+from afa_hf.data.series import Series, horizon_steps, reconsider
+from afa_hf.model import AFAConfig
+from afa_hf.pipeline.planning import Request
+
+# Origins lie in the last part of a series, so that each has a history to speak of.
+LATEST_SHARE = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One forecast to make, and what happened next."""
+
+    request: Request
+    targets: np.ndarray  # (H, C)
+    future_instants: np.ndarray | None = None  # (H,)
+
+
+class TrialPlanner:
+    """Plans up to `origins` trials in a series, after the readings that the model of `config` was trained on."""
+
+    def __init__(
+        self, config: AFAConfig, horizon: DurationLike, origins: int, season: DurationLike | None = None
+    ) -> None:
+        if origins < 1:
+            raise ValueError(f"The number of origins must be at least 1, not {origins}.")
+        self.horizon, self.origins, self.season = horizon, origins, season
+        self.record, self.num_known = TrainingRecord(config.trained_until), config.num_future_covariates
+        self.trained_seasons = {config.time_unit: config.season_length} if config.time_unit else None
+
+    def plan(self, series: Series) -> list[Trial]:
+        # In order of instants, since a wall clock puts some later readings before earlier ones in autumn.
+        rows = np.flatnonzero(series.observed)
+        series = series.take(rows[np.argsort(series.instants[rows], kind="stable")])
+        if len(rows) < 3:
+            return []
+        trials = (self._trial(series, origin) for origin in self._choose_origins(series).tolist())
+        return [trial for trial in trials if trial is not None]
+
+    def _choose_origins(self, series: Series) -> np.ndarray:
+        """Each origin as its number of rows of history. Too long a horizon is scored on the readings there are."""
+        times, reach = np.maximum.accumulate(series.times), self._reach(series)
+        first = max(2, int((1 - LATEST_SHARE) * len(times)), self._rows_seen(series))
+        last = int(np.searchsorted(times, times[-1] - reach + series.spacing, side="right"))
+        candidates = np.arange(first, min(max(first, last) + 1, len(times)))
+        candidates = candidates[times[candidates] > times[candidates - 1]]
+        if len(candidates) > self.origins:  # spend none just before a gap
+            candidates = candidates[times[candidates] - times[candidates - 1] <= reach]
+        if len(candidates) <= self.origins:
+            return candidates
+        # Golden-ratio steps back from the latest origin spread evenly, and cannot lock onto one phase of the season.
+        steps_back = (np.arange(self.origins) * 0.6180339887 % 1 * len(candidates)).astype(int)
+        return candidates[np.unique(len(candidates) - 1 - steps_back)]
+
+    def _trial(self, series: Series, origin: int) -> Trial | None:
+        """The clock, the spacing and the season are found anew, so that later readings have no say in them."""
+        try:
+            history = reconsider(series.head(origin), season=self.season, default_seasons=self.trained_seasons)
+            end = history.times[-1] + self._reach(history)
+        except ValueError:  # the readings were then too far apart for this horizon or season
+            return None
+        later = series.take(slice(origin, None))
+        times = later.times if history.clock == series.clock else history.clock.read(later.instants)
+        future = np.flatnonzero(times <= end)
+        if not len(future):
+            return None
+        covariates = later.covariates[future, : self.num_known] if self.num_known else None
+        return Trial(Request(history, times[future], covariates), later.values[future], later.instants[future])
+
+    def _reach(self, series: Series) -> float:
+        return (horizon_steps(series, self.horizon) + 0.499) * series.spacing
+
+    def _rows_seen(self, series: Series) -> int:
+        count = 0
+        for values in series.values.T:
+            rows = np.flatnonzero(~np.isnan(values))
+            count = max(count, rows[self.record.seen(series.instants[rows], values[rows])].max(initial=-1) + 1)
+        return int(count)
