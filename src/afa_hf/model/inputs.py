@@ -40,6 +40,7 @@ def expect_shape(name: str, tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
     return tensor
 
 
+@torch.compiler.disable  # its checks read the data
 def gather_inputs(
     config: AFAConfig,
     past_values: Tensor,

@@ -84,7 +84,8 @@ class AFALayer(GradientCheckpointingLayer):
         hidden_states = hidden_states + self.dropout(attended)
         if self.channel_mixer is not None:
             # A lone channel mixes with itself whatever its mask, so that cached and fresh tokens agree.
-            has_readings = key_mask.any(-1).view(-1, num_channels) | (num_channels == 1)
+            has_readings = key_mask.any(-1).view(-1, num_channels)
+            has_readings = has_readings | ~has_readings.any(-1, keepdim=True)
             hidden_states = hidden_states + self.dropout(self.channel_mixer(hidden_states, has_readings))
         return hidden_states + self.dropout(self.mlp(self.mlp_norm(hidden_states)))
 

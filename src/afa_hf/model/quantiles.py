@@ -9,7 +9,12 @@ from torch import Tensor
 
 def normal_scores(levels: Sequence[float], like: Tensor) -> Tensor:
     """The standard normal's quantiles at `levels`, with the dtype and device of `like`."""
-    return like.new_tensor([NormalDist().inv_cdf(level) for level in levels])
+    return like.new_tensor(_inverse_cdf(tuple(levels)))
+
+
+@torch.compiler.assume_constant_result  # the compiler cannot look inside `NormalDist`
+def _inverse_cdf(levels: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(NormalDist().inv_cdf(level) for level in levels)
 
 
 def pinball_loss(quantiles: Tensor, targets: Tensor, levels: Sequence[float]) -> Tensor:

@@ -44,6 +44,8 @@ def rows_to_channels(rows: Tensor, num_channels: int) -> Tensor:
     return rows.unflatten(0, (-1, num_channels)).transpose(1, 2)
 
 
+# Its shapes depend on the data, so compiling it would take long and start over with every batch.
+@torch.compiler.disable
 def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
     num_channels = inputs.values.shape[-1]
 

@@ -1,0 +1,174 @@
+"""The forecaster's network as an ONNX file, and a way to run that file on raw readings.
+
+The file holds all that is learned: the embedding, the layers and the head. Scaling and cutting readings into tokens
+stay in PyTorch, since their shapes depend on the data.
+
+Shapes: B batch, C channels, N tokens, H queried times, Q quantile levels.
+"""
+
+import copy
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from afa_hf.data.writing import atomic_path
+from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.model.inputs import gather_inputs
+from afa_hf.model.layers import head_clocks
+from afa_hf.model.tokens import Tokens, rows_to_channels, tokenize
+from afa_hf.model.windows import SlotMap
+
+try:
+    import onnxruntime
+    from onnxscript import opset20 as op
+except ImportError as error:
+    raise ImportError(f"ONNX export needs {error.name}. Install it with: pip install 'afa-hf[onnx]'") from error
+
+__all__ = ["OnnxForecaster", "export_onnx"]
+
+CONFIG_KEY = "afa_config"
+TOLERANCE = 1e-4
+# These forms scan the tokens in a Python loop, which an export would freeze at one length.
+UNSUPPORTED_ATTENTION = ("kalman", "separable")
+_BY_QUERY = ("query_cell", "query_share", "future_covariates")
+
+
+def export_onnx(model: AFAForTimeSeriesPrediction, path: str | Path) -> None:
+    """Write the network in float32, for any batch size, number of channels, context and horizon.
+
+    The file appears only once it has matched PyTorch at other sizes than it was traced with.
+    """
+    if not isinstance(model, AFAForTimeSeriesPrediction):
+        raise ValueError(
+            f"Only an AFAForTimeSeriesPrediction can be exported, and this is {type(model).__name__}. "
+            "Merge an adapter first, with merge_and_unload()."
+        )
+    config = model.config
+    if config.attention_type in UNSUPPORTED_ATTENTION:
+        raise ValueError(f"{config.attention_type!r} attention has no ONNX form. Train with another attention_type.")
+
+    network = _Network(copy.deepcopy(model).to("cpu", torch.float32)).eval()
+    example = _example(config, batch=2, channels=3, length=40, horizon=7)
+    axes = {name: {0: "batch", 1: "channels", 2: "horizon" if name in _BY_QUERY else "tokens"} for name in example}
+    with atomic_path(path) as partial, torch.no_grad(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "# The axis name")  # that inputs share their axes, as they should
+        program = torch.onnx.export(
+            network,
+            kwargs={"inputs": example},
+            input_names=list(example),
+            output_names=["scaled_quantiles"],
+            dynamic_shapes={"inputs": axes},
+            opset_version=op.version,
+            custom_translation_table={torch.ops.aten.cummax.default: _running_max},
+            verbose=False,
+        )
+        assert program is not None
+        program.model.metadata_props[CONFIG_KEY] = config.to_json_string(use_diff=False)
+        for node in program.model.graph.all_nodes():
+            node.metadata_props.clear()  # stack traces, which hold the paths of this machine
+        program.save(partial, external_data=False)
+
+        other = _example(config, batch=3, channels=2, length=75, horizon=11)
+        difference = (OnnxForecaster(partial).run_network(other) - network(other)).abs().max()
+        if not difference <= TOLERANCE:
+            raise ValueError(f"The export differs from PyTorch by {difference:.2g}, so it was not kept. Use PyTorch.")
+
+
+class OnnxForecaster:
+    """Forecasts with a file from `export_onnx`. `session_options`, such as `providers`, go to ONNX Runtime."""
+
+    def __init__(self, path: str | Path, **session_options: Any) -> None:
+        try:
+            self.session = onnxruntime.InferenceSession(str(path), **session_options)
+        except Exception as error:  # ONNX Runtime's errors share no narrower base
+            raise ValueError(f"Cannot load {path} ({error}). Export it again.") from error
+        metadata = self.session.get_modelmeta().custom_metadata_map
+        if CONFIG_KEY not in metadata:
+            raise ValueError(f"{path} is not an AFA forecaster. Name a file that export_onnx wrote.")
+        self.config = AFAConfig.from_dict(json.loads(metadata[CONFIG_KEY]))
+
+    def __call__(self, past_values: Any, *, prediction_length: int | None = None, **inputs: Any) -> Tensor:
+        """Quantiles (B, H, C, Q) in float64 and the user's units, from the model's inputs as tensors or arrays."""
+        tensors = {name: _as_tensor(value) for name, value in inputs.items() if value is not None}
+        readings = gather_inputs(self.config, _as_tensor(past_values), prediction_length=prediction_length, **tensors)
+        tokens = tokenize(readings, self.config, torch.float32)
+        scaled = self.run_network(_network_inputs(tokens, self.config))
+        return rows_to_channels(tokens.scaler.decode(scaled.flatten(0, 1)), tokens.num_channels)
+
+    def run_network(self, inputs: dict[str, Tensor]) -> Tensor:
+        feed = {wanted.name: inputs[wanted.name].numpy() for wanted in self.session.get_inputs()}
+        return torch.from_numpy(self.session.run(None, feed)[0])
+
+
+class _Network(nn.Module):
+    """From tensors of shape (B, C, N or H, ...) to scaled quantiles (B, C, H, Q)."""
+
+    def __init__(self, forecaster: AFAForTimeSeriesPrediction) -> None:
+        super().__init__()
+        self.backbone, self.head = forecaster.model, forecaster.head
+
+    def forward(self, inputs: dict[str, Tensor]) -> Tensor:
+        batch, channels = inputs["features"].shape[:2]
+        rows: dict[str, Any] = {"covariates": None, "future_covariates": None}
+        rows |= {name: tensor.flatten(0, 1) for name, tensor in inputs.items()}
+        hidden_states = self.backbone.embed(rows["features"], rows["covariates"])
+        for layer in self.backbone.layers:
+            hidden_states = layer(hidden_states, rows["times"].mT, rows["key_mask"], channels, False)
+        scaled = self.head.read(
+            self.backbone.norm(hidden_states),
+            SlotMap(rows["query_cell"], rows["query_share"]),
+            *(rows[name] for name in ("last", "unit", "alternatives", "clues", "future_covariates")),
+        )
+        return scaled.unflatten(0, (batch, channels))
+
+
+def _network_inputs(tokens: Tokens, config: AFAConfig) -> dict[str, Tensor]:
+    windows, profiles = tokens.windows, tokens.profiles
+    rows = {
+        "features": tokens.features,
+        "times": head_clocks(windows.index, tokens.timeline.windows_per_season, config.num_attention_heads).mT,
+        "key_mask": tokens.key_mask,
+        "last": profiles.last,
+        "unit": profiles.unit,
+        "alternatives": profiles.alternatives,
+        "clues": profiles.clues,
+        "query_cell": windows.queries.cell,
+        "query_share": windows.queries.share.float(),
+        "covariates": tokens.covariates,
+        "future_covariates": tokens.future_covariates,
+    }
+    return {name: x.unflatten(0, (-1, tokens.num_channels)).contiguous() for name, x in rows.items() if x.numel()}
+
+
+def _example(config: AFAConfig, batch: int, channels: int, length: int, horizon: int) -> dict[str, Tensor]:
+    def noise(*shape: int) -> Tensor:
+        return torch.randn(batch, *shape, generator=torch.Generator().manual_seed(0))
+
+    values = noise(length, channels).cumsum(1)
+    values[0, :, 0] = values[1, : length // 2] = torch.nan  # so that a check sees the masks at work
+    readings = gather_inputs(
+        config,
+        values,
+        season_length=6,
+        prediction_length=horizon,
+        past_covariates=noise(length, config.num_past_covariates),
+        future_covariates=noise(horizon, config.num_future_covariates),
+    )
+    return _network_inputs(tokenize(readings, config, torch.float32), config)
+
+
+def _as_tensor(value: Any) -> Tensor:
+    # Straight to float64, since a list of large timestamps would otherwise pass through float32.
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
+
+
+def _running_max(values: Any, dim: int) -> tuple[Any, Any]:
+    """`cummax` along the last axis, which ONNX lacks. It is quadratic, as the attention around it is."""
+    steps = op.Range(0, op.Squeeze(op.Shape(values, start=-1)), 1)
+    is_earlier = op.GreaterOrEqual(op.Unsqueeze(steps, [1]), steps)
+    candidates = op.Where(is_earlier, op.Unsqueeze(values, [-2]), op.Unsqueeze(values, [-1]))
+    return op.ReduceMax(candidates, [-1], keepdims=0), op.ArgMax(candidates, axis=-1, keepdims=0)
