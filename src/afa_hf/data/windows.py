@@ -12,6 +12,11 @@ from afa_hf.data.corpus import Record, read_records
 CACHE_BYTES = 2**30
 
 
+class TooFewReadings(ValueError):
+    def __init__(self) -> None:
+        super().__init__("There are too few readings to train on. At least one series needs about 20.")
+
+
 @dataclass(frozen=True)
 class Split:
     """Each series is cut by time into training, validation and held-out readings, in that order."""
@@ -49,6 +54,7 @@ class Windows:
     Args:
         dataset: series in the layout of `afa_hf.data.corpus`.
         part: "train" draws `size` damaged windows at random. "validation" spreads up to `size` clean ones evenly.
+        size: None for about as many windows as cover the series once.
         together: keep a series' channels in one window, for channel mixing.
         num_future_covariates: how many of the first covariates are known in the future.
     """
@@ -58,7 +64,7 @@ class Windows:
         dataset: Dataset,
         part: str,
         *,
-        size: int,
+        size: int | None,
         context_length: int,
         horizon: int,
         split: Split = Split(),
@@ -86,9 +92,11 @@ class Windows:
                 if first < stop <= end:
                     spans.append((row, position, first, stop, end))
         if not spans:
-            raise ValueError("There are too few readings to train on. At least one series needs about 20.")
+            raise TooFewReadings
         self.spans = np.array(spans)
         self.origins_before = np.append(0, np.cumsum(self.spans[:, 3] - self.spans[:, 2]))
+        if size is None:
+            size = int(np.ceil(np.diff(self.origins_before) / context_length).sum())
         self.size = size if self.training else min(size, int(self.origins_before[-1]))
 
     def __len__(self) -> int:
@@ -97,6 +105,10 @@ class Windows:
     def __getitem__(self, index: int) -> dict[str, np.ndarray]:
         if not 0 <= index < self.size:
             raise IndexError(index)
+        return self.draw(index)
+
+    def draw(self, index: int) -> dict[str, np.ndarray]:
+        """Window `index`, which for training may lie beyond `size`."""
         rng = np.random.default_rng((self.seed, index))
         total = int(self.origins_before[-1])
         drawn = int(rng.integers(total)) if self.training else index * total // self.size
