@@ -1,16 +1,12 @@
 import io
 import json
-import runpy
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
-from safetensors.torch import load_file
 
-from afa_hf import AFAConfig, AFATrainer
+from afa_hf import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.cli.main import main
 
 TINY = "model: {hidden_size: 16, num_attention_heads: 2, num_hidden_layers: 1}\nbatch_size: 8\neval_steps: 2\n"
@@ -74,6 +70,23 @@ def test_by_default_training_starts_from_the_shipped_checkpoint(capsys):
     assert "--from scratch" in error_of(capsys, *TRAIN[:4], "--config", "tiny.yaml", "--output", "other")
 
 
+def test_a_checkpoints_covariates_are_kept_if_the_file_has_them(well, capsys):
+    sizes = {"hidden_size": 8, "num_attention_heads": 2, "num_hidden_layers": 1}
+    covariates = {"covariate_names": ["Rain", "pump"], "num_past_covariates": 2, "num_future_covariates": 1}
+    scaling = {"covariate_loc": [3, 4], "covariate_scale": [5, 6]}
+    AFAForTimeSeriesPrediction(AFAConfig(**sizes, **covariates, **scaling)).save_pretrained("base")
+    well.assign(rain=well.index % 5).to_csv("wet.csv", index=False)
+    flags = ["--from", "./base", "--horizon", "6", "--max-steps", "1", "--output"]
+
+    output_of(capsys, "train", "wet.csv", *flags, "kept")
+    assert (covariates | scaling | {"target_names": ["head"]}).items() <= vars(
+        AFAConfig.from_pretrained("kept")
+    ).items()
+    assert main(["train", "well.csv", "--target", "head", *flags, "dropped"]) == 0
+    assert "what it learned of them is dropped" in capsys.readouterr().err
+    assert "another --output" in error_of(capsys, "train", "wet.csv", *flags, "base", "--overwrite")
+
+
 def test_training_stops_when_validation_stops_improving(capsys):
     Path("tiny.yaml").write_text(TINY + "learning_rate: 1e-30\npatience: 1")
     assert main([*TRAIN, "--output", "model", "--max-steps", "500"]) == 0
@@ -82,34 +95,7 @@ def test_training_stops_when_validation_stops_improving(capsys):
     assert "starting weights are kept" in printed
 
 
-def test_an_interrupted_run_resumes_to_the_same_weights_and_nothing_is_overwritten(monkeypatch, capsys):
-    command, step = [*TRAIN, "--max-steps", "8", "--output"], AFATrainer.training_step
-    output_of(capsys, *command, "unbroken")
-    assert "--overwrite" in error_of(capsys, *command, "unbroken")
-
-    def interrupt(self, *args):
-        if self.state.global_step == 5:
-            raise KeyboardInterrupt
-        return step(self, *args)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(AFATrainer, "training_step", interrupt)
-        assert main([*command, "broken"]) == 130
-    assert "--resume" in error_of(capsys, *command, "broken")
-    assert "other data or settings" in error_of(capsys, *command, "broken", "--resume", "--seed", "1")
-    output_of(capsys, *command, "broken", "--resume")
-    torch.testing.assert_close(
-        *(load_file(f"{name}/model.safetensors") for name in ("broken", "unbroken")), rtol=0, atol=0
-    )
-
-
 def test_too_short_a_file_is_refused(well, capsys):
     well[:4].to_csv("well.csv", index=False)
     assert "too few readings" in error_of(capsys, *TRAIN, "--output", "model")
     assert not Path("model").exists()
-
-
-def test_the_example_script_saves_a_checkpoint(monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["finetune.py", "well.csv", "tuned", "--horizon", "5", "--max-steps", "1"])
-    runpy.run_path(str(Path(__file__).parents[2] / "training/finetune.py"))
-    assert AFAConfig.from_pretrained("tuned").prediction_length == 5

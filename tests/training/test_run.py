@@ -23,6 +23,13 @@ def test_shipped_configs_are_valid(path):
     assert settings.keys() <= AFAConfig(**settings).__dataclass_fields__.keys()
 
 
+def test_a_batch_is_split_evenly_or_refused():
+    run = load_run(batch_size=24, gradient_accumulation_steps=3)
+    assert run.device_batch_size(num_processes=2) == 4
+    with pytest.raises(ValueError, match="multiple of 9"):
+        run.device_batch_size(num_processes=3)
+
+
 def test_a_rate_that_yaml_reads_as_text_is_a_number(tmp_path):
     (tmp_path / "run.yaml").write_text("learning_rate: 1e-3")
     assert load_run([tmp_path / "run.yaml"]).learning_rate == 0.001

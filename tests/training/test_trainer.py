@@ -4,6 +4,8 @@ import torch
 from transformers import Trainer, TrainingArguments
 
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFATrainer
+from afa_hf.model.attention import ATTENTION_TYPES
+from afa_hf.training.collation import collate_windows
 
 
 @pytest.fixture
@@ -40,6 +42,31 @@ def test_metrics_get_the_forecast_first_and_the_targets_as_labels(model, tmp_pat
     expected = (model(past, prediction_length=4).prediction_outputs - future[:, :4]).abs().mean().item()
     trainer = AFATrainer(model, arguments(tmp_path), compute_metrics=compute_metrics)
     assert trainer.evaluate(data)["eval_mae"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_accumulation_and_evaluation_weigh_every_scored_target_alike(model, tmp_path):
+    data = [window | {"future_observed_mask": torch.arange(6)[:, None] < i} for i, window in enumerate(windows())]
+    data[5]["past_values"] = torch.ones(24, 1)  # a constant context has no scale to score its targets by
+    whole = model(**collate_windows(data))
+    assert whole.num_targets.tolist() == [0, 1, 2, 3, 4, 0, 6, 6]
+    whole.loss.backward()
+    expected = {name: (weight - weight.grad).detach() for name, weight in model.named_parameters()}
+
+    descent = {"optim": "sgd", "learning_rate": 1.0, "max_grad_norm": 0, "max_steps": 1, "save_strategy": "no"}
+    parts = {"per_device_train_batch_size": 3, "per_device_eval_batch_size": 3, "gradient_accumulation_steps": 3}
+    trainer = AFATrainer(model, arguments(tmp_path, **descent, **parts), train_dataset=data)
+    assert trainer.evaluate(data)["eval_loss"] == pytest.approx(whole.loss.item(), rel=1e-5)
+    assert trainer.train().training_loss == pytest.approx(whole.loss.item(), rel=1e-5)
+    torch.testing.assert_close(model.state_dict(), expected)
+
+
+@pytest.mark.parametrize("attention_type", ATTENTION_TYPES)
+def test_every_weight_gets_a_gradient_without_the_optional_inputs(attention_type):
+    """Data parallelism stalls on a weight that gets none."""
+    branches = {"channel_mixing": True, "num_past_covariates": 1, "num_future_covariates": 1}
+    model = AFAForTimeSeriesPrediction(AFAConfig(attention_type=attention_type, num_hidden_layers=1, **branches))
+    model(**collate_windows(windows()[:1])).loss.backward()
+    assert [name for name, weight in model.named_parameters() if weight.grad is None] == []
 
 
 def test_weight_decay_spares_the_dynamics(model, tmp_path):

@@ -2,21 +2,34 @@
 
 import copy
 import hashlib
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-from datasets import Dataset
+from datasets import Dataset, IterableDataset
+from safetensors.torch import load_model
 from tqdm.auto import tqdm
-from transformers import EarlyStoppingCallback, PrinterCallback, TrainerCallback, TrainingArguments, set_seed
+from transformers import (
+    EarlyStoppingCallback,
+    PrinterCallback,
+    TrainerCallback,
+    TrainerState,
+    TrainingArguments,
+    set_seed,
+)
+from transformers.trainer import TRAINER_STATE_NAME
 
 from afa_hf.data.corpus import to_dataset
 from afa_hf.data.notes import note, warn
 from afa_hf.data.series import Series
+from afa_hf.data.streaming import WindowStream
 from afa_hf.data.windows import Windows
+from afa_hf.evaluation.holdout import report_holdout
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
-from afa_hf.training.output_folder import PROGRESS, open_progress, publish
+from afa_hf.training.output_folder import PROGRESS, last_save, open_progress, publish
+from afa_hf.training.processes import on_main_process, prefers_cpu
 from afa_hf.training.run import TrainingRun
 from afa_hf.training.setup import build_model
 from afa_hf.training.trainer import AFATrainer
@@ -34,37 +47,101 @@ def train_forecaster(
     base: AFAForTimeSeriesPrediction | None = None,
     num_future_covariates: int = 0,
     resume: bool = False,
+    overwrite: bool = False,
 ) -> AFAForTimeSeriesPrediction:
     """Train from scratch, or from `base`. The first `num_future_covariates` covariates are known ahead."""
     set_seed(run.seed)
     model = build_model(series, horizon, num_future_covariates, run.split, run.model, base)
     training, validation = make_windows(to_dataset(series), model.config, run)
-    description = {"run": run.model_dump(), "config": model.config.to_dict(), "data": _digest(series)}
-    last_save = open_progress(folder, description, resume=resume)
-
     rate = run.learning_rate or (SCRATCH_RATE if base is None else FINE_TUNING_RATE)
     trainer = AFATrainer(
-        model, training_arguments(run, folder / PROGRESS, rate), train_dataset=training, eval_dataset=validation
+        model,
+        training_arguments(run, folder, rate),
+        train_dataset=training,
+        eval_dataset=validation,
+        callbacks=[EarlyStoppingCallback(run.patience), _ProgressBar()],
     )
     trainer.remove_callback(PrinterCallback)
-    start_weights, start_loss = copy.deepcopy(model.state_dict()), trainer.evaluate()["eval_loss"]
-    trainer.add_callback(EarlyStoppingCallback(run.patience))
-    trainer.add_callback(_ProgressBar())
-    trainer.train(resume_from_checkpoint=str(last_save) if last_save else None)
+    run_id = identify_run(run, model.config, series, base)
+    settings = run.model_dump(include={"validation", "holdout", "augment"}) | {"fine_tuned": base is not None}
+    return fit(trainer, run_id, resume=resume, overwrite=overwrite, series=series, settings=settings)
 
-    state = trainer.state
+
+def fit(
+    trainer: AFATrainer,
+    run_id: str,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    series: Sequence[Series] = (),
+    settings: dict[str, Any] | None = None,
+) -> AFAForTimeSeriesPrediction:
+    """Run a `trainer` that saves whenever it validates, and publish its best weights in its `output_dir`.
+
+    Killed at any moment, it resumes to the same weights, provided that the `run_id` is the same.
+    The model card reports the trainer's settings, any further `settings`, and scores on the holdout of `series`.
+    """
+    folder = Path(str(trainer.args.output_dir))
+    # Training wraps the trainer's model, and may shard it.
+    model: Any = copy.deepcopy(trainer.model)
+    if not on_main_process(open_progress, folder, run_id, resume=resume, overwrite=overwrite):
+        note(f"The run in {folder} had already finished.")
+        load_model(model, folder / "model.safetensors")
+        return model.eval()
+
+    state = _train_to_the_end(trainer, folder)
+    start_loss = next(entry["eval_loss"] for entry in state.log_history if "eval_loss" in entry)
     if state.best_metric is not None and state.best_metric < start_loss:
+        load_model(model, folder / PROGRESS / f"checkpoint-{state.best_global_step}" / "model.safetensors")
         note(
             f"Validation loss fell from {start_loss:.4f} to {state.best_metric:.4f}, at step {state.best_global_step}."
         )
     else:
-        model.load_state_dict(start_weights)
         warn(f"Training did not improve on the validation loss of {start_loss:.4f}, so the starting weights are kept.")
-    publish(model, folder)
+    settings = _settings(trainer.args, state) | {"validation_loss_before": start_loss, **(settings or {})}
+    on_main_process(lambda: publish(model, folder, report_holdout(model, series, settings)))
     return model.eval()
 
 
-def make_windows(dataset: Dataset, config: AFAConfig, run: TrainingRun) -> tuple[Windows, Windows]:
+def _train_to_the_end(trainer: AFATrainer, folder: Path) -> TrainerState:
+    save = on_main_process(last_save, folder, TRAINER_STATE_NAME)
+    if save is not None:
+        state: Any = TrainerState.load_from_json(str(save / TRAINER_STATE_NAME))
+        # `Trainer` would carry on past an early stop.
+        if state.stateful_callbacks["TrainerControl"]["args"]["should_training_stop"]:
+            return state
+    trainer.args.output_dir = str(folder / PROGRESS)
+    trainer.args.eval_on_start = save is None
+    trainer.args.restore_callback_states_from_checkpoint = True
+    trainer.train(resume_from_checkpoint=save and str(save))
+    return trainer.state
+
+
+def _settings(args: TrainingArguments, state: TrainerState) -> dict[str, Any]:
+    return {
+        "steps": state.global_step,
+        "batch_size": args.train_batch_size * args.gradient_accumulation_steps * args.world_size,
+        **{name: getattr(args, name) for name in ("learning_rate", "weight_decay", "seed")},
+        "validation_loss_best": state.best_metric,
+    }
+
+
+def identify_run(run: TrainingRun, config: AFAConfig, series: Sequence[Series], base: torch.nn.Module | None) -> str:
+    """A hash of all that decides a run's weights. How a step is split does not, so a resumed run may change it."""
+    settings = [run.model_dump(exclude={"gradient_accumulation_steps"}), config.to_dict()]
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    for one in series:
+        for array in (one.times, one.values, one.covariates):
+            digest.update(array.tobytes())
+        digest.update(str(one.season).encode())
+    for weight in base.parameters() if base is not None else ():
+        digest.update(weight.detach().float().cpu().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def make_windows(
+    dataset: Dataset | IterableDataset, config: AFAConfig, run: TrainingRun
+) -> tuple[Windows | WindowStream, Windows]:
     """The training and validation windows of a run."""
     shared: dict[str, Any] = {
         "context_length": config.context_length,
@@ -75,6 +152,9 @@ def make_windows(dataset: Dataset, config: AFAConfig, run: TrainingRun) -> tuple
         "augment": run.augment,
         "seed": run.seed,
     }
+    if isinstance(dataset, IterableDataset):
+        stream = WindowStream(dataset, **shared)
+        return stream, stream.validation(VALIDATION_WINDOWS)
     return (
         Windows(dataset, "train", size=run.max_steps * run.batch_size, **shared),
         Windows(dataset, "validation", size=VALIDATION_WINDOWS, **shared),
@@ -83,10 +163,10 @@ def make_windows(dataset: Dataset, config: AFAConfig, run: TrainingRun) -> tuple
 
 def training_arguments(run: TrainingRun, folder: Path, learning_rate: float) -> TrainingArguments:
     interval = min(run.eval_steps, run.max_steps)
-    return TrainingArguments(
+    arguments = TrainingArguments(
         output_dir=str(folder),
         max_steps=run.max_steps,
-        per_device_train_batch_size=run.batch_size,
+        gradient_accumulation_steps=run.gradient_accumulation_steps,
         per_device_eval_batch_size=64,
         learning_rate=learning_rate,
         warmup_steps=min(30, run.max_steps // 10),
@@ -98,14 +178,15 @@ def training_arguments(run: TrainingRun, folder: Path, learning_rate: float) -> 
         logging_steps=interval,
         save_total_limit=2,
         load_best_model_at_end=True,
-        restore_callback_states_from_checkpoint=True,
         prediction_loss_only=True,
         disable_tqdm=True,
-        # Times need float64, which Apple's GPUs lack.
-        use_cpu=not torch.cuda.is_available(),
-        dataloader_pin_memory=torch.cuda.is_available(),
+        use_cpu=prefers_cpu(),
+        dataloader_pin_memory=not prefers_cpu(),
+        ddp_find_unused_parameters=False,
         seed=run.seed,
     )
+    arguments.per_device_train_batch_size = run.device_batch_size(arguments.world_size)
+    return arguments
 
 
 class _ProgressBar(TrainerCallback):
@@ -124,11 +205,3 @@ class _ProgressBar(TrainerCallback):
 
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self.bar.close()
-
-
-def _digest(series: Sequence[Series]) -> str:
-    digest = hashlib.sha256()
-    for one in series:
-        for array in (one.times, one.values, one.covariates):
-            digest.update(array.tobytes())
-    return digest.hexdigest()

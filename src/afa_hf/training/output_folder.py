@@ -1,12 +1,19 @@
-"""The folder that a run writes to: its progress while it trains, and the checkpoint once it is done."""
+"""The folder that a run writes to: its progress while it trains, and the checkpoint once it is done.
+
+A run's id lies among its progress until the checkpoint is whole, and then moves beside it. So wherever a run is
+killed, the place of the id says whether it has finished.
+"""
 
 import json
 import shutil
-import tempfile
 from pathlib import Path
 from typing import Any
 
+from afa_hf.hub.card import TrainingReport
+from afa_hf.hub.folder import save_folder
+
 PROGRESS = "in-progress"
+RUN_ID = ".run-id"
 
 
 def check_output_folder(folder: Path, *, resume: bool, overwrite: bool) -> None:
@@ -14,42 +21,67 @@ def check_output_folder(folder: Path, *, resume: bool, overwrite: bool) -> None:
     nearest = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
     if not nearest.is_dir():
         raise ValueError(f"Cannot write to {folder}: {nearest} is a file. Name a folder.")
-    unfinished = (folder / PROGRESS).exists()
-    if unfinished and not (resume or overwrite):
+    if overwrite or (resume and _recorded_id(folder)):
+        return
+    if (folder / PROGRESS / RUN_ID).exists():
         raise ValueError(f"{folder} holds an unfinished run. Add --resume to continue it, or --overwrite to restart.")
-    finished = any((folder / name).exists() for name in ("config.json", "model.safetensors"))
-    if finished and not (overwrite or (resume and unfinished)):
+    if any((folder / name).exists() for name in ("config.json", "model.safetensors")):
         raise ValueError(f"{folder} already holds a checkpoint. Choose another folder, or add --overwrite.")
 
 
-def open_progress(folder: Path, description: dict[str, Any], *, resume: bool) -> Path | None:
-    """Prepare `folder / PROGRESS` for the run that `description` identifies. Returns the save to resume from, if any."""
+def open_progress(folder: Path, run_id: str, *, resume: bool, overwrite: bool) -> bool:
+    """Prepare `folder / PROGRESS` for a run. Returns false if it is resumed but has nothing left to do."""
+    check_output_folder(folder, resume=resume, overwrite=overwrite)
     progress = folder / PROGRESS
-    record = progress / "run.json"
-    if resume and _is_json(record):
-        if json.loads(record.read_text()) != json.loads(json.dumps(description)):
+    if resume and (recorded := _recorded_id(folder)):
+        if recorded != run_id:
             raise ValueError(
-                f"The unfinished run in {folder} had other data or settings. Repeat its command with --resume, "
+                f"The run in {folder} had other data or settings. Repeat its command with --resume, "
                 "or use --overwrite instead to start anew."
             )
-        saves = sorted(progress.glob("checkpoint-*"), key=lambda path: int(path.name.rpartition("-")[2]))
-        # Trainer writes its state last, so a save that was cut short has none that parses.
-        return next((save for save in reversed(saves) if _is_json(save / "trainer_state.json")), None)
-    shutil.rmtree(progress, ignore_errors=True)
+        for scratch in folder.glob(".afa-*/"):  # of a publish that was killed
+            shutil.rmtree(scratch)
+        if (progress / RUN_ID).exists():
+            return True
+        shutil.rmtree(progress, ignore_errors=True)
+        return False
+
+    # The id goes first, so that no half-deleted save can be resumed.
+    (progress / RUN_ID).unlink(missing_ok=True)
+    if progress.exists():
+        shutil.rmtree(progress)
     progress.mkdir(parents=True)
-    record.write_text(json.dumps(description))
-    return None
+    (progress / "id.partial").write_text(run_id)
+    (progress / "id.partial").replace(progress / RUN_ID)
+    return True
 
 
-def publish(model: Any, folder: Path) -> None:
-    """Save `model` in `folder`, each file whole, and only then drop the run's progress."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".afa-") as scratch:
-        model.save_pretrained(scratch)
-        # The config goes last, since it is what makes the folder a checkpoint.
-        for file in sorted(Path(scratch).iterdir(), key=lambda path: path.name == "config.json"):
-            file.replace(folder / file.name)
+def last_save(folder: Path, written_last: str) -> Path | None:
+    """The run's latest complete save: one in which the JSON file `written_last` parses."""
+    saves = sorted((folder / PROGRESS).glob("checkpoint-*"), key=lambda path: int(path.name.rpartition("-")[2]))
+    return next((save for save in reversed(saves) if _is_json(save / written_last)), None)
+
+
+def publish(model: Any, folder: Path, report: TrainingReport | None = None) -> None:
+    """Save `model` in `folder` with its code and card, and only then drop the run's progress."""
+    save_folder(model, folder, report)
+    _close_progress(folder)
+
+
+def _close_progress(folder: Path) -> None:
+    if (folder / PROGRESS / RUN_ID).exists():
+        (folder / PROGRESS / RUN_ID).replace(folder / RUN_ID)
+    else:
+        (folder / RUN_ID).unlink(missing_ok=True)  # it names the run of an earlier checkpoint
     shutil.rmtree(folder / PROGRESS, ignore_errors=True)
+
+
+def _recorded_id(folder: Path) -> str | None:
+    """The id of the folder's unfinished run, or else of the run that made its checkpoint."""
+    if (folder / PROGRESS / RUN_ID).exists():
+        return (folder / PROGRESS / RUN_ID).read_text()
+    is_finished = all((folder / name).exists() for name in (RUN_ID, "config.json", "model.safetensors"))
+    return (folder / RUN_ID).read_text() if is_finished else None
 
 
 def _is_json(path: Path) -> bool:

@@ -14,6 +14,7 @@ from afa_hf.model.inputs import gather_inputs
 from afa_hf.model.modeling_forecast import scaled_targets
 from afa_hf.model.quantiles import pinball_loss
 from afa_hf.training.muon import Muon
+from afa_hf.training.output_folder import publish
 from afa_hf.training.synthetic_batches import synthetic_batches
 
 STATE_FILE = "state.pt"
@@ -61,7 +62,7 @@ def pretrain(run: PretrainingRun, folder: Path) -> AFAForTimeSeriesPrediction:
         progress.set_postfix(pinball=f"{total:.3f}", refresh=False)
         if (step + 1) % run.save_steps == 0:
             _save(folder / STATE_FILE, step + 1, run, model, optimizers)
-    model.save_pretrained(folder)
+    publish(model, folder)
     return model.eval()
 
 

@@ -15,6 +15,8 @@ class TrainingRun(BaseModel):
     """
     Attributes:
         model: fields of `AFAConfig`.
+        batch_size: the windows in a step, over all processes.
+        gradient_accumulation_steps: take each step in this many parts, for the same result in less memory.
         learning_rate: by default 3e-3 from scratch and 3e-4 from a checkpoint.
         patience: stop after this many validations without improvement.
         validation, holdout: the shares of each series' latest readings that choose the weights, and that stay
@@ -27,6 +29,7 @@ class TrainingRun(BaseModel):
     model: dict[str, Any] = {}
     max_steps: int = Field(600, ge=1)
     batch_size: int = Field(32, ge=1)
+    gradient_accumulation_steps: int = Field(1, ge=1)
     learning_rate: float | None = Field(None, gt=0)
     weight_decay: float = Field(0.01, ge=0)
     eval_steps: int = Field(50, ge=1)
@@ -39,6 +42,16 @@ class TrainingRun(BaseModel):
     @property
     def split(self) -> Split:
         return Split(self.validation, self.holdout)
+
+    def device_batch_size(self, num_processes: int) -> int:
+        """The windows in one forward pass."""
+        parts = num_processes * self.gradient_accumulation_steps
+        if self.batch_size % parts:
+            raise ValueError(
+                f"A batch of {self.batch_size} cannot be split evenly over {num_processes} process(es) and "
+                f"{self.gradient_accumulation_steps} accumulation step(s). Set batch_size to a multiple of {parts}."
+            )
+        return self.batch_size // parts
 
 
 def load_run(paths: Sequence[str | Path] = (), **overrides: Any) -> TrainingRun:
