@@ -44,8 +44,7 @@ MODELS = {
     "radial_tangential": 3e-3,
     "radial_tangential_norm": 3e-3,
     "rotary": 3e-3,
-    "kalman": 3e-3,
-    "patchtst": 1e-3,
+    "patchtst": 3e-3,
     "afa-tiny": 3e-4,
 }
 

@@ -1,7 +1,7 @@
 # The run that made the shipped checkpoint: python training/pretrain.py configs/pretrain/afa-tiny.yaml runs/afa-tiny
 seed: 0
-steps: 10000
-decay_steps: 5000
+steps: 7000
+decay_steps: 3500
 batch_size: 64
 learning_rate: 0.003
 weight_decay: 0.02

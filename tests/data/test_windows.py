@@ -29,7 +29,7 @@ def test_a_window_follows_from_its_seed_and_index_and_only_its_context_is_damage
     np.testing.assert_equal(first, again)
     assert [one["future_times"][0] for one in first] != [one["future_times"][0] for one in other]
     assert all((one["future_values"][:, 0] == one["future_times"]).all() for one in first)
-    assert 20 < sum((one["past_values"][:, 0] != one["past_times"]).any() for one in first) < 50
+    assert 25 < sum((one["past_values"][:, 0] != one["past_times"]).any() for one in first) < 55
     assert all((one["past_values"][:, 0] == one["past_times"]).all() for one in windows(dataset, "validation"))
 
 

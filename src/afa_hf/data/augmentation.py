@@ -19,10 +19,12 @@ def add_spikes(values: np.ndarray, share: float, sizes: tuple[float, float], rng
 
 def damage(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Spikes, random drops and an outage, each on some of the draws. A third of contexts stay clean."""
-    if rng.random() < 0.35:
-        values = add_spikes(values, rng.uniform(0, 0.08), (3, 12), rng)
-    if rng.random() < 0.4:
-        values = drop_readings(values, rng.uniform(0, 0.6), rng)
+    # One draw decides both, so that they often come together, which is the hard case.
+    draw = rng.random()
+    if draw < 0.5:
+        values = add_spikes(values, rng.uniform(0, 0.09), (3, 12), rng)
+    if 0.1 < draw < 0.6:
+        values = drop_readings(values, rng.uniform(0.1, 0.7), rng)
     if rng.random() < 0.15:
         start = rng.integers(len(values))
         values = values.copy()
