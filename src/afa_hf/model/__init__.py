@@ -11,10 +11,19 @@ from .configuration_afa import AFAConfig
 from .dynamics import Dynamics
 from .functional import afa_attention
 from .modeling_afa import AFAModel
+from .modeling_estimation import AFAForStateEstimation
 from .modeling_forecast import AFAForTimeSeriesPrediction
 
 AutoConfig.register(AFAConfig.model_type, AFAConfig)
-AutoModel.register(AFAConfig, AFAModel)
+AutoModel.register(AFAConfig, (AFAModel, AFAForStateEstimation))  # a checkpoint's `architectures` chooses
 AutoModelForTimeSeriesPrediction.register(AFAConfig, AFAForTimeSeriesPrediction)
 
-__all__ = ["AFAAttention", "AFAConfig", "AFAForTimeSeriesPrediction", "AFAModel", "Dynamics", "afa_attention"]
+__all__ = [
+    "AFAAttention",
+    "AFAConfig",
+    "AFAForStateEstimation",
+    "AFAForTimeSeriesPrediction",
+    "AFAModel",
+    "Dynamics",
+    "afa_attention",
+]
