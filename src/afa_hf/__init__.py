@@ -9,7 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from afa_hf.data.reading import read_table
+    from afa_hf.evaluation.backtest import backtest
+    from afa_hf.evaluation.modules import load_metric
+    from afa_hf.evaluation.trainer_metrics import compute_metrics
     from afa_hf.model import AFAAttention, AFAConfig, AFAForTimeSeriesPrediction, AFAModel, Dynamics, afa_attention
+    from afa_hf.model.modeling_estimation import AFAForStateEstimation
     from afa_hf.pipeline.forecast import AFAPipeline
     from afa_hf.pretrained import pretrained_path
     from afa_hf.training.trainer import AFATrainer
@@ -17,12 +21,16 @@ if TYPE_CHECKING:
 __all__ = [
     "AFAAttention",
     "AFAConfig",
+    "AFAForStateEstimation",
     "AFAForTimeSeriesPrediction",
     "AFAModel",
     "AFAPipeline",
     "AFATrainer",
     "Dynamics",
     "afa_attention",
+    "backtest",
+    "compute_metrics",
+    "load_metric",
     "pretrained_path",
     "read_table",
 ]
@@ -31,6 +39,9 @@ __all__ = [
 _MODULES = {
     "AFAPipeline": "pipeline.forecast",
     "AFATrainer": "training.trainer",
+    "backtest": "evaluation.backtest",
+    "compute_metrics": "evaluation.trainer_metrics",
+    "load_metric": "evaluation.modules",
     "pretrained_path": "pretrained",
     "read_table": "data.reading",
 }

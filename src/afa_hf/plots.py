@@ -1,8 +1,9 @@
-"""Pictures of forecasts: the recent history with its gaps, the median and the bands."""
+"""Pictures of results: forecasts after their recent history, and estimates among their readings."""
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 from afa_hf.data.clocks import to_wall
 from afa_hf.data.forecasts import Forecast
 from afa_hf.data.notes import note, warn
+from afa_hf.data.records import Estimate
 from afa_hf.data.writing import atomic_path, check_writable
 
 FORMATS = (".png", ".svg", ".pdf")
@@ -25,8 +27,10 @@ MAX_TITLE = 60
 # A longer step than this many typical ones is drawn as a gap.
 GAP_STEPS = 1.5
 UNEVEN_GAP_STEPS = 4
+# Of an estimate: the most rows drawn one by one, the score that marks an anomaly, and deviations in a 90% band.
+MAX_POINTS, ANOMALY, BAND = 30_000, 4.0, 1.645
 
-HISTORY_COLOUR, FORECAST_COLOUR = "#333333", "#1f6fb4"
+HISTORY_COLOUR, FORECAST_COLOUR, ANOMALY_COLOUR = "#333333", "#1f6fb4", "#d1495b"
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # "$ per $" is a column's name, not a formula
     "text.usetex": False,
@@ -49,14 +53,14 @@ def check_plot_path(path: str | Path) -> None:
     check_writable(path)
 
 
-def save_plot(forecasts: Sequence[Forecast], path: str | Path) -> None:
-    """Draw the first forecasts: one page of them as PNG or SVG, or several pages as PDF."""
+def save_plot(results: Sequence[Forecast | Estimate], path: str | Path) -> None:
+    """Draw the first results: one page of them as PNG or SVG, or several pages as PDF."""
     check_plot_path(path)
     is_pdf = Path(path).suffix.lower() == ".pdf"
-    shown = forecasts[: PANELS_PER_PAGE * (MAX_PDF_PAGES if is_pdf else 1)]
-    if len(shown) < len(forecasts):
+    shown = results[: PANELS_PER_PAGE * (MAX_PDF_PAGES if is_pdf else 1)]
+    if len(shown) < len(results):
         cure = "" if is_pdf else " A PDF holds more."
-        note(f"The plot shows the first {len(shown)} of {len(forecasts):,} series.{cure}")
+        note(f"The plot shows the first {len(shown)} of {len(results):,} series.{cure}")
     with rc_context(_STYLE), atomic_path(path) as temporary, warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
         if is_pdf:
@@ -69,12 +73,16 @@ def save_plot(forecasts: Sequence[Forecast], path: str | Path) -> None:
         warn("The plot's font lacks some characters of the names. An .svg leaves the choice of font to its viewer.")
 
 
-def draw_page(forecasts: Sequence[Forecast]) -> Figure:
-    columns = 1 if len(forecasts) <= 4 else 2
-    rows = math.ceil(len(forecasts) / columns)
+def draw_page(results: Sequence[Forecast | Estimate]) -> Figure:
+    columns = 1 if len(results) <= 4 else 2
+    rows = math.ceil(len(results) / columns)
     figure = Figure(figsize=(7 + 3 * columns, 1.8 + 2.1 * rows), layout="constrained")
-    for position, forecast in enumerate(forecasts, start=1):
-        _draw_panel(figure.add_subplot(rows, columns, position), forecast)
+    for position, result in enumerate(results, start=1):
+        axes = figure.add_subplot(rows, columns, position)
+        if isinstance(result, Estimate):
+            _draw_estimate(axes, result)
+        else:
+            _draw_panel(axes, result)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=min(6, len(labels)), frameon=False)
     return figure
@@ -84,13 +92,15 @@ def _draw_panel(axes: Axes, forecast: Forecast) -> None:
     series, zone = forecast.series, forecast.series.clock.zone
     _draw_history(axes, forecast)
     _draw_forecast(axes, to_wall(forecast.instants, zone), forecast)
+    _label(axes, series.id, series.target_names[forecast.target], forecast.instants, zone)
 
-    name = series.target_names[forecast.target]
-    title = " ".join(str(name if series.id is None else f"{series.id}: {name}").split())
+
+def _label(axes: Axes, id: Hashable, name: str, instants: np.ndarray, zone: tzinfo | None) -> None:
+    title = " ".join(str(name if id is None else f"{id}: {name}").split())
     half = MAX_TITLE // 2
     axes.set_title(title if len(title) <= MAX_TITLE else f"{title[:half]}…{title[-half:]}", loc="left")
     axes.margins(x=0.01)
-    if forecast.instants.dtype.kind == "M":
+    if instants.dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=4, maxticks=9)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
@@ -135,3 +145,34 @@ def _draw_forecast(axes: Axes, x: np.ndarray, forecast: Forecast) -> None:
     for level in levels:
         marker = "_" if len(x) == 1 else ""
         axes.plot(x, quantiles[level], "--", color=FORECAST_COLOUR, marker=marker, label=f"{100 * level:g}%")
+
+
+def _draw_estimate(axes: Axes, estimate: Estimate) -> None:
+    record, columns = estimate.record, estimate.columns
+    x, observed, smoothed = to_wall(record.instants, record.zone), columns["observed"], columns["smoothed"]
+    stride = math.ceil(len(x) / MAX_POINTS)
+    shown, groups = slice(None, None, stride), np.arange(0, len(x), stride)
+    low = np.minimum.reduceat(smoothed - BAND * columns["smoothed_std"], groups)
+    high = np.maximum.reduceat(smoothed + BAND * columns["smoothed_std"], groups)
+    # A gap with no rows has no estimate, and a line across it would claim one.
+    steps = np.diff(record.times[shown])
+    gaps = 1 + np.flatnonzero(steps > 2 * UNEVEN_GAP_STEPS * np.median(steps[steps > 0])) if steps.any() else []
+    line_x = np.insert(x[shown], gaps, x[shown][gaps])
+    line, band_low, band_high = (np.insert(y, gaps, np.nan) for y in (smoothed[shown], low, high))
+
+    dots: dict[str, Any] = {"linestyle": "", "rasterized": len(x) > 2000}
+    size = 3.5 if len(x) <= 1000 else 2
+    axes.plot(x[shown], observed[shown], marker=".", markersize=size, color="#888888", label="observed", **dots)
+    axes.fill_between(line_x, band_low, band_high, color=FORECAST_COLOUR, alpha=0.25, linewidth=0, label="90% band")
+    axes.plot(line_x, line, color=FORECAST_COLOUR, linewidth=0.8, label="smoothed")
+
+    # One wild reading must not flatten the rest, so it is drawn at the edge.
+    is_anomaly = columns["anomaly_score"] > ANOMALY
+    ordinary = np.concatenate([low, high, observed[~is_anomaly]])
+    bottom, top = np.nanmin(ordinary), np.nanmax(ordinary)
+    marks = observed[is_anomaly].clip(bottom - (top - bottom) / 2, top + (top - bottom) / 2)
+    label = f"anomaly score above {ANOMALY:g}"
+    axes.plot(
+        x[is_anomaly], marks, marker="o", markersize=4, fillstyle="none", color=ANOMALY_COLOUR, label=label, **dots
+    )
+    _label(axes, record.id, estimate.target_name, record.instants, record.zone)

@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     from afa_hf.pipeline.results import forecast_table, label_forecasts, with_median
 
     levels = [level for group in args.quantiles or [[0.1, 0.5, 0.9]] for level in group]
-    _check_destinations(args)
+    check_destinations(args)
     checkpoint = locate_checkpoint(args.model or pretrained_path())
     plan = _plan(args, checkpoint)
 
@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
     write_table(forecast_table(plan, forecasts, time_name="timestamp"), args.output)
 
 
-def _check_destinations(args: argparse.Namespace) -> None:
+def check_destinations(args: argparse.Namespace) -> None:
     from afa_hf.data.writing import check_output
 
     check_output(args.output)

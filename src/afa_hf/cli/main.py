@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from afa_hf.data.notes import logger
 
-COMMANDS = ("forecast", "train", "evaluate", "inspect")
+COMMANDS = ("forecast", "filter", "train", "evaluate", "inspect", "push")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -28,10 +28,24 @@ class _NoteFormatter(logging.Formatter):
         return f"{'warning' if record.levelno >= logging.WARNING else 'note'}: {record.getMessage()}"
 
 
+class _SayOnce(logging.Filter):
+    """A command and the library function that it calls may both look at a table, and notice the same thing."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        is_new = record.getMessage() not in self.said
+        self.said.add(record.getMessage())
+        return is_new
+
+
 @contextmanager
 def _notes_on_stderr() -> Iterator[None]:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_NoteFormatter())
+    handler.addFilter(_SayOnce())
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

@@ -3,6 +3,7 @@
 from transformers.utils.logging import disable_progress_bar
 
 from afa_hf.model import AFAForTimeSeriesPrediction
+from afa_hf.pipeline.checkpoints import read_table_settings
 from afa_hf.pipeline.forecast import AFAPipeline
 
 # Reading and writing a few megabytes needs no bar.
@@ -10,4 +11,5 @@ disable_progress_bar()
 
 
 def load_forecaster(checkpoint: str) -> AFAForTimeSeriesPrediction:
+    read_table_settings(checkpoint)  # refuses an estimator
     return AFAPipeline.from_pretrained(checkpoint).model

@@ -37,20 +37,47 @@ def locate_checkpoint(name: str | Path) -> str:
 
 
 def read_table_settings(checkpoint: str, **hub_options: Any) -> TableSettings:
-    """The settings of a located checkpoint. Refuses any other family of model."""
+    """The settings of a located forecaster."""
+    config = read_config(checkpoint, **hub_options)
+    if is_estimator(config):
+        raise ValueError(
+            f"{checkpoint} is a state estimator, not a forecaster. Give it to `afa filter --model`, "
+            "or name a checkpoint that `afa train` wrote."
+        )
+    return TableSettings(**{field.name: config[field.name] for field in fields(TableSettings) if field.name in config})
+
+
+def read_config(checkpoint: str, **hub_options: Any) -> dict[str, Any]:
+    """The config.json of a located checkpoint. Refuses any other family of model."""
     path = Path(checkpoint) / "config.json"
     if not path.is_file():
-        from huggingface_hub import hf_hub_download
+        from afa_hf.hub.download import download_config
 
-        try:
-            path = Path(hf_hub_download(checkpoint, "config.json", **hub_options))
-        except (OSError, ValueError) as error:
-            reason = str(error).strip().splitlines()[0]
-            raise ValueError(f"There is no folder {checkpoint}, nor could the Hub supply it: {reason}") from error
+        path = download_config(checkpoint, **hub_options)
     try:
         config = json.loads(path.read_text("utf-8"))
     except ValueError as error:
         raise ValueError(f"{path} is damaged ({error}). Save or download the checkpoint again.") from None
     if not isinstance(config, dict) or config.get("model_type") != "afa":
         raise ValueError(f"{checkpoint} is not an AFA checkpoint. Name one whose config.json has model_type 'afa'.")
-    return TableSettings(**{field.name: config[field.name] for field in fields(TableSettings) if field.name in config})
+    return config
+
+
+def is_estimator(config: dict[str, Any]) -> bool:
+    return config.get("architectures") == ["AFAForStateEstimation"]
+
+
+def load_whole(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:
+    """Load a located checkpoint into `model_class`, in float32 by default. Refuses one that lacks any weight."""
+    try:
+        model, report = model_class.from_pretrained(
+            checkpoint, use_safetensors=True, output_loading_info=True, **{"dtype": "float32", **kwargs}
+        )
+    except RuntimeError as error:
+        raise ValueError(f"Cannot load the checkpoint {checkpoint}: {error}") from error
+    if report["missing_keys"]:
+        raise ValueError(
+            f"The checkpoint {checkpoint} lacks weights such as {min(report['missing_keys'])}, so its "
+            f"answers would be random. Use one saved from {model_class.__name__}."
+        )
+    return model

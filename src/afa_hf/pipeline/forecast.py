@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from huggingface_hub.errors import StrictDataclassError
-from safetensors import SafetensorError
 from transformers import Pipeline
 
 from afa_hf.data.columns import Columns, find_columns
 from afa_hf.data.durations import DurationLike
-from afa_hf.model import AFAForTimeSeriesPrediction
+from afa_hf.data.records import estimate_table, split_records
+from afa_hf.model import AFAForStateEstimation, AFAForTimeSeriesPrediction
 from afa_hf.pipeline.batching import BATCH_SIZE, check_levels, forecast_series
-from afa_hf.pipeline.checkpoints import locate_checkpoint, read_table_settings
+from afa_hf.pipeline.checkpoints import is_estimator, load_whole, locate_checkpoint, read_config
 from afa_hf.pipeline.layouts import TARGET, TIME, as_table
 from afa_hf.pipeline.planning import plan_forecast
 from afa_hf.pipeline.results import forecast_table, label_forecasts, with_median
@@ -24,7 +23,7 @@ _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_dow
 
 
 class AFAPipeline(Pipeline):
-    """Forecasts from DataFrames. Calling the pipeline is the same as calling `predict_df`."""
+    """Forecasts and filters DataFrames. Calling the pipeline is the same as calling `predict_df`."""
 
     model: AFAForTimeSeriesPrediction
 
@@ -42,20 +41,9 @@ class AFAPipeline(Pipeline):
         by default, because half precision is many times slower on some CPUs.
         """
         checkpoint = locate_checkpoint(path_or_hub_id)
-        read_table_settings(checkpoint, **{name: kwargs[name] for name in _HUB_OPTIONS if name in kwargs})
-        try:
-            loaded: Any = AFAForTimeSeriesPrediction.from_pretrained(
-                checkpoint, use_safetensors=True, output_loading_info=True, **{"dtype": "float32", **kwargs}
-            )
-        except (SafetensorError, StrictDataclassError, RuntimeError) as error:
-            raise ValueError(f"Cannot load the checkpoint {path_or_hub_id}: {error}") from error
-        model, report = loaded
-        if report["missing_keys"]:
-            raise ValueError(
-                f"The checkpoint {path_or_hub_id} lacks weights such as {min(report['missing_keys'])}, so its "
-                "forecasts would be random. Use one saved from AFAForTimeSeriesPrediction."
-            )
-        return cls(model=model, device=device)
+        config = read_config(checkpoint, **{name: kwargs[name] for name in _HUB_OPTIONS if name in kwargs})
+        model_class = AFAForStateEstimation if is_estimator(config) else AFAForTimeSeriesPrediction
+        return cls(model=load_whole(model_class, checkpoint, **kwargs), device=device)
 
     def save_pretrained(self, save_directory: str | os.PathLike, **kwargs: Any) -> None:
         # The base class would copy this file in as remote code, and `pipeline()` would then refuse the folder.
@@ -95,6 +83,8 @@ class AFAPipeline(Pipeline):
             The id column if any, the timestamp column, "target_name", "predictions" (the median), and a column for
             each level, named like "0.1".
         """
+        if isinstance(self.model, AFAForStateEstimation):
+            raise ValueError("This pipeline holds a state estimator. Call filter_df, or load a forecaster.")
         levels = [float(level) for level in quantile_levels]
         check_levels(self.model.config, levels)
         plan = self.preprocess(
@@ -111,6 +101,61 @@ class AFAPipeline(Pipeline):
         answers = self._forward(plan, levels=levels, batch_size=batch_size)
         return self.postprocess(answers, plan=plan, levels=levels, lower_bound=lower_bound)
 
+    def filter_df(
+        self,
+        df: Any,
+        at: Any = None,
+        *,
+        id_column: str | None = None,
+        timestamp_column: str = TIME,
+        target: str | Sequence[str] = TARGET,
+        error: str | Sequence[str] | None = None,
+        joint: bool = False,
+        attention_type: str | None = None,
+        estimator: AFAForStateEstimation | str | Path | None = None,
+        save_to: str | Path | None = None,
+        overwrite: bool = False,
+    ) -> pd.DataFrame:
+        """Recover the signal behind every series in `df`.
+
+        Args:
+            df, id_column, timestamp_column, target: as in `predict_df`.
+            at: further times at which to estimate, in any form that `future_df` takes.
+            error: for each target, the column of its error bars, as standard deviations.
+            joint: the targets observe one state together. By default each has its own.
+            attention_type: the form to fit: "isotropic", "radial_tangential" or "kalman".
+            estimator: a model, folder or Hub id. By default the pipeline's model if that is an estimator; if it is
+                a forecaster, an estimator is fitted to each series.
+            save_to, overwrite: a folder in which to keep what is fitted, and whether to replace what is there.
+
+        Returns:
+            The id column if any, the timestamp column, "target_name", "observed", "filtered", "filtered_std",
+            "smoothed", "smoothed_std" and "anomaly_score".
+        """
+        from afa_hf.pipeline.estimator_folders import read_targets
+        from afa_hf.pipeline.filtering import filter_records
+
+        if estimator is None and isinstance(self.model, AFAForStateEstimation):
+            estimator = self.model
+        known_targets, is_joint = None, False
+        if isinstance(estimator, str | Path):
+            known_targets, is_joint = read_targets(estimator)
+        elif isinstance(estimator, AFAForStateEstimation):
+            known_targets, is_joint = estimator.config.target_names, estimator.config.num_input_channels > 1
+        elif estimator is not None:
+            raise ValueError(f"estimator must be a state estimator or name one, but is {type(estimator).__name__}.")
+
+        table, id_column = as_table(df, id_column)
+        if isinstance(target, str) and target == TARGET and TARGET not in table:
+            target = known_targets if known_targets and set(known_targets) <= set(table) else ()
+        columns = self.find_columns(table, id_column, timestamp_column, target, error or ())
+        records = split_records(table, columns, joint=joint or is_joint, at=_as_table_of_times(at, columns))
+        folder = None if save_to is None else Path(save_to)
+        estimates = filter_records(
+            records, estimator, attention_type=attention_type, save_to=folder, overwrite=overwrite
+        )
+        return estimate_table(estimates, columns.time, None if columns.id is None else table[columns.id])
+
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> pd.DataFrame:
         # The base class would cut a list into examples and keep `batch_size` to itself.
         defaults = {"batch_size": self._batch_size or BATCH_SIZE, **self._preprocess_params}
@@ -121,12 +166,8 @@ class AFAPipeline(Pipeline):
 
     def preprocess(self, input_: Any, **options: Any) -> Any:
         table, id_column = as_table(input_, options["id_column"], options["freq"])
-        columns = self._find_columns(table, id_column, options["time"], options["target"], options["covariates"])
-        future = options["future_df"]
-        if isinstance(future, pd.Index | pd.Series | np.ndarray | list):
-            future = pd.Series(future).reset_index(drop=True).to_frame(columns.time)
-        elif future is not None:
-            future, _ = as_table(future, columns.id)
+        columns = self.find_columns(table, id_column, options["time"], options["target"], options["covariates"])
+        future = _as_table_of_times(options["future_df"], columns)
         settings = {name: options[name] for name in ("horizon", "season", "freq")}
         return plan_forecast(self.model.config, table, columns, future, **settings)
 
@@ -138,7 +179,7 @@ class AFAPipeline(Pipeline):
         plan = options["plan"]
         return forecast_table(plan, label_forecasts(plan, model_outputs, options["levels"], options["lower_bound"]))
 
-    def _find_columns(
+    def find_columns(
         self,
         table: pd.DataFrame,
         id_column: str | None,
@@ -146,6 +187,7 @@ class AFAPipeline(Pipeline):
         target: str | Sequence[str],
         covariates: str | Sequence[str] | None,
     ) -> Columns:
+        """The roles of the table's columns: as named, else as in training, else as the table suggests."""
         if table.shape[1] < 2:
             raise ValueError("The table needs a column of times and one of values. For values alone, pass a Series.")
         config = self.model.config
@@ -156,3 +198,9 @@ class AFAPipeline(Pipeline):
             covariates = [name for name in config.covariate_names or () if name in table]
         time_column = None if time == TIME and TIME not in table else time
         return find_columns(table, time=time_column, target=targets, id=id_column, covariates=covariates)
+
+
+def _as_table_of_times(times: Any, columns: Columns) -> pd.DataFrame | None:
+    if isinstance(times, pd.Index | pd.Series | np.ndarray | list):
+        return pd.Series(times).reset_index(drop=True).to_frame(columns.time)
+    return None if times is None else as_table(times, columns.id)[0]

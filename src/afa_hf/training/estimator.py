@@ -48,7 +48,11 @@ def fit_estimator(
     AFAForStateEstimation(config)  # refuses bad settings before the slow work
 
     sample = _sample(config, values, times, variances)
-    system = search_system(sample, is_polar=attention_type == "radial_tangential")
+    # Without this floor, the likeliest model of coarsely rounded readings calls every change an outlier.
+    floor = _rounding_var(sample.windows)
+    floored = sample.windows._replace(variances=sample.windows.variances + floor)
+    system = search_system(Sample(floored, sample.times), is_polar=attention_type == "radial_tangential")
+    system.log_reading_var.data = system.log_reading_var.data.logaddexp(floor.log())
     config.num_modes = system.num_modes
     model = AFAForStateEstimation(config).eval()
     model.system.load_state_dict(system.state_dict())
@@ -117,6 +121,16 @@ def _sample(config: AFAConfig, values: Tensor, times: Tensor, variances: Tensor)
     readings = gather_record(config, cut(values), None, times, cut(variances)).readings
     times = times.reshape(len(chosen), padded)
     return Sample(readings, ((times - times[:, :1]) / config.time_step).nan_to_num(0.0).numpy())
+
+
+def _rounding_var(windows: Readings) -> Tensor:
+    """Each channel's variance from rounding (C,), judged by its closest two values."""
+    variances = []
+    for values, observed in zip(windows.values.unbind(-1), windows.observed.unbind(-1), strict=True):
+        gaps = values[observed].unique().diff()
+        # One gap alone may be that to an outlier.
+        variances.append(gaps.min().square() / 12 if len(gaps) > 2 else gaps.new_zeros(()))
+    return torch.stack(variances)
 
 
 @torch.no_grad()

@@ -1,0 +1,140 @@
+"""Run state estimators over a table's records, fitting one to each record that has none.
+
+Shapes: T rows, C channels, W windows.
+"""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from afa_hf.data.durations import describe_seconds
+from afa_hf.data.notes import note
+from afa_hf.data.records import ESTIMATES, Estimate, SensorRecord
+from afa_hf.evaluation.estimator_report import report_fit
+from afa_hf.model import AFAForStateEstimation
+from afa_hf.pipeline.checkpoints import load_whole
+from afa_hf.pipeline.estimator_folders import find_estimators, save_folders
+from afa_hf.training.estimator import fit_estimator
+from afa_hf.training.output_folder import publish
+
+# A longer record is cut into windows that run side by side. Each sees this many readings beyond its own rows.
+LONGEST_WHOLE, WINDOW, MARGIN = 8192, 2048, 512
+# Rows times the entries of a state's covariance, in one call of the model.
+BATCH_ENTRIES = 2**22
+
+
+def filter_records(
+    records: Sequence[SensorRecord],
+    estimator: AFAForStateEstimation | str | Path | None,
+    *,
+    attention_type: str | None = None,
+    save_to: Path | None = None,
+    overwrite: bool = False,
+) -> list[Estimate]:
+    """`estimator` is one for all the records, the name of saved ones, or None to fit them."""
+    if estimator is not None and (attention_type or save_to):
+        raise ValueError("An attention type and a folder to save in are for fitting. Drop them, or the estimator.")
+    folders = save_folders(records, save_to, overwrite)
+    if isinstance(estimator, str | Path):
+        checkpoints = find_estimators(records, estimator)
+        loaded = {
+            checkpoint: load_whole(AFAForStateEstimation, checkpoint) for checkpoint in dict.fromkeys(checkpoints)
+        }
+        models: list[AFAForStateEstimation | None] = [loaded[checkpoint] for checkpoint in checkpoints]
+    else:
+        models = [estimator] * len(records)
+    if estimator is None and len(records) > 3:
+        note(f"Fitting {len(records):,} estimators. If the series are alike, save one and reuse it for all.")
+
+    estimates = []
+    for record, given, folder in zip(records, models, folders, strict=True):
+        model = given or _fit(record, attention_type)
+        _check_suits(model, record)
+        note(f"{record.name}: {_summary(model)}")
+        if folder is not None:
+            publish(model, folder, report_fit(model, record))
+        estimates += _estimate(model, record)
+    return estimates
+
+
+def _fit(record: SensorRecord, attention_type: str | None) -> AFAForStateEstimation:
+    note(f"Fitting an estimator to {record.name}.")
+    names = [str(name) for name in record.target_names]
+    arrays = (x[None] for x in (record.values, record.times, record.variances))
+    try:
+        return fit_estimator(*arrays, attention_type=attention_type, target_names=names, time_unit=record.time_unit)
+    except ValueError as error:
+        raise ValueError(f"Cannot filter {record.name}. {error}") from error
+
+
+def _check_suits(model: AFAForStateEstimation, record: SensorRecord) -> None:
+    config = model.config
+    if config.time_unit not in (None, record.time_unit):
+        fitted, given = ("dates", "plain numbers")[:: 1 if config.time_unit == "seconds" else -1]
+        raise ValueError(f"This estimator was fitted to times that are {fitted}, but these are {given}. Fit a new one.")
+    names = [str(name) for name in record.target_names]
+    is_reordered = names != config.target_names and sorted(names) == sorted(config.target_names or ())
+    if config.num_input_channels not in (1, len(names)) or is_reordered:
+        expected = config.target_names or f"{config.num_input_channels} targets"
+        raise ValueError(f"This estimator reads {expected} together, not {names}. Name its targets, in that order.")
+
+
+def _summary(model: AFAForStateEstimation) -> str:
+    learned = model.describe()
+    length = describe_seconds if model.config.time_unit == "seconds" else "{:.4g}".format
+    modes = []
+    for period, decay_time in zip(learned["period"], learned["decay_time"], strict=True):
+        # What fades long before it has turned once is no cycle.
+        kind = f"a cycle of {length(period)}" if period < 4 * math.pi * decay_time else "a level"
+        is_lasting = decay_time > 1e4 * model.config.time_step
+        modes.append(f"{kind} that {'lasts' if is_lasting else f'fades in {length(decay_time)}'}")
+
+    def each(name: str, style: str) -> str:
+        return " and ".join(format(value, style) for value in learned[name])
+
+    return (
+        f"{'; '.join(modes)}. Reading noise {each('reading_noise', '.3g')}, process noise "
+        f"{each('process_noise', '.3g')} in {length(model.config.time_step)}, outliers {each('outlier_share', '.1%')}."
+    )
+
+
+def _estimate(model: AFAForStateEstimation, record: SensorRecord) -> list[Estimate]:
+    results = {name: np.empty_like(record.values) for name in ESTIMATES}
+    rows, is_own = _windows(~np.isnan(record.values).all(axis=1))
+    batch_size = max(1, BATCH_ENTRIES // (rows.shape[1] * max(16, (2 * model.config.num_modes) ** 2)))
+    times = record.times
+    for first in range(0, len(rows), batch_size):
+        batch, kept = rows[first : first + batch_size], is_own[first : first + batch_size]
+        arrays = {"past_values": record.values[batch], "past_variances": record.variances[batch]}
+        arrays["past_times"] = np.where(batch < 0, np.nan, times[batch])
+        inputs = {name: torch.as_tensor(array, device=model.device) for name, array in arrays.items()}
+        with torch.inference_mode():
+            outputs = {**model(**inputs, return_loss=False, return_dict=True), **model.smooth(**inputs)}
+        for name, result in results.items():
+            result[batch[kept]] = outputs[name].cpu().numpy()[kept]
+    if not all(np.isfinite(result).all() for result in results.values()):
+        raise FloatingPointError(f"The estimate of {record.name} is not finite. Check the size of its values.")
+    results["anomaly_score"][np.isnan(record.values)] = np.nan
+    results["observed"] = record.values
+    return [
+        Estimate(record, name, {column: result[:, target] for column, result in results.items()})
+        for target, name in enumerate(record.target_names)
+    ]
+
+
+def _windows(has_reading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of each window (W, length), padded with -1, and which of them are its own rather than its margins."""
+    count = len(has_reading)
+    if count <= LONGEST_WHOLE:
+        return np.arange(count)[None], np.ones((1, count), bool)
+    starts = np.arange(0, count, WINDOW)[:, None]
+    own = starts + np.arange(WINDOW)
+    readings = np.pad(np.flatnonzero(has_reading), MARGIN, constant_values=-1)
+    earlier = np.concatenate([[0], has_reading.cumsum()])  # readings before each row
+    before = readings[earlier[starts] + np.arange(MARGIN)]
+    after = readings[earlier[np.minimum(starts + WINDOW, count)] + MARGIN + np.arange(MARGIN)]
+    rows = np.concatenate([before, np.where(own < count, own, -1), after], 1)
+    return rows, np.pad(own < count, ((0, 0), (MARGIN, MARGIN)))
