@@ -24,7 +24,7 @@ from afa_hf.model.windows import SlotMap
 
 try:
     import onnxruntime
-    from onnxscript import opset20 as op
+    from onnxscript import opset20
 except ImportError as error:
     raise ImportError(f"ONNX export needs {error.name}. Install it with: pip install 'afa-hf[onnx]'") from error
 
@@ -62,7 +62,7 @@ def export_onnx(model: AFAForTimeSeriesPrediction, path: str | Path) -> None:
             input_names=list(example),
             output_names=["scaled_quantiles"],
             dynamic_shapes={"inputs": axes},
-            opset_version=op.version,
+            opset_version=opset20.version,
             custom_translation_table={torch.ops.aten.cummax.default: _running_max},
             verbose=False,
         )
@@ -168,6 +168,7 @@ def _as_tensor(value: Any) -> Tensor:
 
 def _running_max(values: Any, dim: int) -> tuple[Any, Any]:
     """`cummax` along the last axis, which ONNX lacks. It is quadratic, as the attention around it is."""
+    op: Any = opset20  # its annotations do not admit the Python constants that it takes
     steps = op.Range(0, op.Squeeze(op.Shape(values, start=-1)), 1)
     is_earlier = op.GreaterOrEqual(op.Unsqueeze(steps, [1]), steps)
     candidates = op.Where(is_earlier, op.Unsqueeze(values, [-2]), op.Unsqueeze(values, [-1]))

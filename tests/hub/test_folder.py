@@ -122,7 +122,8 @@ def test_a_checkpoints_code_is_not_run(tmp_path, load):
     save_folder(forecaster(), tmp_path)
     for file in tmp_path.glob("*.py"):
         file.write_text("raise AssertionError('This code was run.')")
-    assert type(load(tmp_path)) in (AFAForTimeSeriesPrediction, AFAPipeline)
+    for options in ({}, {"trust_remote_code": True}):
+        assert type(load(tmp_path, **options)) in (AFAForTimeSeriesPrediction, AFAPipeline)
 
 
 @pytest.mark.parametrize("load", LOADERS)

@@ -1,6 +1,7 @@
 """A ready `compute_metrics` for `Trainer`. Shapes: B windows, T context, H horizon, C channels, Q quantile levels."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,7 +24,9 @@ def compute_metrics(
     With `include_for_metrics=["inputs"]` also MASE, whose season is `season_length` rows. A model with other levels
     than the default needs `functools.partial(compute_metrics, quantile_levels=model.config.quantile_levels)`.
     """
-    quantiles, targets = evaluation.predictions[1], evaluation.label_ids
+    outputs: Any = evaluation.predictions
+    targets: Any = evaluation.label_ids
+    quantiles = outputs[1]
     if quantiles.shape[-1] != len(quantile_levels):
         raise ValueError(
             f"The model gives {quantiles.shape[-1]} quantiles, not the {len(quantile_levels)} expected. Pass "

@@ -27,8 +27,9 @@ class PortableModel(PreTrainedModel):
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
         """As in Transformers, except that weights come from safetensors only."""
         refusal = f"Cannot load the checkpoint {pretrained_model_name_or_path}"
+        kwargs["use_safetensors"] = True
         try:
-            return super().from_pretrained(pretrained_model_name_or_path, *args, **kwargs | {"use_safetensors": True})
+            return super().from_pretrained(pretrained_model_name_or_path, *args, **kwargs)
         except SafetensorError as error:
             raise ValueError(
                 f"{refusal}: its weights are cut short or damaged ({error}). Save or download it again."
