@@ -156,7 +156,8 @@ def _draw_estimate(axes: Axes, estimate: Estimate) -> None:
     high = np.maximum.reduceat(smoothed + BAND * columns["smoothed_std"], groups)
     # A gap with no rows has no estimate, and a line across it would claim one.
     steps = np.diff(record.times[shown])
-    gaps = 1 + np.flatnonzero(steps > 2 * UNEVEN_GAP_STEPS * np.median(steps[steps > 0])) if steps.any() else []
+    typical = np.median(steps[steps > 0]) if steps.any() else np.inf
+    gaps = 1 + np.flatnonzero(steps > 2 * UNEVEN_GAP_STEPS * typical)
     line_x = np.insert(x[shown], gaps, x[shown][gaps])
     line, band_low, band_high = (np.insert(y, gaps, np.nan) for y in (smoothed[shown], low, high))
 

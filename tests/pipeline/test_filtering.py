@@ -69,6 +69,8 @@ def test_what_does_not_suit_the_estimator_is_refused(pipeline, estimator, hourly
     df = hourly(12).assign(other=1.0, bar=-1.0)
     with pytest.raises(ValueError, match="fitted to times that are dates"):
         pipeline.filter_df(df.assign(timestamp=range(12)), estimator=estimator)
+    with pytest.raises(ValueError, match="at least 10 readings"):
+        pipeline.filter_df(df[:9])
     with pytest.raises(ValueError, match="error bar is negative"):
         pipeline.filter_df(df, error="bar")
     with pytest.raises(ValueError, match="for each target"):

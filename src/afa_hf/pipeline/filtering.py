@@ -13,11 +13,12 @@ import torch
 from afa_hf.data.durations import describe_seconds
 from afa_hf.data.notes import note
 from afa_hf.data.records import ESTIMATES, Estimate, SensorRecord
+from afa_hf.data.series import first_few
 from afa_hf.evaluation.estimator_report import report_fit
 from afa_hf.model import AFAForStateEstimation
 from afa_hf.pipeline.checkpoints import load_whole
 from afa_hf.pipeline.estimator_folders import find_estimators, save_folders
-from afa_hf.training.estimator import fit_estimator
+from afa_hf.training.estimator import MIN_READINGS, fit_estimator
 from afa_hf.training.output_folder import publish
 
 # A longer record is cut into windows that run side by side. Each sees this many readings beyond its own rows.
@@ -46,8 +47,8 @@ def filter_records(
         models: list[AFAForStateEstimation | None] = [loaded[checkpoint] for checkpoint in checkpoints]
     else:
         models = [estimator] * len(records)
-    if estimator is None and len(records) > 3:
-        note(f"Fitting {len(records):,} estimators. If the series are alike, save one and reuse it for all.")
+    if estimator is None:
+        _check_fittable(records)
 
     estimates = []
     for record, given, folder in zip(records, models, folders, strict=True):
@@ -60,14 +61,22 @@ def filter_records(
     return estimates
 
 
+def _check_fittable(records: Sequence[SensorRecord]) -> None:
+    """Before the first of what may be many slow fits."""
+    if short := [record.name for record in records if (~np.isnan(record.values)).sum(0).min() < MIN_READINGS]:
+        raise ValueError(
+            f"Fitting an estimator takes at least {MIN_READINGS} readings, which is more than there are of "
+            f"{first_few(short)}. Leave such series out, or use an estimator that was fitted to similar data."
+        )
+    if len(records) > 3:
+        note(f"Fitting {len(records):,} estimators. If the series are alike, save one and reuse it for all.")
+
+
 def _fit(record: SensorRecord, attention_type: str | None) -> AFAForStateEstimation:
     note(f"Fitting an estimator to {record.name}.")
     names = [str(name) for name in record.target_names]
     arrays = (x[None] for x in (record.values, record.times, record.variances))
-    try:
-        return fit_estimator(*arrays, attention_type=attention_type, target_names=names, time_unit=record.time_unit)
-    except ValueError as error:
-        raise ValueError(f"Cannot filter {record.name}. {error}") from error
+    return fit_estimator(*arrays, attention_type=attention_type, target_names=names, time_unit=record.time_unit)
 
 
 def _check_suits(model: AFAForStateEstimation, record: SensorRecord) -> None:
