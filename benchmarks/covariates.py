@@ -25,7 +25,7 @@ HORIZON = 48
 
 parser = argument_parser(__doc__)
 parser.add_argument("--from", dest="base", default="afa-tiny", help="a checkpoint or 'scratch'")
-parser.add_argument("--max-steps", type=int)
+parser.add_argument("--max-steps", type=int, default=300)
 parser.add_argument("--learning-rate", type=float)
 args = parser.parse_args()
 

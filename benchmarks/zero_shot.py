@@ -58,8 +58,11 @@ def score_collection(model: AFAForTimeSeriesPrediction, series: list[np.ndarray]
         mase = metrics.mean_absolute_scaled_error(quantiles[..., 4], targets, np.array(scales)[:, None])
         return np.array([mase, metrics.weighted_quantile_loss(quantiles, targets)])
 
-    ours, naive = scores(forecast), scores(np.stack(baseline))
+    # Published tables score seasonal naive as a point forecast. With bands it is a harder rival, so both are given.
+    banded = np.stack(baseline)
+    ours, naive = scores(forecast), scores(np.repeat(banded[..., 4:5], len(DECILES), axis=-1))
     row = dict(zip(["mase", "wql", "mase_ratio", "wql_ratio"], [*ours, *(ours / naive)], strict=True))
+    row |= {"wql_ratio_banded": ours[1] / scores(banded)[1], "naive_mase": naive[0], "naive_wql": naive[1]}
     return row | {"coverage": metrics.coverage(forecast[..., 0], forecast[..., -1], targets)}
 
 
@@ -70,7 +73,7 @@ def competitions(model: AFAForTimeSeriesPrediction, split: str) -> list[dict]:
         series = [np.concatenate([one["x"], one["xx"] if split == "test" else []]) for one in chosen]
         rows.append({"set": f"{name} {kind}"} | score_collection(model, series, chosen[0]["period"], chosen[0]["h"]))
     table = pd.DataFrame(rows)
-    means = np.exp(np.log(table[["mase_ratio", "wql_ratio"]]).mean()).to_dict()
+    means = np.exp(np.log(table[["mase_ratio", "wql_ratio", "wql_ratio_banded"]]).mean()).to_dict()
     return [*rows, {"set": "geometric mean", **means, "coverage": table["coverage"].mean()}]
 
 

@@ -9,7 +9,7 @@ from .layers import FeedForward, ZeroLinear
 from .profiles import NUM_ALTERNATIVES, NUM_CLUES
 from .quantiles import normal_scores
 from .timeline import SLOTS
-from .tokens import Tokens
+from .tokens import COVARIATE_WIDTH, Tokens
 from .windows import SlotMap
 
 # Each slot's own median, its log width, and features for the shape of its distribution.
@@ -33,7 +33,7 @@ class QuantileHead(nn.Module):
         self.covariate_mlp = None
         if config.num_future_covariates:
             width = config.hidden_size
-            self.covariate_proj = nn.Linear(2 * config.num_future_covariates + point_width + 2, width)
+            self.covariate_proj = nn.Linear(COVARIATE_WIDTH * config.num_future_covariates + point_width + 2, width)
             self.covariate_mlp = FeedForward(2 * width, 2 * width, outputs, last=ZeroLinear)
 
     def forward(self, hidden_states: Tensor, tokens: Tokens) -> Tensor:

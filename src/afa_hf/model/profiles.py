@@ -15,6 +15,8 @@ from torch import Tensor
 from .timeline import SLOTS, Timeline
 from .windows import Windows
 
+# The weight that each average keeps from one season, or week, to the one before.
+LAST, LATELY, USUAL, LONG_RUN, WEEKLY = 0.05, 0.7, 0.9, 0.97, 0.7
 NUM_ALTERNATIVES = 5
 NUM_CLUES = NUM_ALTERNATIVES + 4
 
@@ -79,9 +81,9 @@ def _typical_size(errors: Tensor, weights: Tensor) -> Tensor:
 
 def seasonal_profiles(values: Tensor, weights: Tensor, windows: Windows, timeline: Timeline) -> Profiles:
     seasons, weeks = (_SamePhase(windows, timeline, stride, values.dtype) for stride in (1, 7))
-    weights, slow = weights.clamp(max=1), seasons.kernel(0.9)
+    weights, slow = weights.clamp(max=1), seasons.kernel(USUAL)
 
-    last, last_total = _average(seasons.kernel(0.05), values, weights)
+    last, last_total = _average(seasons.kernel(LAST), values, weights)
     known = last_total / (last_total + 1e-7)
     surprise, compared = (values - last) * known * (20 * weights).clamp(max=1), weights * known
     unit = _typical_size(surprise, compared)
@@ -90,9 +92,9 @@ def seasonal_profiles(values: Tensor, weights: Tensor, windows: Windows, timelin
     misfit = (values - _average(slow, values, weights)[0]) * known
     trust = weights / (1 + (misfit / (4 * _typical_size(misfit, compared))).square().square())
     usual, usual_total = _average(slow, values, trust)
-    smooth, _ = _average(seasons.kernel(0.97), values, trust, _blur(timeline, values))
-    weekly, weekly_total = _average(weeks.kernel(0.7), values, trust)
-    growth, _ = _average(seasons.kernel(0.7), surprise, compared)
+    smooth, _ = _average(seasons.kernel(LONG_RUN), values, trust, _blur(timeline, values))
+    weekly, weekly_total = _average(weeks.kernel(WEEKLY), values, trust)
+    growth, _ = _average(seasons.kernel(LATELY), surprise, compared)
     spread, _ = _average(slow, surprise.abs(), compared)
 
     alternatives = [
@@ -106,3 +108,13 @@ def seasonal_profiles(values: Tensor, weights: Tensor, windows: Windows, timelin
     relative = [(x / unit).asinh() for x in (*alternatives[:-1], spread)]
     clues = [*relative, last, usual_total.log1p(), weekly_total.log1p(), unit.log() / 2]
     return Profiles(last, unit, torch.stack(alternatives, -1), torch.stack(clues, -1), (surprise / unit).asinh())
+
+
+def covariate_profiles(values: Tensor, weights: Tensor, windows: Windows, timeline: Timeline) -> Tensor:
+    """A covariate in the last season, the usual season and the same day of the week, (R, N, SLOTS, 3).
+
+    The target's profiles already hold its effect at those times, so what matters is how it will differ from them.
+    """
+    seasons, weeks = (_SamePhase(windows, timeline, stride, values.dtype) for stride in (1, 7))
+    kernels = seasons.kernel(LAST), seasons.kernel(USUAL), weeks.kernel(WEEKLY)
+    return torch.stack([_average(kernel, values, weights.clamp(max=1))[0] for kernel in kernels], -1)

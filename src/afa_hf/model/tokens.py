@@ -11,12 +11,14 @@ from torch.nn.functional import pad
 
 from .configuration_afa import AFAConfig
 from .inputs import Inputs
-from .profiles import NUM_CLUES, Profiles, seasonal_profiles
+from .profiles import NUM_CLUES, Profiles, covariate_profiles, seasonal_profiles
 from .scaling import Scaler
 from .timeline import SLOTS, Timeline
 from .windows import Windows
 
 NUM_DESCRIPTORS = 9
+# A known covariate's value, whether it is given, and how far it lies from each of its three profiles.
+COVARIATE_WIDTH = 5
 TOKEN_WIDTH = SLOTS * (3 + NUM_CLUES) + NUM_DESCRIPTORS
 
 
@@ -25,7 +27,7 @@ class Tokens:
     features: Tensor  # (R, N, TOKEN_WIDTH)
     profiles: Profiles
     covariates: Tensor  # (R, N, 2 * F * SLOTS) each covariate's slot means and weights
-    future_covariates: Tensor  # (R, H, 2 * K) each covariate's value and whether it is known
+    future_covariates: Tensor  # (R, H, COVARIATE_WIDTH * K)
     key_mask: Tensor  # (R, N) windows in which this channel has a reading
     readings: Tensor  # (R, T) the scaled readings in use, NaN elsewhere
     windows: Windows
@@ -78,15 +80,19 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
     past = for_each_channel(inputs.covariates).masked_fill(unused[..., None], torch.nan)
     past, future = _scale_covariates(past, for_each_channel(inputs.future_covariates), config)
     covariate_slots = [means[..., :0]]
-    for covariate in past.to(dtype).unbind(-1):
+    known = [future.nan_to_num(0.0), ~future.isnan()]
+    for index, covariate in enumerate(past.to(dtype).unbind(-1)):
         covariate_means, covariate_weights = windows.readings.write(covariate, num_tokens)
         covariate_slots += [covariate_means, covariate_weights.log1p()]
+        if index < config.num_future_covariates:
+            earlier = windows.queries.read(covariate_profiles(covariate_means, covariate_weights, windows, timeline))
+            known.append((future[..., index, None] - earlier).nan_to_num(0.0))
 
     return Tokens(
         features=torch.cat(features, -1),
         profiles=profiles,
         covariates=torch.cat(covariate_slots, -1),
-        future_covariates=torch.cat([future.nan_to_num(0.0), ~future.isnan()], -1).to(dtype),
+        future_covariates=torch.cat(known, -1).to(dtype),
         key_mask=weights.sum(-1) > 0,
         readings=readings,
         windows=windows,

@@ -35,7 +35,7 @@ from afa_hf.training.setup import build_model
 from afa_hf.training.trainer import AFATrainer
 
 VALIDATION_WINDOWS = 256
-SCRATCH_RATE, FINE_TUNING_RATE = 3e-3, 3e-4
+SCRATCH_RATE, NEW_BRANCH_RATE, FINE_TUNING_RATE = 3e-3, 2e-3, 3e-4
 
 
 def train_forecaster(
@@ -53,7 +53,7 @@ def train_forecaster(
     set_seed(run.seed)
     model = build_model(series, horizon, num_future_covariates, run.split, run.model, base)
     training, validation = make_windows(to_dataset(series), model.config, run)
-    rate = run.learning_rate or (SCRATCH_RATE if base is None else FINE_TUNING_RATE)
+    rate = run.learning_rate or _default_rate(model, base)
     trainer = AFATrainer(
         model,
         training_arguments(run, folder, rate),
@@ -65,6 +65,13 @@ def train_forecaster(
     run_id = identify_run(run, model.config, series, base)
     settings = run.model_dump(include={"validation", "holdout", "augment"}) | {"fine_tuned": base is not None}
     return fit(trainer, run_id, resume=resume, overwrite=overwrite, series=series, settings=settings)
+
+
+def _default_rate(model: AFAForTimeSeriesPrediction, base: AFAForTimeSeriesPrediction | None) -> float:
+    """A branch for covariates or channel mixing that `base` lacks starts from nothing, and needs long steps too."""
+    if base is None:
+        return SCRATCH_RATE
+    return FINE_TUNING_RATE if model.state_dict().keys() <= base.state_dict().keys() else NEW_BRANCH_RATE
 
 
 def fit(

@@ -17,7 +17,7 @@ class TrainingRun(BaseModel):
         model: fields of `AFAConfig`.
         batch_size: the windows in a step, over all processes.
         gradient_accumulation_steps: take each step in this many parts, for the same result in less memory.
-        learning_rate: by default 3e-3 from scratch and 3e-4 from a checkpoint.
+        learning_rate: by default 3e-3 from scratch, and from a checkpoint 3e-4, or 2e-3 if it gains a branch.
         patience: stop after this many validations without improvement.
         validation, holdout: the shares of each series' latest readings that choose the weights, and that stay
             unseen for `afa evaluate`.
