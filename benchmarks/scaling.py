@@ -19,7 +19,6 @@ import pandas as pd
 # (series, rows in each): tenfold more series, then tenfold more rows
 COMPARISONS = {"series": [(1_000, 500), (10_000, 500)], "rows": [(100, 10_000), (100, 100_000)]}
 HORIZON = 24
-DEFAULT_SIZE = {"hidden_size": 128, "intermediate_size": 384, "num_hidden_layers": 4, "context_length": 2048}
 
 
 def hourly_table(num_series: int, length: int) -> pd.DataFrame:
@@ -38,19 +37,17 @@ def measure(model: str | None, num_series: int, length: int) -> tuple[float, flo
     """CPU seconds in all, CPU seconds in the network, and megabytes."""
     import torch
 
-    from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFAPipeline
+    from afa_hf import AFAPipeline, pretrained_path
 
     torch.set_num_threads(1)
-    if model:
-        pipeline = AFAPipeline.from_pretrained(model, device="cpu")
-    else:  # the cost depends on the size, not on the weights
-        pipeline = AFAPipeline(model=AFAForTimeSeriesPrediction(AFAConfig(**DEFAULT_SIZE)), device="cpu")
+    pipeline = AFAPipeline.from_pretrained(model or pretrained_path(), device="cpu")
     pipeline.predict_df(hourly_table(2, 100), id_column="id")  # warm up
     df = hourly_table(num_series, length)
 
     marks: list[float] = []
-    pipeline.model.register_forward_pre_hook(lambda *_: marks.append(-time.process_time()))
-    pipeline.model.register_forward_hook(lambda *_: marks.append(time.process_time()))
+    # From the embedding to the head, which leaves out the model's own scaling and windowing.
+    pipeline.model.model.embedding.register_forward_pre_hook(lambda *_: marks.append(-time.process_time()))
+    pipeline.model.head.register_forward_hook(lambda *_: marks.append(time.process_time()))
     Path("/proc/self/clear_refs").write_text("5")  # forget this process's peak so far
     before, start = resident_megabytes("VmRSS"), time.process_time()
     pipeline.predict_df(df, id_column="id", prediction_length=HORIZON)
@@ -59,7 +56,7 @@ def measure(model: str | None, num_series: int, length: int) -> tuple[float, flo
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--model", help="a checkpoint (default: an untrained model of 0.75M parameters)")
+    parser.add_argument("--model", help="a checkpoint (default: the shipped afa-tiny)")
     parser.add_argument("--shrink", type=int, default=1, help="divide the number of series by this, for a quick run")
     args = parser.parse_args()
 

@@ -33,7 +33,7 @@ def test_an_oscillator_is_found_among_outliers():
     )
     assert learned["period"] == pytest.approx([2 * np.pi], rel=0.05)
     assert learned["reading_noise"] == pytest.approx([1, 1], rel=0.1)
-    assert error < 0.4  # the best linear filter's is about 0.6
+    assert error < 0.35  # the best linear filter's is about 0.6
     assert 0.85 < coverage < 0.95
 
 
