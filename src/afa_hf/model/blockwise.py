@@ -70,8 +70,9 @@ class _Block:
         q, k, v, eta2, mu, sigma2, gamma2, c, _ = (x.to(dtype) for x in operands)
         a, b = self.a.to(dtype), self.b.to(dtype)
         fade_a, fade_b = (-mu * a).exp(), (-mu * b).exp()
-        if self.keys.start and not self.is_diagonal:
-            fade_b = torch.cat([torch.zeros_like(fade_b[:, :, :1]), fade_b[:, :, 1:]], 2)  # it stands for the faded
+        if not self.is_diagonal:
+            # What has faded is exactly zero: one key may stand for many, and tiny products are slow on a CPU.
+            fade_a, fade_b = (x.masked_fill(x < torch.finfo(dtype).eps / 2, 0) for x in (fade_a, fade_b))
         query_side = gamma2 + sigma2 * noise_growth(mu, a) + q.square().sum(-1, keepdim=True) / c
         key_side = sigma2 * noise_growth(mu, b) + fade_b.square() * (eta2 + k.square().sum(-1, keepdim=True) / c)
         lifted_query = torch.cat([-2 * fade_a / c * q, query_side, fade_a.square()], -1)

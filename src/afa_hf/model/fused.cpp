@@ -18,8 +18,8 @@ enum Parameter { DECAY, PROCESS_VAR, QUERY_VAR, RESIDUAL_SCALE, SHARPNESS, PARAM
 
 // Mirrored by `_Problem` in fused.py. B examples, H heads, N tokens, W = 2D numbers in a vector.
 struct Problem {
-  int64_t examples, heads, tokens, width, threads;
-  float *query, *key, *value;  // (B, N, H, W), as are the output and the gradients of all four
+  int64_t examples, heads, tokens, width, head_stride, token_stride, threads;
+  float *query, *key, *value;  // (B, H, N, W) with those strides, as are the output and all their gradients
   double* times;               // (B, H, N)
   bool* is_key;                // (B, N)
   float* parameters;           // (H, PARAMETERS)
@@ -186,7 +186,9 @@ class Head {
   }
 
  private:
-  float* token(float* tensor, int64_t n) const { return tensor + ((example * tokens + n) * p.heads + head) * width; }
+  float* token(float* tensor, int64_t n) const {
+    return tensor + example * p.heads * tokens * width + head * p.head_stride + n * p.token_stride;
+  }
 
   float dot(const float* a, const float* b) const {
     float sum = 0;

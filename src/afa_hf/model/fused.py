@@ -25,7 +25,7 @@ FLAGS = ["-O3", "-std=c++17", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapp
 # By the widest vectors that PyTorch found, so that a cache shared between machines stays safe.
 VECTOR_FLAGS = {"AVX512": ["-march=skylake-avx512", "-mprefer-vector-width=512"], "AVX2": ["-mavx2", "-mfma"]}
 SCALARS = ("decay", "process_var", "query_var", "residual_scale", "sharpness")
-SIZES = ("examples", "heads", "tokens", "width", "threads")
+SIZES = ("examples", "heads", "tokens", "width", "head_stride", "token_stride", "threads")
 TENSORS = (
     *("query", "key", "value", "times", "is_key", "parameters", "key_var", "frequencies", "output", "log_total"),
     *("d_output", "d_log_total", "d_query", "d_key", "d_value", "d_key_var", "d_parameters", "d_frequencies"),
@@ -56,10 +56,16 @@ def fused_attention(
     rows = query.shape[:3]
     key_var = dynamics.key_var[:, None] if dynamics.key_var.ndim == 1 else dynamics.key_var
     parameters = torch.stack([getattr(dynamics, name) for name in SCALARS], -1)
-    vectors = (x.transpose(1, 2) for x in (query, key, value))
-    inputs = (*vectors, times.expand(rows), is_key, parameters, key_var.expand(rows), dynamics.frequencies.double())
-    output, log_total = _Fused.apply(*(tensor.contiguous() for tensor in inputs))
-    return output.transpose(1, 2), log_total
+    # A layer's projections have their tokens before their heads in memory. Either order is read where it lies.
+    query = query if query.transpose(1, 2).is_contiguous() else query.contiguous()
+    others = (times.expand(rows), is_key, parameters, key_var.expand(rows), dynamics.frequencies.double())
+    return _Fused.apply(
+        query, _laid_out_like(key, query), _laid_out_like(value, query), *(x.contiguous() for x in others)
+    )
+
+
+def _laid_out_like(tensor: Tensor, model: Tensor) -> Tensor:
+    return tensor.contiguous() if model.is_contiguous() else tensor.transpose(1, 2).contiguous().transpose(1, 2)
 
 
 class _Fused(torch.autograd.Function):
@@ -79,18 +85,18 @@ class _Fused(torch.autograd.Function):
         d_query, d_key, d_value, d_key_var = (torch.empty_like(x) for x in (query, key, value, key_var))
         d_parameters, d_frequencies = (times.new_zeros(len(query), *x.shape) for x in (parameters, frequencies))
         gradients = d_query, d_key, d_value, d_key_var, d_parameters, d_frequencies
-        _run(*saved, *(x.contiguous() for x in upstream), *gradients)
+        _run(*saved, _laid_out_like(upstream[0], query), upstream[1].contiguous(), *gradients)
         return d_query, d_key, d_value, None, None, d_parameters.sum(0).float(), d_key_var, d_frequencies.sum(0)
 
 
 def _run(*tensors: Tensor) -> None:
-    """Pass contiguous tensors in the order of `TENSORS`: all of them for the backward pass, else up to `log_total`."""
+    """Pass dense tensors in the order of `TENSORS`: all of them for the backward pass, else up to `log_total`."""
     library = _library()
     assert library is not None
-    examples, tokens, heads, width = tensors[0].shape
-    problem = _Problem(examples, heads, tokens, width, torch.get_num_threads(), *(x.data_ptr() for x in tensors))
+    shape, strides = tensors[0].shape, tensors[0].stride()
+    problem = _Problem(*shape, *strides[1:3], torch.get_num_threads(), *(x.data_ptr() for x in tensors))
     if library.afa_attend(ctypes.byref(problem), len(tensors) == len(TENSORS)):
-        raise MemoryError(f"Not enough memory to attend over {tokens:,} tokens.")
+        raise MemoryError(f"Not enough memory to attend over {shape[2]:,} tokens.")
 
 
 @functools.cache

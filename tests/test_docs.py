@@ -1,0 +1,34 @@
+"""The manual's self-contained examples run as printed, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("model_cards/*.md")]
+PRINTED = {
+    "README.md": "predictions",
+    "model_cards/afa-tiny.md": "predictions",
+    "docs/forecasting.md": "predictions",
+    "docs/forecaster.md": "[1, 200, 3, 1]",
+    "docs/training.md": "train_loss",
+}
+
+
+@pytest.mark.parametrize("page", PRINTED)
+def test_examples_run_as_printed(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+        exec(example, {})
+    assert PRINTED[page] in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
