@@ -8,9 +8,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("model_cards/*.md")]
 PRINTED = {
-    "README.md": "predictions",
-    "model_cards/afa-tiny.md": "predictions",
-    "docs/forecasting.md": "predictions",
+    "README.md": "target_name",
+    "model_cards/afa-tiny.md": "target_name",
+    "docs/forecasting.md": "target_name",
     "docs/forecaster.md": "[1, 200, 3, 1]",
     "docs/training.md": "train_loss",
 }
