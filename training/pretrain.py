@@ -12,15 +12,19 @@ import yaml
 from afa_hf.training.output_folder import check_output_folder
 from afa_hf.training.pretraining import STATE_FILE, PretrainingRun, pretrain
 
-parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-parser.add_argument("config", type=Path, help="a YAML file with the fields of PretrainingRun")
-parser.add_argument("folder", type=Path, help="where the run's state and the finished model go")
-parser.add_argument("--overwrite", action="store_true", help="replace a finished model in the folder")
-args = parser.parse_args()
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("config", type=Path, help="a YAML file with the fields of PretrainingRun")
+    parser.add_argument("folder", type=Path, help="where the run's state and the finished model go")
+    parser.add_argument("--overwrite", action="store_true", help="replace a finished model in the folder")
+    parser.add_argument(
+        "--prefetch", action="store_true", help="prepare batches on a second core; the result is the same"
+    )
+    args = parser.parse_args()
 
-# A model's config is saved last, so weights without one are this run's own, from a save that was cut short.
-unfinished = (args.folder / STATE_FILE).exists() and not (args.folder / "config.json").exists()
-check_output_folder(args.folder, resume=False, overwrite=args.overwrite or unfinished)
+    # A model's config is saved last, so weights without one are this run's own, from a save that was cut short.
+    unfinished = (args.folder / STATE_FILE).exists() and not (args.folder / "config.json").exists()
+    check_output_folder(args.folder, resume=False, overwrite=args.overwrite or unfinished)
 
-torch.set_flush_denormal(True)  # faded keys make tiny numbers, which CPUs handle slowly
-pretrain(PretrainingRun(**yaml.safe_load(args.config.read_text())), args.folder)
+    torch.set_flush_denormal(True)  # faded keys make tiny numbers, which CPUs handle slowly
+    pretrain(PretrainingRun(**yaml.safe_load(args.config.read_text())), args.folder, args.prefetch)

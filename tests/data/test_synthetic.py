@@ -10,7 +10,7 @@ def examples():
 
 
 def test_examples_are_finite_ordered_and_repeatable(examples):
-    for example in examples:
+    for example in examples + [draw_example((0, index), archetype=True) for index in range(300)]:
         assert all(np.isfinite(array).all() for array in example.values())
         assert (np.diff(np.concatenate([example["past_times"], example["future_times"]])) >= 0).all()
         assert len(example["future_values"]) == len(example["future_times"]) > 0

@@ -1,28 +1,34 @@
 """Pretraining on synthetic series. Every batch follows from the seed and the step, so a resumed run is the same run."""
 
 import os
-from dataclasses import asdict, dataclass, field
+import pickle
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
-from afa_hf.model.inputs import gather_inputs
-from afa_hf.model.modeling_forecast import scaled_targets
 from afa_hf.model.quantiles import pinball_loss
 from afa_hf.training.muon import Muon
 from afa_hf.training.output_folder import publish
-from afa_hf.training.synthetic_batches import synthetic_batches
+from afa_hf.training.synthetic_batches import POOL_STEPS, Batch, SyntheticSteps
 
 STATE_FILE = "state.pt"
 
 
 @dataclass(frozen=True)
 class PretrainingRun:
-    """The learning rate warms up, holds, and falls to zero over the last `decay_steps`."""
+    """The learning rate warms up, holds, and falls to zero over the last `decay_steps`.
+
+    While it falls, `archetype_share` of the series are archetypes. What a model sees last sets its expectations.
+
+    To train a finished run further, move its `steps`, `decay_steps` and `archetype_share` to the end of
+    `earlier_cycles` and set new ones. The rate then warms up again. `steps` always counts from the start of the run.
+    """
 
     steps: int
     decay_steps: int
@@ -33,56 +39,83 @@ class PretrainingRun:
     weight_decay: float = 0.02
     warmup_steps: int = 50
     save_steps: int = 200
+    archetype_share: float = 0.0
+    earlier_cycles: list[dict[str, Any]] = field(default_factory=list)
+
+    def as_of(self, step: int) -> "PretrainingRun":
+        """The run without the cycles that begin after `step`."""
+        for index, cycle in enumerate(self.earlier_cycles):
+            if step < cycle["steps"]:
+                return replace(self, **{"archetype_share": 0.0, **cycle}, earlier_cycles=self.earlier_cycles[:index])
+        return self
+
+    def share(self, step: int) -> float:
+        run = self.as_of(step)
+        return run.archetype_share if step >= run.steps - run.decay_steps else 0.0
 
     def rate(self, step: int) -> float:
-        return self.learning_rate * min((step + 1) / self.warmup_steps, 1, (self.steps - step) / self.decay_steps)
+        run = self.as_of(step)
+        start = run.earlier_cycles[-1]["steps"] if run.earlier_cycles else 0
+        return run.learning_rate * min((step - start + 1) / run.warmup_steps, 1, (run.steps - step) / run.decay_steps)
 
 
-def pretrain(run: PretrainingRun, folder: Path) -> AFAForTimeSeriesPrediction:
-    """Train, or carry on from the state in `folder`, and save the finished model there."""
+def pretrain(run: PretrainingRun, folder: Path, prefetch: bool = False) -> AFAForTimeSeriesPrediction:
+    """Train, or carry on from the state in `folder`, and save the finished model there.
+
+    With `prefetch` a second process prepares the batches, which is a third of the work. The result is the same.
+    """
     torch.manual_seed(run.seed)
     model = AFAForTimeSeriesPrediction(AFAConfig(**run.model)).train()
-    optimizers = _optimizers(model, run)
+    optimizers = make_optimizers(model, run)
     folder.mkdir(parents=True, exist_ok=True)
     start = _restore(folder / STATE_FILE, run, model, optimizers)
 
-    progress = tqdm(range(start, run.steps), initial=start, total=run.steps, mininterval=10)
-    for step in progress:
-        total = 0.0
-        for batch in synthetic_batches(run.seed, step, run.batch_size):
-            objective, loss = _losses(model, batch)
-            (objective / run.batch_size).backward()
-            total += loss.item() / run.batch_size
-        nn.utils.clip_grad_norm_(model.parameters(), 1.0, error_if_nonfinite=True)
-        for optimizer in optimizers:
-            for group in optimizer.param_groups:
-                group["lr"] = run.rate(step)
-            optimizer.step()
-            optimizer.zero_grad()
-        progress.set_postfix(pinball=f"{total:.3f}", refresh=False)
-        if (step + 1) % run.save_steps == 0:
+    loader = DataLoader(
+        SyntheticSteps(model.config, run.seed, run.batch_size, run.share),
+        batch_size=None,
+        sampler=range(start, run.steps),
+        collate_fn=pickle.dumps,  # one message is cheaper than shared memory for each of many small tensors
+        num_workers=int(prefetch),
+        prefetch_factor=2 * POOL_STEPS if prefetch else None,
+        generator=torch.Generator(),  # or the loader would draw from the global one, whose state is saved
+    )
+    progress = tqdm(loader, initial=start, total=run.steps, mininterval=10)
+    for step, batches in enumerate(map(pickle.loads, progress), start):
+        loss = take_step(model, optimizers, batches, run.rate(step))
+        progress.set_postfix(pinball=f"{loss:.3f}", refresh=False)
+        if (step + 1) % run.save_steps == 0 or step + 1 == run.steps:
             _save(folder / STATE_FILE, step + 1, run, model, optimizers)
     publish(model, folder)
     return model.eval()
 
 
-def _losses(model: AFAForTimeSeriesPrediction, batch: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+def take_step(
+    model: AFAForTimeSeriesPrediction, optimizers: list[torch.optim.Optimizer], batches: list[Batch], rate: float
+) -> float:
+    """Update the weights once, and return the mean pinball loss."""
+    size, total = sum(len(batch.targets) for batch in batches), 0.0
+    for batch in batches:
+        objective, loss = _losses(model, batch)
+        (objective / size).backward()
+        total += loss.item() / size
+    nn.utils.clip_grad_norm_(model.parameters(), 1.0, error_if_nonfinite=True)
+    for optimizer in optimizers:
+        for group in optimizer.param_groups:
+            group["lr"] = rate
+        optimizer.step()
+        optimizer.zero_grad()
+    return total
+
+
+def _losses(model: AFAForTimeSeriesPrediction, batch: Batch) -> tuple[Tensor, Tensor]:
     """The objective and the plain pinball loss, each summed over the examples.
 
     The objective divides each error by the width that the model itself forecast, so that predictable series count as
     much as noisy ones. The width does not depend on the target, so the true quantiles still minimise it. Taking the
     logarithm of each series' loss has the same aim, but rewards bands that are too narrow.
     """
-    inputs = gather_inputs(
-        model.config,
-        batch["past_values"],
-        past_times=batch["past_times"],
-        future_times=batch["future_times"],
-        season_length=batch["season_length"],
-    )
-    tokens = model.model.tokenize(inputs)
+    tokens, targets = batch
     quantiles = model.head(model.model.encode(tokens).last_hidden_state, tokens)
-    targets = scaled_targets(batch["future_values"], tokens).float()
     losses = pinball_loss(quantiles, targets, model.config.quantile_levels)
     losses = losses / (~targets.isnan()).sum(1, keepdim=True).clamp(min=1)
     width = quantiles.detach().std(-1)
@@ -90,7 +123,7 @@ def _losses(model: AFAForTimeSeriesPrediction, batch: dict[str, Tensor]) -> tupl
     return (losses / (width + 0.03)).sum(), losses.sum()
 
 
-def _optimizers(model: AFAForTimeSeriesPrediction, run: PretrainingRun) -> list[torch.optim.Optimizer]:
+def make_optimizers(model: AFAForTimeSeriesPrediction, run: PretrainingRun) -> list[torch.optim.Optimizer]:
     """Muon for the backbone's matrices, and AdamW without weight decay for the rest."""
     matrices = {module.weight for module in model.model.modules() if isinstance(module, nn.Linear)}
     return [
@@ -103,7 +136,12 @@ def _optimizers(model: AFAForTimeSeriesPrediction, run: PretrainingRun) -> list[
 
 def _history(run: PretrainingRun, step: int) -> dict[str, Any]:
     """What shaped the first `step` steps. A run may be made longer or shorter until its decay begins."""
-    free = {"save_steps", "steps", "decay_steps"} if step <= run.steps - run.decay_steps else {"save_steps"}
+    run = run.as_of(step - 1)
+    free = {"save_steps"}
+    if step <= run.steps - run.decay_steps:
+        free |= {"steps", "decay_steps", "archetype_share"}
+    # A state saved before a field existed lacks it, so a field that is not in use must leave no trace.
+    free |= {name for name in ("archetype_share", "earlier_cycles") if not getattr(run, name)}
     return {name: value for name, value in asdict(run).items() if name not in free}
 
 

@@ -4,22 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from afa_hf.data.synthetic.archetypes import draw_archetype
 from afa_hf.data.synthetic.dice import Dice
 from afa_hf.data.synthetic.schedule import draw_schedule
 from afa_hf.data.synthetic.sensor import read_signal
 from afa_hf.data.synthetic.signal import draw_signal
 
 
-def draw_example(seed: Sequence[int]) -> dict[str, np.ndarray]:
+def draw_example(seed: Sequence[int], archetype: bool = False) -> dict[str, np.ndarray]:
     """The same `seed` always gives the same example. Values are (time, 1), and a `season_length` of 0 is none."""
     dice = Dice(np.random.PCG64(seed))
-    schedule = draw_schedule(dice)
-    values = read_signal(dice, draw_signal(dice, schedule), schedule)[:, None]
+    if archetype:
+        schedule, values = draw_archetype(dice)
+    else:
+        schedule = draw_schedule(dice)
+        values = read_signal(dice, draw_signal(dice, schedule), schedule)
     context = schedule.context
     return {
-        "past_values": values[:context],
+        "past_values": values[:context, None],
         "past_times": schedule.times[:context],
-        "future_values": values[context:],
+        "future_values": values[context:, None],
         "future_times": schedule.times[context:],
         "season_length": np.array(_stated_season(dice, schedule.period)),
     }

@@ -26,11 +26,11 @@ def draw_schedule(dice: Dice) -> Schedule:
     slow = dice.chance({1: 0.7, 4: 0.97, 12: 0.92, 52.18: 0.5}.get(period, 0.3 if period < 20 else 0.03))
     length, horizon = _draw_lengths(dice, period, slow)
     uneven = dice.chance(0.04 if slow else 0.3)
-    times = _uneven_times(dice, length + horizon) if uneven else np.arange(length + horizon, dtype=float)
+    times = uneven_times(dice, length + horizon) if uneven else np.arange(length + horizon, dtype=float)
     past, future = times[:length], times[length:]
     if dice.chance(0.08 if slow else 0.3):
-        past = past[_survivors(dice, length, period)]
-    return Schedule(period, slow, np.concatenate([past, _thin_queries(dice, future)]), len(past))
+        past = past[survivors(dice, length, period)]
+    return Schedule(period, slow, np.concatenate([past, thin_queries(dice, future)]), len(past))
 
 
 def _draw_lengths(dice: Dice, period: float, slow: bool) -> tuple[int, int]:
@@ -57,7 +57,7 @@ def _draw_lengths(dice: Dice, period: float, slow: bool) -> tuple[int, int]:
     return max(round(length), 2), round(horizon)
 
 
-def _uneven_times(dice: Dice, count: int) -> np.ndarray:
+def uneven_times(dice: Dice, count: int) -> np.ndarray:
     match dice.pick({"jitter": 3, "poisson": 2, "dropouts": 4, "bursts": 1, "new rate": 1}):
         case "jitter":
             steps = np.exp(dice.scale(0.02, 0.4) * dice.standard_normal(count))
@@ -76,7 +76,7 @@ def _uneven_times(dice: Dice, count: int) -> np.ndarray:
     return np.cumsum(steps) - steps[0]
 
 
-def _survivors(dice: Dice, count: int, period: float) -> np.ndarray:
+def survivors(dice: Dice, count: int, period: float) -> np.ndarray:
     """Which readings outlast random drops and outages."""
     kept = dice.random(count) >= (dice.uniform(0, 0.6) if dice.chance(0.6) else 0)
     for _ in range(dice.integers(4)):
@@ -86,7 +86,7 @@ def _survivors(dice: Dice, count: int, period: float) -> np.ndarray:
     return kept
 
 
-def _thin_queries(dice: Dice, future: np.ndarray) -> np.ndarray:
+def thin_queries(dice: Dice, future: np.ndarray) -> np.ndarray:
     """Of a long horizon keep the start and a few later stretches, since every stretch costs a token."""
     stretch = 24
     if len(future) <= MAX_QUERIES:
