@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from afa_hf.data.clocks import BusinessDayClock, MonthClock, NumberClock, SecondClock
 from afa_hf.data.durations import DAY, HOUR, WEEK, YEAR
-from afa_hf.data.seasons import detect_season
+from afa_hf.data.seasons import History, detect_season, detect_seasons
 
 
 def waves(times, amplitudes, seed=0):
@@ -70,3 +70,15 @@ def test_smooth_curves_and_steps_have_none(shape):
 def test_units_and_origins_do_not_matter(scale, shift):
     times = HOUR * np.arange(200)
     assert season_of(times + shift, scale * (waves(times, {DAY: 2}) + 1000), HOUR, SecondClock()) == DAY
+
+
+def test_series_detected_together_get_what_they_get_alone():
+    rng, histories = np.random.default_rng(0), []
+    for index in range(60):
+        steps = np.ones(240) if index % 2 else rng.exponential(size=240)
+        times = HOUR * steps.cumsum()[: 240 if index % 5 else rng.integers(5, 240)]
+        values = 10.0 ** (index % 7) * waves(times, [{}, {DAY: 1}, {7 * HOUR: 2}][index % 3], seed=index)
+        histories.append(History(times, values[:, None], HOUR, SecondClock()))
+    together = detect_seasons(histories)
+    assert together == [detect_season(*history) for history in histories]
+    assert {None, DAY, 7 * HOUR} <= set(together)

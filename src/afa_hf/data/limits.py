@@ -10,6 +10,7 @@ MAX_SERIES = 1_000_000
 MAX_HORIZON = 200_000  # steps after the last observation
 MAX_FORECAST_ROWS = 50_000_000
 LAST_YEAR = 9000  # later dates are placeholders for "never"
+_TOO_LATE = np.datetime64(str(LAST_YEAR), "us")
 
 
 def check_limit(count: float, limit: int, what: str, cure: str) -> None:
@@ -23,7 +24,7 @@ def check_dates(instants: np.ndarray, where: str) -> None:
         return
     stray = None
     span = (instants[-1] - instants[0]) / ONE_SECOND
-    if instants[-1] >= np.datetime64(str(LAST_YEAR)):
+    if instants[-1] >= _TOO_LATE:
         stray = instants[-1]
     elif span > 100 * YEAR and len(instants) > 2:
         gaps = np.diff(instants) / ONE_SECOND

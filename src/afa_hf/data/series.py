@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from afa_hf.data.durations import DAY, Duration, DurationLike, parse_duration
 from afa_hf.data.limits import MAX_HORIZON, MAX_ROWS, check_dates, check_limit
 from afa_hf.data.notes import note, warn
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
-from afa_hf.data.seasons import detect_season
+from afa_hf.data.seasons import History, detect_seasons
 from afa_hf.data.spacing import RECENT_READINGS, find_clock, typical_step
 
 # One step to a season is the forecasting competitions' way of saying that there is none.
@@ -48,6 +49,17 @@ class Series:
     def observed(self) -> np.ndarray:
         """Whether each row has a value for any target, (T,)."""
         return ~np.isnan(self.values).all(axis=1)
+
+    @cached_property
+    def target_rows(self) -> list[np.ndarray | slice]:
+        """For each target, the rows at which it has a value: a slice, which is free to apply, if that is all."""
+        missing = np.isnan(self.values)
+        if not np.count_nonzero(missing):
+            return [slice(None)] * missing.shape[1]
+        return [np.flatnonzero(~column) for column in missing.T]
+
+    def has_values(self, target: int) -> bool:
+        return len(self.times[self.target_rows[target]]) > 0
 
     def head(self, n: int) -> "Series":
         """The first `n` rows, with the clock, spacing and season of the whole."""
@@ -86,12 +98,13 @@ def split_series(
     instants = instants[order]
     values, covariates = (read_numbers(df, names)[order] for names in (columns.targets, columns.covariates))
 
-    found = []
+    found, steps = [], []
     for id, rows in groups.items():
         check_dates(instants[rows], in_series(id))
         series = _on_its_clock(id, columns, instants[rows], values[rows], covariates[rows], zone, given_freq)
-        step = typical_step(series.times[series.observed][-RECENT_READINGS:]) if given_freq else series.spacing
-        found.append(_with_season(series, step, given_season, default_seasons or {}))
+        found.append(series)
+        steps.append(typical_step(series.times[series.observed][-RECENT_READINGS:]) if given_freq else series.spacing)
+    found = _with_seasons(found, steps, given_season, default_seasons or {})
     _report_repeats(found)
     _report_rhythms(found)
     return found
@@ -104,7 +117,7 @@ def reconsider(
     clock, spacing = find_clock(series.instants[series.observed], series.clock.zone, None)
     times = series.times if clock == series.clock else clock.read(series.instants)
     series = replace(series, clock=clock, spacing=spacing, times=times)
-    return _with_season(series, spacing, _parse_season(season), default_seasons or {})
+    return _with_seasons([series], [spacing], _parse_season(season), default_seasons or {})[0]
 
 
 def horizon_steps(series: Series, horizon: DurationLike) -> int:
@@ -150,31 +163,42 @@ def _on_its_clock(
     freq: Duration | None,
 ) -> Series:
     # An empty row and an absent row must come to the same thing, so only readings set the clock.
-    observed = ~np.isnan(values).all(axis=1)
-    clock, spacing = find_clock(instants[observed], zone, freq)
+    missing = np.isnan(values)
+    clock, spacing = find_clock(instants[~missing.all(axis=1)] if np.count_nonzero(missing) else instants, zone, freq)
     times = clock.read(instants)
     return Series(id, columns.targets, columns.covariates, instants, times, values, covariates, clock, spacing, None)
 
 
-def _with_season(series: Series, step: float, given: Duration | None, defaults: Mapping[str, float | None]) -> Series:
-    """`step` is that of the readings, which a `freq` may make differ from the series' spacing."""
-    local = _on_wall_clock(series)
-    if given is None and series.clock.unit in defaults:
-        season = defaults[series.clock.unit] or None
-    elif given is None:
-        season = detect_season(local.times, local.values, step, series.clock)
-    elif given == NO_SEASON:
-        season = None
+def _with_seasons(
+    found: list[Series], steps: list[float], given: Duration | None, defaults: Mapping[str, float | None]
+) -> list[Series]:
+    """`steps` are those of the readings, which a `freq` may make differ from the series' spacing."""
+    local = [_on_wall_clock(series) for series in found]
+    if given is None:
+        unknown = [(one, step) for one, step in zip(local, steps, strict=True) if one.clock.unit not in defaults]
+        detected = iter(detect_seasons([History(one.times, one.values, step, one.clock) for one, step in unknown]))
+        seasons = [
+            (defaults[one.clock.unit] or None) if one.clock.unit in defaults else next(detected) for one in found
+        ]
     else:
-        season = series.clock.measure(given, series.spacing)
-        if season < 0.999 * min(step, series.spacing):
-            raise ValueError(
-                f"The season is shorter than one step ({series.clock.describe(step)}){in_series(series.id)}. "
-                "Give a longer season, or 'none'."
-            )
+        seasons = [_measure_season(series, step, given) for series, step in zip(found, steps, strict=True)]
     # People keep their days and weeks by the wall clock. Tides and machines do not.
-    keeps_local_days = season is not None and season % DAY == 0
-    return replace(local if keeps_local_days else _in_order(series), season=season)
+    return [
+        replace(on_wall if season is not None and season % DAY == 0 else _in_order(series), season=season)
+        for series, on_wall, season in zip(found, local, seasons, strict=True)
+    ]
+
+
+def _measure_season(series: Series, step: float, given: Duration) -> float | None:
+    if given == NO_SEASON:
+        return None
+    season = series.clock.measure(given, series.spacing)
+    if season < 0.999 * min(step, series.spacing):
+        raise ValueError(
+            f"The season is shorter than one step ({series.clock.describe(step)}){in_series(series.id)}. "
+            "Give a longer season, or 'none'."
+        )
+    return season
 
 
 def _on_wall_clock(series: Series) -> Series:
@@ -187,7 +211,7 @@ def _on_wall_clock(series: Series) -> Series:
 
 def _in_order(series: Series) -> Series:
     """The wall clock runs through one hour twice in autumn."""
-    if (series.times[1:] >= series.times[:-1]).all():
+    if not np.count_nonzero(series.times[1:] < series.times[:-1]):
         return series
     return series.take(np.argsort(series.times, kind="stable"))
 
@@ -196,8 +220,10 @@ def _report_repeats(found: list[Series]) -> None:
     repeats, readings, example = 0, 0, ""
     for series in found:
         # Rows that share a time but fill different targets repeat nothing.
-        for column in series.values.T:
-            instants = np.sort(series.instants[~np.isnan(column)], kind="stable")
+        for rows in series.target_rows:
+            instants = series.instants[rows]
+            if series.clock.zone is not None:  # rows follow the wall clock, which may turn back
+                instants = np.sort(instants, kind="stable")
             repeated = instants[1:][instants[1:] == instants[:-1]]
             repeats, readings = repeats + len(repeated), readings + len(instants)
             if len(repeated) and not example:

@@ -26,8 +26,9 @@ NEARLY_ALL = 0.9
 
 def typical_step(times: np.ndarray) -> float:
     """The step of the grid that sorted `times` lie on, gaps or not; else their median step; 1 if they have none."""
-    steps = np.diff(times)
-    steps = np.sort(steps[steps > 0])
+    steps = times[1:] - times[:-1]
+    steps = steps[steps > 0]
+    steps.sort()
     if not len(steps):
         return 1.0
     median, short = steps[(len(steps) - 1) // 2], steps[len(steps) // 10]

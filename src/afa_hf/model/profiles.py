@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .timeline import SLOTS, Timeline
 from .windows import Windows
@@ -47,16 +48,18 @@ class _SamePhase:
     def __init__(self, windows: Windows, timeline: Timeline, stride: int, dtype: torch.dtype) -> None:
         period = stride * timeline.windows_per_season
         phase, cycle = windows.index % period, (windows.index // period).double()
-        earlier = windows.is_context[:, None, :] & (windows.index[:, :, None] > windows.index[:, None, :])
-        self.in_phase = earlier & (phase[:, :, None] == phase[:, None, :])
-        latest = torch.where(self.in_phase, cycle[:, None, :], -(2.0**42)).amax(-1, keepdim=True)
+        # Tokens are in order of time, and a query precedes the context of its own window.
+        phase_of_key = phase.masked_fill(~windows.is_context, -1)
+        self.mask = (phase[:, :, None] == phase_of_key[:, None, :]).to(dtype).tril_(-1)
+        places = torch.arange(1, phase.shape[1] + 1, dtype=dtype, device=phase.device)
+        latest = pad(cycle, (1, 0), value=-(2.0**42)).gather(1, (self.mask * places).amax(-1).long())[..., None]
         self.strides_ahead = (cycle[..., None] - latest).to(dtype)  # (R, N, 1)
         # Age counts from the latest window in phase, so that a gap or a long horizon does not empty the average.
         self.age = (latest - cycle[:, None, :]).to(dtype)
 
     def kernel(self, kept: float) -> Tensor:
         """(R, N, N) weights that fall by the factor `kept` with each stride."""
-        return (self.age * math.log(kept)).clamp(-30, 0).exp() * self.in_phase
+        return (self.age * math.log(kept)).clamp_(-30, 0).exp_().mul_(self.mask)
 
 
 def _blur(timeline: Timeline, like: Tensor) -> Tensor:
@@ -68,8 +71,7 @@ def _blur(timeline: Timeline, like: Tensor) -> Tensor:
 
 def _average(kernel: Tensor, values: Tensor, weights: Tensor, blur: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The weighted mean, 0 where there is nothing to average, and the total weight."""
-    sums = [weights * values, weights]
-    weighted, total = (kernel @ torch.cat(sums if blur is None else [x @ blur for x in sums], -1)).chunk(2, -1)
+    weighted, total = (kernel @ (x if blur is None else x @ blur) for x in (weights * values, weights))
     return weighted / (total + 1e-7), total
 
 
@@ -77,6 +79,17 @@ def _typical_size(errors: Tensor, weights: Tensor) -> Tensor:
     """The mean absolute error of each series (R, 1, 1), tending to 1 with no errors to judge by."""
     total = weights.sum((1, 2), keepdim=True)
     return ((weights * errors.abs()).sum((1, 2), keepdim=True) + 1 / (1 + total)) / (total + 1) + 0.002
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """Several times faster on a CPU than `torch.asinh`, which is not vectorised there. `x` must not be huge."""
+    sign = torch.ones_like(x).copysign_(x.detach())
+    return sign * torch.addcmul((1 + x * x).sqrt(), sign, x).log()
+
+
+def _stack_last(parts: list[Tensor]) -> Tensor:
+    """`torch.stack(parts, -1)`, which on a CPU would copy one number at a time."""
+    return torch.stack(parts).movedim(0, -1).contiguous()
 
 
 def seasonal_profiles(values: Tensor, weights: Tensor, windows: Windows, timeline: Timeline) -> Profiles:
@@ -105,9 +118,9 @@ def seasonal_profiles(values: Tensor, weights: Tensor, windows: Windows, timelin
         -last,
     ]
     unit = unit * known + (1 - known)
-    relative = [(x / unit).asinh() for x in (*alternatives[:-1], spread)]
+    relative = [_asinh(x / unit) for x in (*alternatives[:-1], spread)]
     clues = [*relative, last, usual_total.log1p(), weekly_total.log1p(), unit.log() / 2]
-    return Profiles(last, unit, torch.stack(alternatives, -1), torch.stack(clues, -1), (surprise / unit).asinh())
+    return Profiles(last, unit, _stack_last(alternatives), _stack_last(clues), _asinh(surprise / unit))
 
 
 def covariate_profiles(values: Tensor, weights: Tensor, windows: Windows, timeline: Timeline) -> Tensor:

@@ -29,7 +29,8 @@ def typical_spacing(times: Tensor) -> Tensor:
     It is the lower tercile of the steps, which stays at the sampling interval with over half the readings missing.
     A floor of an eighth of the upper decile keeps bursts from setting it.
     """
-    steps = pad(times.sort(1).values.diff(dim=1), (0, 1), value=torch.nan)
+    in_order = bool(((times[:, 1:] >= times[:, :-1]) | times[:, 1:].isnan()).all())
+    steps = pad((times if in_order else times.sort(1).values).diff(dim=1), (0, 1), value=torch.nan)
     steps = steps.masked_fill(steps == 0, torch.nan).sort(1).values
     last = ((~steps.isnan()).sum(1, keepdim=True) - 1).clamp(min=0)
     spacing = torch.maximum(steps.gather(1, last // 3), steps.gather(1, last * 9 // 10) / 8)

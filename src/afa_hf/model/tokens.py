@@ -63,7 +63,7 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
     windows = Windows.build(timeline.place(times), queries, config.max_windows)
     num_tokens = windows.index.shape[1]
 
-    unused = windows.readings.share.sum(-1) == 0
+    unused = torch.add(*windows.readings.share.unbind(-1)) == 0
     values = values.masked_fill(unused, torch.nan)
     scaler = Scaler.fit(values)
     readings = scaler.encode(values).to(dtype)

@@ -65,15 +65,14 @@ class Windows:
         # Odd ranks are context. A query into a window that has readings sorts first, and sees only earlier windows.
         context_rank = torch.where(readings.share > 0, 2 * readings.window + 1, _ABSENT)
         query_rank = torch.where(queries.share > 0, 2 * queries.window, _ABSENT)
-        context = _distinct(context_rank.flatten(1))
+        context, place = _distinct(context_rank.flatten(1))
         excess = ((context != _ABSENT).sum(1, keepdim=True) - max_windows).clamp(min=0)
         oldest = context.gather(1, excess)
         context = context.masked_fill(context < oldest, _ABSENT)
-        ranks = _distinct(torch.cat([context, _distinct(query_rank.flatten(1))], 1))
+        ranks, tokens = _distinct(torch.cat([context, query_rank.flatten(1)], 1))
 
-        def slot_map(placement: Placement, rank: Tensor, share: Tensor) -> SlotMap:
-            token = torch.searchsorted(ranks, rank.flatten(1)).view_as(rank).clamp(max=ranks.shape[1] - 1)
-            return SlotMap(token * SLOTS + placement.slot, share)
+        def slot_map(placement: Placement, token: Tensor, share: Tensor) -> SlotMap:
+            return SlotMap(token.view_as(share) * SLOTS + placement.slot, share)
 
         is_padding = ranks == _ABSENT
         index = ranks // 2
@@ -81,14 +80,18 @@ class Windows:
             index=index.masked_fill(is_padding, -int(MAX_POSITION)).cummax(1).values,
             is_context=(ranks % 2 == 1) & ~is_padding,
             is_padding=is_padding,
-            readings=slot_map(readings, context_rank, readings.share * (context_rank >= oldest[..., None])),
-            queries=slot_map(queries, query_rank, queries.share),
+            readings=slot_map(readings, tokens.gather(1, place), readings.share * (context_rank >= oldest[..., None])),
+            queries=slot_map(queries, tokens[:, context.shape[1] :], queries.share),
         )
 
 
-def _distinct(ranks: Tensor) -> Tensor:
-    """The distinct entries of each row in increasing order, padded with `_ABSENT`."""
-    ranks = ranks.sort(1).values
+def _distinct(ranks: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct entries of each row in increasing order, padded with `_ABSENT`, and where each entry is found.
+
+    An absent entry gets some valid place.
+    """
+    ranks, order = ranks.sort(1)
     place = pad((ranks[:, 1:] != ranks[:, :-1]).cumsum(1), (1, 0))
-    width = max(int((place + 1).masked_fill(ranks == _ABSENT, 0).max()), 1)
-    return ranks.new_full((len(ranks), width + 1), _ABSENT).scatter(1, place, ranks)[:, :width].contiguous()
+    width = max(int((place[:, -1] + (ranks[:, -1] != _ABSENT)).max()), 1)
+    distinct = ranks.new_full((len(ranks), width + 1), _ABSENT).scatter(1, place, ranks)[:, :width].contiguous()
+    return distinct, torch.empty_like(place).scatter_(1, order, place.clamp_(max=width - 1))

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from afa_hf.data.series import Series
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.model.precision import float64_device
 from afa_hf.model.quantiles import interpolate_quantiles
@@ -74,19 +75,24 @@ def _jobs(config: AFAConfig, request: Request, answer: np.ndarray) -> Iterator[_
     width = series.values.shape[1] if config.channel_mixing else 1
     for first in range(0, series.values.shape[1], width):
         targets = slice(first, first + width)
-        rows = np.flatnonzero(_latest(series.values[:, targets], config.context_length).any(axis=1))
-        if not len(rows):
+        context = _context_rows(series, targets, config.context_length)
+        past = series.times[context]
+        if not len(past):
             continue
-        # A slice is free to keep and to apply, and most contexts have no holes.
-        context = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-        step = min(series.spacing, (series.times[rows[-1]] - series.times[rows[0]]) / len(rows) or np.inf)
+        step = min(series.spacing, (past.item(-1) - past.item(0)) / len(past) or np.inf)
         for start in range(0, len(answer), MAX_TIMES_PER_PASS):
             queried = slice(start, min(start + MAX_TIMES_PER_PASS, len(answer)))
             times = request.future_times[queried]
             # A window is at least two steps long, and a time touches at most two windows.
-            windows = min(2 * len(times), int(np.ptp(times) / step) // 2 + 2)
-            tokens = min(len(rows), config.max_windows) + windows
+            windows = min(2 * len(times), int(abs(times.item(-1) - times.item(0)) / step) // 2 + 2)
+            tokens = min(len(past), config.max_windows) + windows
             yield _Job(request, answer, targets, context, queried, width, tokens)
+
+
+def _context_rows(series: Series, targets: slice, count: int) -> np.ndarray | slice:
+    if all(isinstance(rows, slice) for rows in series.target_rows[targets]):
+        return slice(-count, None)
+    return np.flatnonzero(_latest(series.values[:, targets], count).any(axis=1))
 
 
 def _latest(values: np.ndarray, count: int) -> np.ndarray:
@@ -131,7 +137,7 @@ def _run(model: AFAForTimeSeriesPrediction, batch: list[_Job], levels: Sequence[
         "past_values": padded(values),
         "past_times": padded([job.request.series.times[job.rows] for job in batch]),
         "future_times": padded([job.request.future_times[job.queried] for job in batch]),
-        "season_length": padded([np.array([job.request.series.season or 0.0]) for job in batch])[:, 0],
+        "season_length": padded([np.array([job.request.series.season or 0.0 for job in batch])])[0],
     }
     if config.num_past_covariates:
         inputs["past_covariates"] = padded([job.request.series.covariates[job.rows] for job in batch])
@@ -139,6 +145,6 @@ def _run(model: AFAForTimeSeriesPrediction, batch: list[_Job], levels: Sequence[
         inputs["future_covariates"] = padded([known_covariates(job) for job in batch])
 
     quantiles = interpolate_quantiles(model(**inputs, return_dict=True).quantiles, config.quantile_levels, levels)
-    for job, context, result in zip(batch, values, quantiles.cpu().numpy(), strict=True):
-        result[:, np.isnan(context).all(axis=0)] = np.nan
+    quantiles = quantiles.masked_fill(inputs["past_values"].isnan().all(1)[:, None, :, None], torch.nan)
+    for job, result in zip(batch, quantiles.cpu().numpy(), strict=True):
         job.answer[job.queried, job.targets] = result[: job.queried.stop - job.queried.start]

@@ -124,9 +124,9 @@ def _model_covariates(config: AFAConfig | TableSettings, df: pd.DataFrame, colum
 
 
 def _with_observations(found: list[Series]) -> list[Series]:
-    empty = [(series, np.isnan(series.values).all(axis=0)) for series in found]
-    names = [_name(series, target) for series, targets in empty for target in np.flatnonzero(targets).tolist()]
-    kept = [series for series, targets in empty if not targets.all()]
+    targets = range(len(found[0].target_names))
+    names = [_name(series, target) for series in found for target in targets if not series.has_values(target)]
+    kept = [series for series in found if any(map(series.has_values, targets))]
     if not kept:
         raise ValueError(f"There is nothing to forecast from: no observations of {first_few(names)}.")
     if names:
@@ -144,7 +144,7 @@ def _check_size(times: int, columns: Columns) -> None:
 
 
 def _continuation(series: Series, steps: int, num_known: int) -> _Future:
-    last = series.instants[series.observed].max(keepdims=True)
+    last = np.concatenate([series.instants[rows] for rows in series.target_rows]).max(keepdims=True)
     if last.dtype.kind == "M":
         year = pd.Timestamp(last[0]).year + steps * series.spacing / series.clock.from_seconds(YEAR)
         if year >= LAST_YEAR - 1:
@@ -245,15 +245,14 @@ def _report_doubts(plan: Plan) -> None:
     doubts = defaultdict(list)
     for request, future_instants in zip(plan.requests, plan.future_instants, strict=True):
         series = request.series
-        for target, values in enumerate(series.values.T):
-            observed = ~np.isnan(values)
-            times, values = series.times[observed], values[observed]
+        for target, rows in enumerate(series.target_rows):
+            times, values = series.times[rows], series.values[rows, target]
             if not len(times):
                 continue
             name = _name(series, target)
-            if (values == values[0]).all():
+            if values[-1] == values[0] and (values == values[0]).all():
                 doubts["A single or constant value gives bands of no width, which is no sign of certainty"].append(name)
-            if future_instants[0] <= series.instants[observed].max():
+            if future_instants[0] <= series.instants[rows].max():
                 doubts["Times up to the last observation are forecast from earlier readings, not fitted"].append(name)
             if len(times) > 10 and times[-1] - times[-2] > 10 * (times[-2] - times[0]) > 0:
                 doubts["The forecast starts from a lone reading long after the rest; check its time"].append(name)

@@ -27,7 +27,7 @@ def label_forecasts(
     forecasts = []
     for request, instants, answer in zip(plan.requests, plan.future_instants, answers, strict=True):
         series = request.series
-        for target in np.flatnonzero(~np.isnan(series.values).all(axis=0)).tolist():
+        for target in filter(series.has_values, range(len(series.target_names))):
             values = answer[:, target] if lower_bound is None else np.maximum(answer[:, target], lower_bound)
             if not np.isfinite(values).all():
                 raise FloatingPointError(
