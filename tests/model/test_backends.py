@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from afa_hf import Dynamics, afa_attention
-from afa_hf.model import blockwise, functional, fused
+from afa_hf.model import blockwise, functional, fused, segments, tiles
 from afa_hf.model.functional import attend
 from afa_hf.model.pairs import Pairs
 
@@ -20,6 +20,9 @@ CASES = {
     "large sharpness": {"length": 111, "sharpness": [1, 20, 100]},
     "a variance for each key": {"length": 70, "key_var": torch.linspace(0.1, 9, 420).view(2, 3, 70)},
     "a clock for each head": {"length": 70, "clocks": True},
+    "fading in single precision": {"length": 211, "decay": [0.3, 0.4, 0.5], "process_var": [1, 2, 2]},
+    "process noise that dwarfs the rest": {"length": 130, "decay": [0, 1e-3, 0.01], "process_var": [1e4, 1e3, 1e2]},
+    "small sharpness": {"length": 70, "decay": [0, 0.05, 0.2], "sharpness": [0.01, 0.1, 0.5]},
     "no mask": {"length": 97, "masked": False},
 }
 PATHS = {
@@ -49,8 +52,10 @@ def test_blockwise_matches_the_reference(random_dynamics, monkeypatch, case, pat
         pytest.skip("no C++ compiler")
     monkeypatch.setenv("AFA_KERNEL", str(int(path == "kernel")))
     assert fused.kernel_applies(torch.ones(1)) == (path == "kernel")
-    monkeypatch.setattr(blockwise, "QUERY_TILE", 80)
-    monkeypatch.setattr(blockwise, "TILE_PAIRS", 1)
+    monkeypatch.setattr(segments, "MAX_ROWS", 80)
+    monkeypatch.setattr(segments, "MIN_SINGLE_ROWS", 20)
+    monkeypatch.setattr(blockwise, "LONG", 200)
+    monkeypatch.setattr(tiles, "TILE_PAIRS", 1)
     monkeypatch.setattr(functional, "CHUNK_PAIRS", 30_000)
     vectors, times, dynamics, mask = draw(random_dynamics, **CASES[case])
     causal, weighting = PATHS[path].get("causal", True), PATHS[path].get("weighting", "robust")

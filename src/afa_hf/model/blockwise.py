@@ -1,192 +1,161 @@
-"""Causal robust AFA as matmul, power, matmul, one tile at a time, in plain PyTorch.
+"""Causal robust AFA in plain PyTorch and linear memory, with a backward pass that recomputes each tile.
 
-Take an anchor at the first query of a tile, with the queries a lag `a` after it and the keys a lag `b` before it.
-Since E(a + b) = E(a) E(b) and g(a + b) = g(a) + E(a)^2 g(b), the whole of S = V + R2/c is one dot product:
-
-    Q = [-2 E(a) q / c,   gamma2 + sigma2 g(a) + |q|^2 / c,   E(a)^2]
-    K = [   E(b) k,       1,                                  sigma2 g(b) + E(b)^2 (eta2 + |k|^2 / c)]
-    out = E(a) (S^-tau @ E(b) v) / sum S^-tau
-
-The tile's own keys have b < 0, where those terms cancel, so that block runs in float64. Keys that have faded by the
-anchor all weigh the same, so one stands for them all, and a decaying head costs time linear in N. The backward pass
-recomputes each tile, so memory is linear too.
-
-Vectors are (B, heads, N, 2D), already rotated to a common time.
+`segments.py` has the algebra that turns it into matmul, power, matmul, and `tiles.py` does those.
+Vectors are (B, heads, N, 2D).
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .dynamics import Dynamics, noise_growth
+from .dynamics import Dynamics, phases, unrotate
 from .pairs import smallest_variance
+from .segments import Factors, Scalars, Segment, plan_segments
+from .tiles import far, weighted_sums, weighted_sums_backward
 
-QUERY_TILE = 256
-# Pairs handled at once over all examples and heads, so that they stay in the processor's cache.
-TILE_PAIRS = 2**18
-# The most that decay times lag may reach within a tile: exp(2 * 150) fits float64.
-MAX_TILE_DECAY = 150.0
-
-
-class _Operands(NamedTuple):
-    """The differentiable inputs. The first four have a token axis; the rest are (heads, 1, 1)."""
-
-    query: Tensor
-    key: Tensor
-    value: Tensor
-    key_var: Tensor  # (B, heads, N, 1)
-    decay: Tensor
-    process_var: Tensor
-    query_var: Tensor
-    residual_scale: Tensor
-    sharpness: Tensor
-
-
-@dataclass(frozen=True)
-class _Block:
-    """A tile of queries with its own keys, or with all the earlier keys that matter."""
-
-    rows: slice
-    keys: slice
-    a: Tensor  # (B, 1 or heads, rows, 1)
-    b: Tensor  # (B, 1 or heads, keys, 1)
-    counts: Tensor  # (B, 1, keys, 1) how many keys each stands for; 0 if masked
-
-    @property
-    def is_diagonal(self) -> bool:
-        return self.rows == self.keys
-
-    def cut(self, operands: _Operands) -> _Operands:
-        """Views of the parts that this block reads."""
-        by_key = (x[:, :, self.keys] for x in operands[1:4])
-        return _Operands._make([operands.query[:, :, self.rows], *by_key, *operands[4:]])
-
-    def lift(self, operands: _Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Q, K, E(b) v and E(a), from the output of `cut`."""
-        dtype = torch.float64 if self.is_diagonal else operands.query.dtype
-        q, k, v, eta2, mu, sigma2, gamma2, c, _ = (x.to(dtype) for x in operands)
-        a, b = self.a.to(dtype), self.b.to(dtype)
-        fade_a, fade_b = (-mu * a).exp(), (-mu * b).exp()
-        if not self.is_diagonal:
-            # What has faded is exactly zero: one key may stand for many, and tiny products are slow on a CPU.
-            fade_a, fade_b = (x.masked_fill(x < torch.finfo(dtype).eps / 2, 0) for x in (fade_a, fade_b))
-        query_side = gamma2 + sigma2 * noise_growth(mu, a) + q.square().sum(-1, keepdim=True) / c
-        key_side = sigma2 * noise_growth(mu, b) + fade_b.square() * (eta2 + k.square().sum(-1, keepdim=True) / c)
-        lifted_query = torch.cat([-2 * fade_a / c * q, query_side, fade_a.square()], -1)
-        return lifted_query, torch.cat([fade_b * k, torch.ones_like(key_side), key_side], -1), fade_b * v, fade_a
-
-    def tiles(self, query: Tensor, key: Tensor, floor: float) -> Iterator[tuple[slice, slice, Tensor, Tensor | None]]:
-        """Rows and keys within the block, their S, and what to add to their logits."""
-        bias = None if bool((self.counts == 1).all()) else self.counts.to(query.dtype).log().mT
-        width = 64 if self.is_diagonal else max(64, TILE_PAIRS // query.shape[:3].numel())
-        for start in range(0, key.shape[2], width):
-            rows, keys = slice(start if self.is_diagonal else 0, None), slice(start, start + width)
-            total = (query[:, :, rows] @ key[:, :, keys].mT).clamp_(min=floor)
-            added = None if bias is None else bias[..., keys]
-            if self.is_diagonal:
-                later = total.new_full(total.shape[-2:], -torch.inf).triu_(1)
-                added = later if added is None else later + added
-            yield rows, keys, total, added
-
-
-def _blocks(times: Tensor, is_key: Tensor, decay: Tensor) -> Iterator[_Block]:
-    """`times` (B, 1 or heads, N) never decrease, and `is_key` is (B, 1, N)."""
-    length = times.shape[-1]
-    faded = -torch.tensor(torch.finfo(decay.dtype).eps / 3).log().item()  # 17 in float32
-    age = (decay.view(-1, 1).double() * times).flatten(0, 1).contiguous()
-    tile_ends = torch.searchsorted(age, age + MAX_TILE_DECAY, right=True).amin(0).tolist()
-    last_faded = (torch.searchsorted(age, age - faded).amin(0) - 1).clamp(min=0).tolist()
-    times, counts = times[..., None], is_key[..., None].long()
-    counts_so_far = counts.cumsum(2)
-
-    start = 0
-    while start < length:
-        rows = slice(start, min(start + QUERY_TILE, tile_ends[start]))
-        anchor = times[:, :, start, None]
-        a = times[:, :, rows] - anchor
-        yield _Block(rows, rows, a, -a, counts[:, :, rows])
-        if start:
-            first = last_faded[start]
-            earlier = torch.cat([counts_so_far[:, :, first, None], counts[:, :, first + 1 : start]], 2)
-            yield _Block(rows, slice(first, start), a, anchor - times[:, :, first:start], earlier)
-        start = rows.stop
-
-
-class _Blockwise(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, times: Tensor, is_key: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        operands = _Operands(*inputs)
-        dtype = operands.query.dtype
-        output = torch.zeros_like(operands.query)
-        total = torch.zeros_like(output[..., :1])
-        peak = torch.full_like(total, torch.finfo(dtype).min)  # each row's largest logit so far
-        for block in _blocks(times, is_key, operands.decay):
-            query, key, value, fade = block.lift(block.cut(operands))
-            for rows, keys, logits, bias in block.tiles(query, key, smallest_variance(dtype)):
-                row_output, row_total, row_peak = (x[:, :, block.rows][:, :, rows] for x in (output, total, peak))
-                logits.log_().mul_(-operands.sharpness)
-                if bias is not None:
-                    logits += bias
-                new_peak = torch.maximum(row_peak, logits.amax(-1, keepdim=True).to(dtype))
-                weights, rescale = logits.sub_(new_peak).exp_(), (row_peak - new_peak).exp_()
-                row_output.mul_(rescale).addcmul_(weights @ value[:, :, keys], fade[:, :, rows])
-                row_total.mul_(rescale).add_(weights.sum(-1, keepdim=True))
-                row_peak.copy_(new_peak)
-        output /= total.clamp(min=torch.finfo(dtype).tiny)
-        log_total = peak + total.log()
-        ctx.save_for_backward(times, is_key, output, log_total, *inputs)
-        return output, log_total
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, d_output: Tensor, d_log_total: Tensor) -> tuple[Tensor | None, ...]:
-        times, is_key, output, log_total, *inputs = ctx.saved_tensors
-        operands, gradients = _Operands(*inputs), _Operands(*map(torch.zeros_like, inputs))
-        log_total = log_total.nan_to_num(neginf=0.0)  # a row with no key has only logits of -inf
-        baseline = torch.einsum("...w,...w->...", d_output, output)[..., None] - d_log_total
-        for block in _blocks(times, is_key, operands.decay):
-            leaves = _Operands(*(x.detach().requires_grad_() for x in block.cut(operands)))
-            with torch.enable_grad():
-                lifted = block.lift(leaves)
-            upstream = (x[:, :, block.rows].to(lifted[0].dtype) for x in (d_output, baseline, log_total))
-            *d_lifted, d_sharpness = _block_backward(block, lifted, operands.sharpness, *upstream)
-            found = (*torch.autograd.grad(lifted, leaves[:-1], d_lifted), d_sharpness)
-            for gradient, part in zip(block.cut(gradients), found, strict=True):
-                gradient += part
-        return None, None, *gradients
-
-
-def _block_backward(
-    block: _Block, lifted: tuple[Tensor, ...], sharpness: Tensor, *upstream: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """The gradients of the four outputs of `lift`, and of the sharpness."""
-    (query, key, value, fade), (d_output, baseline, log_total) = lifted, upstream
-    d_query, d_key, d_value, d_fade, d_sharpness = map(torch.zeros_like, (*lifted, sharpness))
-    d_carried = d_output * fade
-    for rows, keys, total, bias in block.tiles(query, key, smallest_variance(sharpness.dtype)):
-        log = total.log()
-        weights = torch.addcmul(-log_total[:, :, rows], log, -sharpness)
-        weights = (weights if bias is None else weights.add_(bias)).exp_()
-        d_value[:, :, keys] = weights.mT @ d_carried[:, :, rows]
-        pull = (d_output[:, :, rows] @ value[:, :, keys].mT).mul_(weights)
-        d_fade[:, :, rows] += pull.sum(-1, keepdim=True)
-        d_logits = pull.mul_(fade[:, :, rows]).addcmul_(weights, baseline[:, :, rows], value=-1)
-        d_sharpness -= log.mul_(d_logits).sum((0, 2, 3)).view_as(sharpness)
-        d_total = d_logits.div_(total)  # but for a factor -tau
-        d_query[:, :, rows] += d_total @ key[:, :, keys]
-        d_key[:, :, keys] = d_total.mT @ query[:, :, rows]
-    return d_query.mul_(-sharpness), d_key.mul_(-sharpness), d_value, d_fade, d_sharpness
+# A record of more tokens than this, and of more decay times than that, lets a head skip most of its keys.
+LONG, FADING = 2048, 50.0
 
 
 def blockwise_attention(
     query: Tensor, key: Tensor, value: Tensor, times: Tensor, is_key: Tensor, dynamics: Dynamics
 ) -> tuple[Tensor, Tensor]:
-    """The output, still at the common time, and log sum S^-tau over each query's keys (B, heads, N)."""
+    """The output, and log sum (V + R2/c)^-tau over each query's keys (B, heads, N).
+
+    `times` (B, 1 or heads, N) is float64 and never decreases; `is_key` is (B, 1, N).
+    """
     key_var = dynamics.key_var[:, None] if dynamics.key_var.ndim == 1 else dynamics.key_var
-    scalars = (getattr(dynamics, name)[:, None, None] for name in _Operands._fields[4:])
     key_var = key_var.expand(query.shape[:3])[..., None]
-    output, log_total = _Blockwise.apply(times, is_key, query, key, value, key_var, *scalars)
+    by_head = [getattr(dynamics, name)[:, None, None] for name in ("sharpness", *Scalars._fields[3:])]
+    by_token = [times.expand(query.shape[:3]), query, key, value, key_var]
+
+    # Heads that go together all look as far back as the slowest, so on a long record those that fade go alone.
+    is_long = query.shape[2] > LONG and bool((dynamics.decay * (times[..., -1] - times[..., 0])).max() > FADING)
+    size = 1 if is_long else query.shape[1]
+    groups = zip(
+        *(x.split(size, 1) for x in by_token), *(x.split(size) for x in (dynamics.frequencies, *by_head)), strict=True
+    )
+    results = [_Blockwise.apply(is_key, *group) for group in groups]
+    output, log_total = (torch.cat(parts, 1) if is_long else parts[0] for parts in zip(*results, strict=True))
     return output, log_total[..., 0]
+
+
+class _Blockwise(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, is_key: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        times, query, key, value, key_var, frequencies, sharpness, *by_head = inputs
+        query, phase = query.contiguous(), phases(times, frequencies, query.dtype)
+        key, value = unrotate(key, phase), unrotate(value, phase)
+        if not is_key.all():  # a zero weight would not rid a masked token of NaN
+            key, value = (x.masked_fill_(~is_key[..., None], 0) for x in (key, value))
+        scalars = Scalars(_dot(query, query), _dot(key, key), key_var, *by_head)
+        ctx.segments = list(plan_segments(times, is_key, scalars))
+
+        output, log_total = query.new_empty(query.shape), torch.empty_like(scalars.query_norm)
+        for segment in ctx.segments:
+            rows, factors = (..., segment.rows, slice(None)), segment.factors(segment.cut(scalars))
+            turn = phase[:, :, segment.rows]
+            lifted = _lift(segment, factors, unrotate(query[rows], turn), key, value, sharpness)
+            sums, peak = (x.unflatten(0, query.shape[:2]) for x in weighted_sums(*lifted))
+            total = sums[..., -1:]
+            gain = (factors.query_log_fade.exp() / total).masked_fill_(total == 0, 0)
+            _rotate_in_place(torch.mul(sums[..., :-1], gain, out=output[rows]), turn)
+            log_total[rows] = peak + total.log()
+        ctx.save_for_backward(times, phase, query, key, value, output, log_total, frequencies, sharpness, *scalars)
+        return output, log_total
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, d_output: Tensor, d_log_total: Tensor) -> tuple[Tensor | None, ...]:
+        times, phase, query, key, value, output, log_total, frequencies, sharpness, *saved = ctx.saved_tensors
+        scalars, d_scalars = Scalars(*saved), Scalars(*(x.new_zeros(x.shape) for x in saved))
+        d_query, d_key, d_value = (x.new_zeros(x.shape) for x in (query, key, value))
+        d_sharpness, width = torch.zeros_like(sharpness), query.shape[-1]
+        log_total = log_total.nan_to_num(neginf=0.0)  # a row with no key has no gradient either way
+
+        for segment in ctx.segments:
+            rows, keys = ((..., part, slice(None)) for part in (segment.rows, segment.keys))
+            leaves = Scalars._make(x.detach().requires_grad_() for x in segment.cut(scalars))
+            with torch.enable_grad():
+                factors = segment.factors(leaves)
+            turn = phase[:, :, segment.rows]
+            turned, d_log_fade = unrotate(query[rows], turn), _dot(d_output[rows], output[rows])
+            d_carried = unrotate(d_output[rows], turn)
+            d_sums = _widen(d_carried, factors.query_log_fade.exp(), d_log_total[rows] - d_log_fade)
+            upstream = log_total[rows].to(segment.dtype).flatten(0, 1), d_sums
+            found = weighted_sums_backward(*_lift(segment, factors, turned, key, value, sharpness), *upstream)
+            d_q, d_k, d_v, d_tau = (x.unflatten(0, query.shape[:2]) for x in found)
+
+            (d_q, d_query_side, d_fade_squared, _), (d_k, _, d_key_side, _) = (
+                x.split([width, 1, 1, 1], -1) for x in (d_q, d_k)
+            )
+            d_query[rows].addcmul_(d_q, factors.query_gain)
+            d_key[keys].addcmul_(d_k, factors.key_fade)
+            d_value[keys].addcmul_(d_v, factors.key_fade * segment.counts)
+            d_sharpness += d_tau.sum(0)
+
+            d_gain, d_fade_of_key, d_fade_of_value = (
+                x.sum(-1, keepdim=True) for x in (d_q.mul_(turned), d_k.mul_(key[keys]), d_v.mul_(value[keys]))
+            )
+            d_key_fade = d_fade_of_key + segment.counts * d_fade_of_value
+            d_factors = Factors(d_gain, d_query_side, d_fade_squared, d_log_fade, d_key_fade, d_key_side)
+            parts = torch.autograd.grad(factors, leaves, d_factors)
+            for total, part in zip(segment.cut(d_scalars), parts, strict=True):
+                total += part
+
+        # The rest is token by token, and goes by segments only to keep its temporaries small.
+        d_frequencies = times.new_zeros(frequencies.shape)
+        for segment in ctx.segments:
+            rows, turn = (..., segment.rows, slice(None)), phase[:, :, segment.rows]
+            _rotate_in_place(d_query[rows], turn).addcmul_(query[rows], d_scalars.query_norm[rows], value=2)
+            d_key[rows].addcmul_(key[rows], d_scalars.key_norm[rows], value=2)
+            # Turning a vector x by a small angle changes the loss by Im(conj(x) d_x).
+            twist = _modes(output[rows]).conj_physical().mul_(_modes(d_output[rows].contiguous()))
+            for vectors, gradient in ((query, d_query), (key, d_key), (value, d_value)):
+                twist.addcmul_(_modes(vectors[rows]).conj(), _modes(gradient[rows]), value=-1)
+            d_frequencies += (times[:, :, None, segment.rows] @ twist.imag.double()).sum((0, 2))
+            _rotate_in_place(d_key[rows], turn)
+            _rotate_in_place(d_value[rows], turn)
+        return None, None, d_query, d_key, d_value, d_scalars.key_var, d_frequencies, d_sharpness, *d_scalars[3:]
+
+
+def _lift(
+    segment: Segment, factors: Factors, query: Tensor, key: Tensor, value: Tensor, sharpness: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor, float]:
+    """The arguments of `weighted_sums`, from the segment's queries and all the keys and values, at a common time.
+
+    A last column of Q and K puts masked keys far away. A last column of V sums the weights.
+    """
+    key, value, counts = key[:, :, segment.keys], value[:, :, segment.keys], segment.counts.to(segment.dtype)
+    masked = (counts == 0).to(segment.dtype) * far(segment.dtype)
+    return (
+        _widen(query, factors.query_gain, factors.query_side, factors.query_fade_squared, 1.0),
+        _widen(key, factors.key_fade, 1.0, factors.key_side, masked),
+        _widen(value, factors.key_fade * counts, counts),
+        sharpness.to(segment.dtype).repeat(len(query), 1, 1),
+        smallest_variance(query.dtype),
+    )
+
+
+def _widen(vectors: Tensor, gain: Tensor, *columns: Tensor | float) -> Tensor:
+    """[gain * vectors, *columns], with the examples and heads on one axis."""
+    width = vectors.shape[-1]
+    wide = gain.new_empty(*vectors.shape[:-1], width + len(columns))
+    torch.mul(vectors, gain, out=wide[..., :width])
+    for index, column in enumerate(columns, width):
+        wide[..., index, None] = column
+    return wide.flatten(0, 1)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
+
+
+def _modes(vectors: Tensor) -> Tensor:
+    return torch.view_as_complex(vectors.unflatten(-1, (-1, 2)))
+
+
+def _rotate_in_place(vectors: Tensor, phase: Tensor) -> Tensor:
+    _modes(vectors).mul_(torch.view_as_complex(phase))
+    return vectors

@@ -49,7 +49,9 @@ def phases(times: Tensor, frequencies: Tensor, dtype: torch.dtype) -> Tensor:
     # Whole turns come off in float64; what is left fits float32 however long the record is.
     turns = times[..., None] * (frequencies.to(times.device).to(times.dtype)[:, None] / (2 * math.pi))
     angles = 2 * math.pi * (turns - turns.detach().round()).to(dtype).to(frequencies.device)
-    return torch.stack([angles.cos(), angles.sin()], -1)
+    if torch.compiler.is_compiling() or angles.dtype not in (torch.float32, torch.float64):
+        return torch.stack([angles.cos(), angles.sin()], -1)
+    return torch.view_as_real(torch.complex(angles.cos(), angles.sin()))  # the same, but faster on a CPU
 
 
 def rotate(vectors: Tensor, phase: Tensor) -> Tensor:

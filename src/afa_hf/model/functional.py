@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .blockwise import blockwise_attention
-from .dynamics import Dynamics, phases, rotate, unrotate
+from .dynamics import Dynamics
 from .fused import fused_attention, kernel_applies
 from .isotropic import isotropic_attention
 from .pairs import WEIGHTINGS, Pairs
@@ -44,10 +44,7 @@ def attend(
         if times is not None and fused:
             return fused_attention(query, key, value, times, pairs.is_key[:, 0], dynamics)
         if times is not None:
-            phase = phases(times, dynamics.frequencies, query.dtype)
-            query, key, value = (unrotate(x, phase) for x in (query, pairs.keys_only(key), pairs.keys_only(value)))
-            output, log_total = blockwise_attention(query, key, value, times, pairs.is_key, dynamics)
-            return rotate(output, phase), log_total
+            return blockwise_attention(query, key, value, times, pairs.is_key, dynamics)
     output, log_total = in_chunks(directly, pairs, query, key, value)
     return output, log_total
 
