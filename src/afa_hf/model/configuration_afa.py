@@ -88,7 +88,7 @@ class AFAConfig(PreTrainedConfig):
     num_input_channels: int = 1
     num_modes: int = 1
     num_passes: int = 3
-    inverse_penalty: float | int = 0.01
+    inverse_penalty: float | int = 0.001
     prediction_gate: bool = False
     channel_loc: list[float | int] | None = None
     channel_scale: list[float | int] | None = None
