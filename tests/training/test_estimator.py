@@ -73,3 +73,13 @@ def test_the_periodogram_finds_a_cycle_shorter_than_the_step():
 def test_too_few_readings_are_refused():
     with pytest.raises(ValueError, match="at least 10 readings"):
         fit_estimator(np.zeros((1, 9, 1)))
+
+
+def test_a_short_record_is_not_taken_to_start_at_a_known_value(monkeypatch):
+    monkeypatch.setattr(mode_search, "FULL_STEPS", 28)
+    monkeypatch.setattr(mode_search, "MAX_CYCLES", 0)
+    rng = np.random.default_rng(0)
+    values = torch.tensor(rng.normal(size=(1, 20, 1)).cumsum(1) + rng.normal(size=(1, 20, 1)))
+    values[0, 0] = values.mean()
+    spread = fit_estimator(values, attention_type="kalman").smooth(values).smoothed_std
+    assert spread[0, 0] > spread[0, 10] / 2

@@ -146,7 +146,11 @@ def _better(incumbent: Fit, challenger: Fit) -> Fit:
 def _penalty(system: LearnedSystem) -> Tensor:
     """In nats. One outlier is taken as seen, so that an estimator fitted to clean readings still resists the first."""
     outliers = nn.functional.softplus(-system.outlier_logit).sum() + 0.05 * system.log_outlier_var.square().sum()
-    return outliers + 50 * (system.log_decay - math.log(FASTEST_DECAY)).relu().square().sum()
+    # So is one record that starts a deviation away. A lone record would else make its first reading the offset, and
+    # claim to have known it.
+    start_var = system.readout.square() @ system.log_initial_var.exp().repeat_interleave(2)
+    start = (start_var.log() + 1 / start_var - 1).sum() / 2
+    return outliers + start + 50 * (system.log_decay - math.log(FASTEST_DECAY)).relu().square().sum()
 
 
 @torch.no_grad()
