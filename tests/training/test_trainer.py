@@ -3,7 +3,7 @@ import pytest
 import torch
 from transformers import Trainer, TrainingArguments
 
-from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFATrainer
+from afa_hf import AFAConfig, AFAForStateEstimation, AFAForTimeSeriesPrediction, AFATrainer
 from afa_hf.model.attention import ATTENTION_TYPES
 from afa_hf.training.collation import collate_windows
 
@@ -31,6 +31,17 @@ def test_training_lowers_an_eval_loss_that_default_arguments_report(model, tmp_p
     before = trainer.evaluate()["eval_loss"]
     trainer.train()
     assert trainer.evaluate()["eval_loss"] < before / 2
+
+
+@pytest.mark.parametrize("trainer_class", [Trainer, AFATrainer])
+def test_the_estimator_trains_on_its_readings_alone(tmp_path, trainer_class):
+    records = [{"past_values": window["past_values"][:12]} for window in windows()]
+    args = arguments(tmp_path, max_steps=12, learning_rate=0.1, save_strategy="no")
+    trainer = trainer_class(AFAForStateEstimation(AFAConfig()), args, train_dataset=records, eval_dataset=records)
+    before = trainer.evaluate()["eval_loss"]
+    trainer.train()
+    assert trainer.evaluate()["eval_loss"] < before - 0.05
+    assert bool(trainer.get_decay_parameter_names(trainer.model)) == (trainer_class is Trainer)
 
 
 def test_metrics_get_the_forecast_first_and_the_targets_as_labels(model, tmp_path):

@@ -12,8 +12,11 @@ from transformers.trainer_utils import EvalLoopOutput
 
 from afa_hf.data.notes import warn
 from afa_hf.hub.trainer import HubTrainer
+from afa_hf.model import AFAForStateEstimation
 from afa_hf.model.precision import has_float64
 from afa_hf.training.collation import collate_windows
+
+UNDECAYED = frozenset({"dynamics", "system", "reweighting"})
 
 
 class AFATrainer(HubTrainer):
@@ -44,6 +47,8 @@ class AFATrainer(HubTrainer):
             warn(f"Training on one of {args.n_gpu} GPUs. Start it with `accelerate launch` to use them all.")
             args._n_gpu = 1
         super().__init__(model, args, data_collator or collate_windows, *rest, **options)
+        if isinstance(self.model, AFAForStateEstimation):
+            self.label_names = []  # it is scored on its inputs, and waiting for labels would leave `eval_loss` out
         if isinstance(self.train_dataset, IterableDataset) and self.accelerator.dispatch_batches is None:
             # Dispatching joins the batches of all processes, which takes windows of one length.
             self.accelerator.dataloader_config.dispatch_batches = False
@@ -60,7 +65,7 @@ class AFATrainer(HubTrainer):
         return super().train(*args, **kwargs)
 
     def get_decay_parameter_names(self, model: nn.Module) -> list[str]:
-        return [name for name in super().get_decay_parameter_names(model) if "dynamics" not in name.split(".")]
+        return [name for name in super().get_decay_parameter_names(model) if UNDECAYED.isdisjoint(name.split("."))]
 
     def compute_loss(
         self, model: nn.Module, inputs: dict[str, Any], return_outputs: bool = False, num_items_in_batch: Any = None
