@@ -112,14 +112,14 @@ def irregular(model: AFAForTimeSeriesPrediction, data: Path, split: str) -> list
         for name, season in IRREGULAR.items()
     ]
     table = pd.DataFrame(rows)
-    return [
-        *rows,
-        {
-            "set": "geometric mean",
-            "mae_ratio": np.exp(np.log(table["mae_ratio"]).mean()),
-            "coverage": table["coverage"].mean(),
-        },
-    ]
+    means = np.exp(np.log(table[["mae_ratio", "hindsight_ratio"]]).mean()).to_dict()
+    return [*rows, {"set": "geometric mean", **means, "coverage": table["coverage"].mean()}]
+
+
+def same_phase_median(times: np.ndarray, values: np.ndarray, at: np.ndarray, season: float) -> np.ndarray:
+    """The same phase is within a 48th of the season: half an hour of a day, or a week of a year."""
+    distance = np.abs(((at[:, None] - times) / season + 0.5) % 1 - 0.5)
+    return np.array([np.median(values[row <= max(1 / 48, row.min())]) for row in distance])
 
 
 def one_irregular(model: AFAForTimeSeriesPrediction, path: Path, season: float, split: str) -> dict:
@@ -134,7 +134,7 @@ def one_irregular(model: AFAForTimeSeriesPrediction, path: Path, season: float, 
     first = int(0.6 * count)
     last = max(np.searchsorted(times, times[-1] - season), first + 19)
 
-    examples, rules = [], []
+    examples, rules, hindsight = [], [], []
     for origin in np.linspace(first, last, 20).astype(int):
         future = (times > times[origin - 1]) & (times <= times[origin - 1] + season)
         if not future.any():
@@ -146,10 +146,10 @@ def one_irregular(model: AFAForTimeSeriesPrediction, path: Path, season: float, 
             | {"future_values": values[future, None], "future_times": times[future]}
             | {"season_length": detect_season(past_times, past[:, None], series.spacing, series.clock) or 0}
         )
-        # The same phase is within a 48th of the season: half an hour of a day, or a week of a year.
-        distance = np.abs(((times[future, None] - past_times) / season + 0.5) % 1 - 0.5)
-        same_phase = [np.median(past[row <= max(1 / 48, row.min())]) for row in distance]
+        same_phase = same_phase_median(past_times, past, times[future], season)
         rules.append(np.stack(np.broadcast_arrays(past[-1], np.median(past), same_phase)))
+        # No forecast could know this: the profile of every other season in the record, the later ones too.
+        hindsight.append(same_phase_median(times[~future], values[~future], times[future], season))
 
     targets = np.concatenate([example["future_values"][:, 0] for example in examples])
     forecast = np.concatenate(deciles(model, examples))[:, 0]
@@ -157,6 +157,7 @@ def one_irregular(model: AFAForTimeSeriesPrediction, path: Path, season: float, 
     return {
         "mae_ratio": metrics.mean_absolute_error(forecast[:, 4], targets) / best,
         "coverage": metrics.coverage(forecast[:, 0], forecast[:, -1], targets),
+        "hindsight_ratio": metrics.mean_absolute_error(np.concatenate(hindsight), targets) / best,
         "season_found": np.mean([abs(example["season_length"] / season - 1) < 0.01 for example in examples]),
     }
 
