@@ -4,7 +4,7 @@
 Vectors are (B, heads, N, 2D).
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,12 +33,20 @@ def blockwise_attention(
     # Heads that go together all look as far back as the slowest, so on a long record those that fade go alone.
     is_long = query.shape[2] > LONG and bool((dynamics.decay * (times[..., -1] - times[..., 0])).max() > FADING)
     size = 1 if is_long else query.shape[1]
-    groups = zip(
-        *(x.split(size, 1) for x in by_token), *(x.split(size) for x in (dynamics.frequencies, *by_head)), strict=True
-    )
-    results = [_Blockwise.apply(is_key, *group) for group in groups]
+    pieces = [x.split(size, 1) for x in by_token] + [x.split(size) for x in (dynamics.frequencies, *by_head)]
+    results = [_Blockwise.apply(is_key, *group) for group in zip(*pieces, strict=True)]
     output, log_total = (torch.cat(parts, 1) if is_long else parts[0] for parts in zip(*results, strict=True))
     return output, log_total[..., 0]
+
+
+class _Operands(NamedTuple):
+    """What the segments read, or its gradients."""
+
+    query: Tensor
+    key: Tensor  # the keys and values are rotated to time 0
+    value: Tensor
+    sharpness: Tensor
+    scalars: Scalars
 
 
 class _Blockwise(torch.autograd.Function):
@@ -50,74 +58,76 @@ class _Blockwise(torch.autograd.Function):
         if not is_key.all():  # a zero weight would not rid a masked token of NaN
             key, value = (x.masked_fill_(~is_key[..., None], 0) for x in (key, value))
         scalars = Scalars(_dot(query, query), _dot(key, key), key_var, *by_head)
-        ctx.segments = list(plan_segments(times, is_key, scalars))
 
         output, log_total = query.new_empty(query.shape), torch.empty_like(scalars.query_norm)
-        for segment in ctx.segments:
-            rows, factors = (..., segment.rows, slice(None)), segment.factors(segment.cut(scalars))
-            turn = phase[:, :, segment.rows]
-            lifted = _lift(segment, factors, unrotate(query[rows], turn), key, value, sharpness)
+        for segment in plan_segments(times, is_key, scalars):
+            rows, turn = segment.rows, phase[:, :, segment.rows]
+            factors = segment.factors(segment.cut(scalars))
+            lifted = _lift(segment, factors, unrotate(query[:, :, rows], turn), key, value, sharpness)
             sums, peak = (x.unflatten(0, query.shape[:2]) for x in weighted_sums(*lifted))
             total = sums[..., -1:]
             gain = (factors.query_log_fade.exp() / total).masked_fill_(total == 0, 0)
-            _rotate_in_place(torch.mul(sums[..., :-1], gain, out=output[rows]), turn)
-            log_total[rows] = peak + total.log()
-        ctx.save_for_backward(times, phase, query, key, value, output, log_total, frequencies, sharpness, *scalars)
+            _rotate_in_place(torch.mul(sums[..., :-1], gain, out=output[:, :, rows]), turn)
+            log_total[:, :, rows] = peak + total.log()
+        ctx.save_for_backward(times, is_key, phase, output, log_total, query, key, value, sharpness, *scalars)
         return output, log_total
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, d_output: Tensor, d_log_total: Tensor) -> tuple[Tensor | None, ...]:
-        times, phase, query, key, value, output, log_total, frequencies, sharpness, *saved = ctx.saved_tensors
-        scalars, d_scalars = Scalars(*saved), Scalars(*(x.new_zeros(x.shape) for x in saved))
-        d_query, d_key, d_value = (x.new_zeros(x.shape) for x in (query, key, value))
-        d_sharpness, width = torch.zeros_like(sharpness), query.shape[-1]
+        times, is_key, phase, output, log_total, *saved = ctx.saved_tensors
+        x, d = (
+            _Operands._make([*parts[:4], Scalars(*parts[4:])])
+            for parts in (saved, [part.new_zeros(part.shape) for part in saved])
+        )
         log_total = log_total.nan_to_num(neginf=0.0)  # a row with no key has no gradient either way
+        for segment in plan_segments(times, is_key, x.scalars):
+            by_row = (part[:, :, segment.rows] for part in (phase, output, log_total, d_output, d_log_total))
+            _add_gradients(segment, x, d, *by_row)
 
-        for segment in ctx.segments:
-            rows, keys = ((..., part, slice(None)) for part in (segment.rows, segment.keys))
-            leaves = Scalars._make(x.detach().requires_grad_() for x in segment.cut(scalars))
-            with torch.enable_grad():
-                factors = segment.factors(leaves)
-            turn = phase[:, :, segment.rows]
-            turned, d_log_fade = unrotate(query[rows], turn), _dot(d_output[rows], output[rows])
-            d_carried = unrotate(d_output[rows], turn)
-            d_sums = _widen(d_carried, factors.query_log_fade.exp(), d_log_total[rows] - d_log_fade)
-            upstream = log_total[rows].to(segment.dtype).flatten(0, 1), d_sums
-            found = weighted_sums_backward(*_lift(segment, factors, turned, key, value, sharpness), *upstream)
-            d_q, d_k, d_v, d_tau = (x.unflatten(0, query.shape[:2]) for x in found)
-
-            (d_q, d_query_side, d_fade_squared, _), (d_k, _, d_key_side, _) = (
-                x.split([width, 1, 1, 1], -1) for x in (d_q, d_k)
-            )
-            d_query[rows].addcmul_(d_q, factors.query_gain)
-            d_key[keys].addcmul_(d_k, factors.key_fade)
-            d_value[keys].addcmul_(d_v, factors.key_fade * segment.counts)
-            d_sharpness += d_tau.sum(0)
-
-            d_gain, d_fade_of_key, d_fade_of_value = (
-                x.sum(-1, keepdim=True) for x in (d_q.mul_(turned), d_k.mul_(key[keys]), d_v.mul_(value[keys]))
-            )
-            d_key_fade = d_fade_of_key + segment.counts * d_fade_of_value
-            d_factors = Factors(d_gain, d_query_side, d_fade_squared, d_log_fade, d_key_fade, d_key_side)
-            parts = torch.autograd.grad(factors, leaves, d_factors)
-            for total, part in zip(segment.cut(d_scalars), parts, strict=True):
-                total += part
-
-        # The rest is token by token, and goes by segments only to keep its temporaries small.
-        d_frequencies = times.new_zeros(frequencies.shape)
-        for segment in ctx.segments:
-            rows, turn = (..., segment.rows, slice(None)), phase[:, :, segment.rows]
-            _rotate_in_place(d_query[rows], turn).addcmul_(query[rows], d_scalars.query_norm[rows], value=2)
-            d_key[rows].addcmul_(key[rows], d_scalars.key_norm[rows], value=2)
-            # Turning a vector x by a small angle changes the loss by Im(conj(x) d_x).
+        # The rest is token by token, and goes in pieces only to keep its temporaries small.
+        d_frequencies = times.new_zeros(phase.shape[1], phase.shape[3])
+        for start in range(0, times.shape[2], LONG):
+            rows = (slice(None), slice(None), slice(start, start + LONG))
+            _rotate_in_place(d.query[rows], phase[rows]).addcmul_(x.query[rows], d.scalars.query_norm[rows], value=2)
+            d.key[rows].addcmul_(x.key[rows], d.scalars.key_norm[rows], value=2)
+            # Turning a vector z by a small angle changes the loss by Im(conj(z) d_z).
             twist = _modes(output[rows]).conj_physical().mul_(_modes(d_output[rows].contiguous()))
-            for vectors, gradient in ((query, d_query), (key, d_key), (value, d_value)):
+            for vectors, gradient in zip(x[:3], d[:3], strict=True):
                 twist.addcmul_(_modes(vectors[rows]).conj(), _modes(gradient[rows]), value=-1)
-            d_frequencies += (times[:, :, None, segment.rows] @ twist.imag.double()).sum((0, 2))
-            _rotate_in_place(d_key[rows], turn)
-            _rotate_in_place(d_value[rows], turn)
-        return None, None, d_query, d_key, d_value, d_scalars.key_var, d_frequencies, d_sharpness, *d_scalars[3:]
+            d_frequencies += (times[rows][:, :, None] @ twist.imag.double()).sum((0, 2))
+            _rotate_in_place(d.key[rows], phase[rows])
+            _rotate_in_place(d.value[rows], phase[rows])
+        return None, None, d.query, d.key, d.value, d.scalars.key_var, d_frequencies, d.sharpness, *d.scalars[3:]
+
+
+def _add_gradients(segment: Segment, x: _Operands, d: _Operands, *by_row: Tensor) -> None:
+    """Add the segment's part to `d`, all at time 0. Autograd handles the factors, which are small."""
+    phase, output, log_total, d_output, d_log_total = by_row
+    rows, keys = segment.rows, segment.keys
+    leaves = Scalars._make(scalar.detach().requires_grad_() for scalar in segment.cut(x.scalars))
+    with torch.enable_grad():
+        factors = segment.factors(leaves)
+    query, d_log_fade = unrotate(x.query[:, :, rows], phase), _dot(d_output, output)
+
+    lifted = _lift(segment, factors, query, x.key, x.value, x.sharpness)
+    d_sums = _widen(unrotate(d_output, phase), factors.query_log_fade.exp(), d_log_total - d_log_fade)
+    found = weighted_sums_backward(*lifted, log_total.to(segment.dtype).flatten(0, 1), d_sums)
+    d_query, d_key, d_value, d_sharpness = (part.unflatten(0, query.shape[:2]) for part in found)
+    d_query, d_query_side, d_fade_squared, _ = d_query.split([query.shape[-1], 1, 1, 1], -1)
+    d_key, _, d_key_side, _ = d_key.split([query.shape[-1], 1, 1, 1], -1)
+
+    d.query[:, :, rows].addcmul_(d_query, factors.query_gain)
+    d.key[:, :, keys].addcmul_(d_key, factors.key_fade)
+    d.value[:, :, keys].addcmul_(d_value, factors.key_fade * segment.counts)
+    d.sharpness.add_(d_sharpness.sum(0))
+
+    d_gain = d_query.mul_(query).sum(-1, keepdim=True)
+    d_key_fade = d_key.mul_(x.key[:, :, keys]).sum(-1, keepdim=True)
+    d_key_fade += d_value.mul_(x.value[:, :, keys]).sum(-1, keepdim=True) * segment.counts
+    d_factors = Factors(d_gain, d_query_side, d_fade_squared, d_log_fade, d_key_fade, d_key_side)
+    for total, part in zip(segment.cut(d.scalars), torch.autograd.grad(factors, leaves, d_factors), strict=True):
+        total += part
 
 
 def _lift(
