@@ -72,7 +72,7 @@ if __name__ == "__main__":
     print_table(rows)
 
     rows = []
-    for length, decay, repeats in ((256, "slow", 20), (1024, "slow", 10), (4096, "slow", 4), (16_384, "fast", 1)):
+    for length, decay, repeats in ((256, "slow", 20), (1024, "slow", 10), (4096, "slow", 4), (16_384, "fast", 2)):
         best = best_times({path: step(length, decay, path) for path in ("sdpa", "kernel", "plain")}, repeats)
         ratios = {path: best[path] / best["sdpa"] for path in ("kernel", "plain")}
         rows.append({"tokens": length, "decay": decay, "sdpa_seconds": best["sdpa"]} | ratios)
@@ -80,5 +80,7 @@ if __name__ == "__main__":
     print_table(rows)
 
     for path in ("kernel", "plain"):
-        best = best_times({str(length): step(length, "fast", path) for length in (16_384, 163_840)}, 1)
+        best = best_times(
+            {str(length): step(length, "fast", path) for length in (16_384, 163_840)}, 2 if path == "kernel" else 1
+        )
         print(f"{path}: ten times the tokens take {best['163840'] / best['16384']:.1f} times as long")

@@ -20,6 +20,7 @@ CASES = {
     "large sharpness": {"length": 111, "sharpness": [1, 20, 100]},
     "a variance for each key": {"length": 70, "key_var": torch.linspace(0.1, 9, 420).view(2, 3, 70)},
     "a clock for each head": {"length": 70, "clocks": True},
+    "heads that go alone": {"length": 211, "decay": [1e-3, 1, 5]},
     "fading in single precision": {"length": 211, "decay": [0.3, 0.4, 0.5], "process_var": [1, 2, 2]},
     "process noise that dwarfs the rest": {"length": 130, "decay": [0, 1e-3, 0.01], "process_var": [1e4, 1e3, 1e2]},
     "small sharpness": {"length": 70, "decay": [0, 0.05, 0.2], "sharpness": [0.01, 0.1, 0.5]},
@@ -54,7 +55,7 @@ def test_blockwise_matches_the_reference(random_dynamics, monkeypatch, case, pat
     assert fused.kernel_applies(torch.ones(1)) == (path == "kernel")
     monkeypatch.setattr(segments, "MAX_ROWS", 80)
     monkeypatch.setattr(segments, "MIN_SINGLE_ROWS", 20)
-    monkeypatch.setattr(blockwise, "LONG", 200)
+    monkeypatch.setattr(blockwise, "LONG", 100)
     monkeypatch.setattr(tiles, "TILE_PAIRS", 1)
     monkeypatch.setattr(functional, "CHUNK_PAIRS", 30_000)
     vectors, times, dynamics, mask = draw(random_dynamics, **CASES[case])

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .dynamics import Dynamics, phases, unrotate
 from .pairs import smallest_variance
-from .segments import Factors, Scalars, Segment, plan_segments
+from .segments import Factors, Scalars, Segment, memory, plan_segments
 from .tiles import far, weighted_sums, weighted_sums_backward
 
-# A record of more tokens than this, and of more decay times than that, lets a head skip most of its keys.
-LONG, FADING = 2048, 50.0
+# Tokens: over this many, the arithmetic outweighs the cost of calling it.
+LONG = 2048
 
 
 def blockwise_attention(
@@ -30,13 +30,22 @@ def blockwise_attention(
     by_head = [getattr(dynamics, name)[:, None, None] for name in ("sharpness", *Scalars._fields[3:])]
     by_token = [times.expand(query.shape[:3]), query, key, value, key_var]
 
-    # Heads that go together all look as far back as the slowest, so on a long record those that fade go alone.
-    is_long = query.shape[2] > LONG and bool((dynamics.decay * (times[..., -1] - times[..., 0])).max() > FADING)
-    size = 1 if is_long else query.shape[1]
+    go_alone = _heads_go_alone(times, dynamics.decay)
+    size = 1 if go_alone else query.shape[1]
     pieces = [x.split(size, 1) for x in by_token] + [x.split(size) for x in (dynamics.frequencies, *by_head)]
     results = [_Blockwise.apply(is_key, *group) for group in zip(*pieces, strict=True)]
-    output, log_total = (torch.cat(parts, 1) if is_long else parts[0] for parts in zip(*results, strict=True))
+    output, log_total = (torch.cat(parts, 1) if go_alone else parts[0] for parts in zip(*results, strict=True))
     return output, log_total[..., 0]
+
+
+def _heads_go_alone(times: Tensor, decay: Tensor) -> bool:
+    """Heads that go together all look as far back as the slowest. Parting them pays if that is far, and most differ."""
+    length = times.shape[-1]
+    if length <= LONG:
+        return False
+    span = (times[..., -1] - times[..., 0]).amax(0)
+    reach = length * (memory(decay.detach()) / span).clamp(max=1)  # in tokens, for each head
+    return bool(reach.max() > LONG and reach.mean() < 0.7 * reach.max())
 
 
 class _Operands(NamedTuple):

@@ -79,6 +79,11 @@ class Segment:
         return Factors._make(x.to(self.dtype) for x in (*factors, fade_b, key_side))
 
 
+def memory(decay: Tensor) -> Tensor:
+    """The lag after which a key has faded to nothing in the precision of `decay`: 17 decay times in float32."""
+    return -math.log(torch.finfo(decay.dtype).eps / 3) / decay.double()
+
+
 def plan_segments(times: Tensor, is_key: Tensor, scalars: Scalars) -> Iterator[Segment]:
     """`times` (B, heads, N) never decrease, and `is_key` is (B, 1, N)."""
     length, dtype = times.shape[-1], scalars.decay.dtype
@@ -88,8 +93,7 @@ def plan_segments(times: Tensor, is_key: Tensor, scalars: Scalars) -> Iterator[S
     single_span = (tolerated / process_var).masked_fill(harmless, math.inf).minimum(MAX_DECAY_SINGLE / decay)
     head_times = times.contiguous()
     double_span = MAX_DECAY_DOUBLE / decay
-    memory = -math.log(torch.finfo(dtype).eps / 3) / decay  # 17 decay times in float32
-    offsets = torch.cat(torch.broadcast_tensors(single_span, double_span, -memory), -1)
+    offsets = torch.cat(torch.broadcast_tensors(single_span, double_span, -memory(scalars.decay).view(-1, 1)), -1)
     times, counts = times[..., None], is_key[..., None].long()
     counts_so_far = counts.cumsum(2)
 

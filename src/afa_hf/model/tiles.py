@@ -4,6 +4,7 @@ Shapes: G examples times heads, R queries, M keys, of which the last R are the q
 (G, R, width), `key` (G, M, width), `value` (G, M, any) and `sharpness` (G, 1, 1).
 """
 
+import functools
 import math
 
 import torch
@@ -29,7 +30,7 @@ class _Tiling:
         self.queries, self.keys = self.by_row(query), self.by_key(key)
         self.offset = len(self.earlier_sizes)  # from a row to the column of its own keys
         side = self.row_sizes[0]
-        self.floor, self.diagonal_floor = floor, query.new_full((side, side), far(query.dtype)).triu_(1).add_(floor)
+        self.floor, self.diagonal_floor = floor, _diagonal_floor(floor, query.dtype, query.device)
         # Fresh memory for every tile would cost more than the arithmetic.
         self.scratch = query.new_empty(4, groups * side * max(self.row_sizes + self.earlier_sizes))
         self.views: dict[tuple[int, ...], list[Tensor]] = {}
@@ -59,6 +60,12 @@ class _Tiling:
         """exp(power * log + shift)."""
         torch.mul(log, power, out=out).add_(shift).clamp_(min=self.least_logit).exp_()
         return out.tril_() if on_diagonal else out
+
+
+@functools.cache
+def _diagonal_floor(floor: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Puts the keys after each query far away."""
+    return torch.full((MAX_ROWS, MAX_ROWS), far(dtype), dtype=dtype, device=device).triu_(1).add_(floor)
 
 
 def _even_sizes(total: int, most: int) -> list[int]:
