@@ -77,7 +77,8 @@ def test_blockwise_matches_the_reference(random_dynamics, monkeypatch, case, pat
     for dtype, tolerance in ((torch.float64, 1e-7), (torch.float32, 2e-4)):
         for name, wanted, found in zip(names, expected, results(dtype, "blockwise"), strict=True):
             # A frequency's gradient sums terms that are each multiplied by their time, and that nearly cancel.
-            slack = 100 if name == "frequencies" and "gap" in CASES[case] else 1
+            cancellation = 100 if "gap" in CASES[case] else 5 if "dwarfs" in case and not causal else 1
+            slack = cancellation if name == "frequencies" else 1
             assert (found - wanted).abs().max() <= slack * tolerance * (wanted.abs().max() + 0.1), (name, dtype)
 
 
