@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from afa_hf import AFAAttention, AFAConfig, AFAForTimeSeriesPrediction
-from afa_hf.model.functional import attend
-from afa_hf.model.learned_dynamics import as_dynamics
-from afa_hf.model.pairs import Pairs
-from afa_hf.model.timeline import SLOTS
+from afa_hf.model.attention.functional import attend
+from afa_hf.model.attention.learned_dynamics import as_dynamics
+from afa_hf.model.attention.pairs import Pairs
+from afa_hf.model.forecaster.timeline import SLOTS
 
 SIZE = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 2, "context_length": 3072}
 

@@ -10,7 +10,7 @@ import torch
 
 from afa_hf import AFAForTimeSeriesPrediction
 from afa_hf.data.augmentation import add_spikes, drop_readings
-from afa_hf.evaluation.metrics import DECILES
+from afa_hf.metrics.scores import DECILES
 from afa_hf.model.quantiles import interpolate_quantiles
 from afa_hf.training.collation import collate_windows
 

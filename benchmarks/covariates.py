@@ -16,7 +16,7 @@ from afa_hf import AFAPipeline, read_table
 from afa_hf.data.columns import find_columns
 from afa_hf.data.series import split_series
 from afa_hf.evaluation.backtest import Trial, score
-from afa_hf.evaluation.metrics import DECILES
+from afa_hf.metrics.scores import DECILES
 from afa_hf.pipeline.batching import Request, forecast_series
 from afa_hf.training.fit import train_forecaster
 from afa_hf.training.run import load_run

@@ -33,8 +33,8 @@ from transformers import (
 )
 
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFATrainer, pretrained_path
-from afa_hf.data.windows import Split, Windows
-from afa_hf.evaluation.metrics import mean_squared_error
+from afa_hf.data.training_windows import Split, Windows
+from afa_hf.metrics.scores import mean_squared_error
 from afa_hf.training.collation import collate_windows
 
 HORIZON, BATCH_SIZE, MAX_STEPS = 96, 32, 20_000

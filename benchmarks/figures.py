@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from afa_hf import afa_attention
 from afa_hf.data.simulators import OSCILLATOR, Simulation
 from afa_hf.data.writing import atomic_path
-from afa_hf.model.isotropic import isotropic_attention
-from afa_hf.model.pairs import Pairs
+from afa_hf.model.attention.isotropic import isotropic_attention
+from afa_hf.model.attention.pairs import Pairs
 
 # A wide start shows the spiral.
 SYSTEM = replace(OSCILLATOR, initial_cov=64 * np.eye(2))

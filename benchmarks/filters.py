@@ -17,7 +17,7 @@ from filters_learned import PaperLayer, SoftmaxAttention, train_and_predict
 
 from afa_hf.data import simulators
 from afa_hf.data.simulators import LinearSDE, Simulation
-from afa_hf.training.estimator import fit_estimator
+from afa_hf.estimation.fitting import fit_estimator
 
 RECORDS, LENGTH, BURN_IN = 128, 50, 10
 OUTLIER_SHARE, OUTLIER_DEVIATION = 0.1, 10.0

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from afa_hf import Dynamics, afa_attention
 from afa_hf.data.simulators import Simulation
-from afa_hf.model.dynamics import phases, rotate
+from afa_hf.model.attention.dynamics import phases, rotate
 
 BATCH, STEPS = 32, 250
 

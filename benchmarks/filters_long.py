@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.columns import Columns
-from afa_hf.data.records import split_records
+from afa_hf.data.sensor_records import split_records
 from afa_hf.data.simulators import OSCILLATOR, Simulation
 from afa_hf.pipeline.filtering import filter_records
 

@@ -14,11 +14,11 @@ from common import argument_parser, contaminate, deciles, etth1_windows, in_batc
 
 from afa_hf import AFAForTimeSeriesPrediction, pretrained_path, read_table
 from afa_hf.data.columns import find_columns
-from afa_hf.data.seasons import detect_season
 from afa_hf.data.series import split_series
-from afa_hf.evaluation import metrics
-from afa_hf.evaluation.baselines import seasonal_errors, seasonal_naive
-from afa_hf.evaluation.metrics import DECILES
+from afa_hf.data.time.seasons import detect_season
+from afa_hf.metrics import scores as metrics
+from afa_hf.metrics.baselines import seasonal_errors, seasonal_naive
+from afa_hf.metrics.scores import DECILES
 from afa_hf.model.quantiles import interpolate_quantiles
 
 DAY = 86400.0

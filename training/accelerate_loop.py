@@ -21,9 +21,9 @@ from afa_hf import AFAForTimeSeriesPrediction, pretrained_path, read_table
 from afa_hf.data.columns import find_columns
 from afa_hf.data.corpus import to_dataset
 from afa_hf.data.series import split_series
+from afa_hf.hub.output_folder import PROGRESS, last_save, open_progress, publish
 from afa_hf.training.collation import collate_windows
 from afa_hf.training.fit import FINE_TUNING_RATE, identify_run, make_windows
-from afa_hf.training.output_folder import PROGRESS, last_save, open_progress, publish
 from afa_hf.training.processes import on_main_process, prefers_cpu
 from afa_hf.training.run import load_run
 from afa_hf.training.setup import build_model

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 import yaml
 
-from afa_hf.training.output_folder import check_output_folder
+from afa_hf.hub.output_folder import check_output_folder
 from afa_hf.training.pretraining import STATE_FILE, PretrainingRun, pretrain
 
 if __name__ == "__main__":

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from afa_hf.data.reading import read_table
     from afa_hf.evaluation.backtest import backtest
-    from afa_hf.evaluation.modules import load_metric
-    from afa_hf.evaluation.trainer_metrics import compute_metrics
+    from afa_hf.hub.pretrained import pretrained_path
+    from afa_hf.metrics.evaluate_modules import load_metric
+    from afa_hf.metrics.trainer_metrics import compute_metrics
     from afa_hf.model import AFAAttention, AFAConfig, AFAForTimeSeriesPrediction, AFAModel, Dynamics, afa_attention
     from afa_hf.model.modeling_estimation import AFAForStateEstimation
-    from afa_hf.pipeline.forecast import AFAPipeline
-    from afa_hf.pretrained import pretrained_path
+    from afa_hf.pipeline.afa_pipeline import AFAPipeline
     from afa_hf.training.trainer import AFATrainer
 
 __all__ = [
@@ -37,12 +37,12 @@ __all__ = [
 
 # Names load on first use, so that the command starts without torch. Those not listed here are in `model`.
 _MODULES = {
-    "AFAPipeline": "pipeline.forecast",
+    "AFAPipeline": "pipeline.afa_pipeline",
     "AFATrainer": "training.trainer",
     "backtest": "evaluation.backtest",
-    "compute_metrics": "evaluation.trainer_metrics",
-    "load_metric": "evaluation.modules",
-    "pretrained_path": "pretrained",
+    "compute_metrics": "metrics.trainer_metrics",
+    "load_metric": "metrics.evaluate_modules",
+    "pretrained_path": "hub.pretrained",
     "read_table": "data.reading",
 }
 

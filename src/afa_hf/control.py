@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from afa_hf.model.dynamics import noise_growth
+from afa_hf.model.attention.dynamics import noise_growth
 
 __all__ = ["Plan", "steer"]
 

@@ -16,11 +16,12 @@ import torch
 from torch import Tensor, nn
 
 from afa_hf.data.writing import atomic_path
+from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
-from afa_hf.model.inputs import gather_inputs
+from afa_hf.model.forecaster.inputs import gather_inputs
+from afa_hf.model.forecaster.token_windows import SlotMap
+from afa_hf.model.forecaster.tokens import Tokens, rows_to_channels, tokenize
 from afa_hf.model.layers import head_clocks
-from afa_hf.model.tokens import Tokens, rows_to_channels, tokenize
-from afa_hf.model.windows import SlotMap
 
 try:
     import onnxruntime
@@ -43,13 +44,13 @@ def export_onnx(model: AFAForTimeSeriesPrediction, path: str | Path) -> None:
     The file appears only once it has matched PyTorch at other sizes than it was traced with.
     """
     if not isinstance(model, AFAForTimeSeriesPrediction):
-        raise ValueError(
+        raise InputError(
             f"Only an AFAForTimeSeriesPrediction can be exported, and this is {type(model).__name__}. "
             "Merge an adapter first, with merge_and_unload()."
         )
     config = model.config
     if config.attention_type in UNSUPPORTED_ATTENTION:
-        raise ValueError(f"{config.attention_type!r} attention has no ONNX form. Train with another attention_type.")
+        raise InputError(f"{config.attention_type!r} attention has no ONNX form. Train with another attention_type.")
 
     network = _Network(copy.deepcopy(model).to("cpu", torch.float32)).eval()
     example = _example(config, batch=2, channels=3, length=40, horizon=7)
@@ -75,7 +76,7 @@ def export_onnx(model: AFAForTimeSeriesPrediction, path: str | Path) -> None:
         other = _example(config, batch=3, channels=2, length=75, horizon=11)
         difference = (OnnxForecaster(partial).run_network(other) - network(other)).abs().max()
         if not difference <= TOLERANCE:
-            raise ValueError(f"The export differs from PyTorch by {difference:.2g}, so it was not kept. Use PyTorch.")
+            raise InputError(f"The export differs from PyTorch by {difference:.2g}, so it was not kept. Use PyTorch.")
 
 
 class OnnxForecaster:
@@ -85,10 +86,10 @@ class OnnxForecaster:
         try:
             self.session = onnxruntime.InferenceSession(str(path), **session_options)
         except Exception as error:  # ONNX Runtime's errors share no narrower base
-            raise ValueError(f"Cannot load {path} ({error}). Export it again.") from error
+            raise InputError(f"Cannot load {path} ({error}). Export it again.") from error
         metadata = self.session.get_modelmeta().custom_metadata_map
         if CONFIG_KEY not in metadata:
-            raise ValueError(f"{path} is not an AFA forecaster. Name a file that export_onnx wrote.")
+            raise InputError(f"{path} is not an AFA forecaster. Name a file that export_onnx wrote.")
         self.config = AFAConfig.from_dict(json.loads(metadata[CONFIG_KEY]))
 
     def __call__(self, past_values: Any, *, prediction_length: int | None = None, **inputs: Any) -> Tensor:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d
 
-from afa_hf.model.dynamics import noise_growth
-from afa_hf.model.pairs import smallest_variance
+from afa_hf.model.attention.dynamics import noise_growth
+from afa_hf.model.attention.pairs import smallest_variance
 
 __all__ = ["Axis", "grid_filter"]
 

@@ -14,11 +14,12 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from afa_hf.data.clocks import to_wall
 from afa_hf.data.forecasts import Forecast
 from afa_hf.data.notes import note, warn
-from afa_hf.data.records import Estimate
+from afa_hf.data.sensor_records import Estimate
+from afa_hf.data.time.clocks import to_wall
 from afa_hf.data.writing import atomic_path, check_writable
+from afa_hf.errors import InputError
 
 FORMATS = (".png", ".svg", ".pdf")
 PANELS_PER_PAGE = 8
@@ -49,7 +50,7 @@ _STYLE: dict[Any, Any] = {
 
 def check_plot_path(path: str | Path) -> None:
     if Path(path).suffix.lower() not in FORMATS:
-        raise ValueError(f"Cannot tell which kind of picture to write to {path}. End it in {', '.join(FORMATS)}.")
+        raise InputError(f"Cannot tell which kind of picture to write to {path}. End it in {', '.join(FORMATS)}.")
     check_writable(path)
 
 

@@ -21,8 +21,8 @@ def level(tmp_path, monkeypatch):
 
 
 def test_fit_save_plot_and_reuse(level, capsys, monkeypatch):
-    monkeypatch.setattr("afa_hf.training.mode_search.TRIAL_STEPS", 4)
-    monkeypatch.setattr("afa_hf.training.mode_search.FULL_STEPS", 8)
+    monkeypatch.setattr("afa_hf.estimation.mode_search.TRIAL_STEPS", 4)
+    monkeypatch.setattr("afa_hf.estimation.mode_search.FULL_STEPS", 8)
     assert main(["filter", "well.csv", "--error", "bar", "--save", "fit", "--plot", "well.png"]) == 0
     printed = capsys.readouterr()
     result = pd.read_csv(io.StringIO(printed.out))

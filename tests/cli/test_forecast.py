@@ -9,7 +9,7 @@ import pytest
 
 from afa_hf.cli.main import main
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
-from afa_hf.pipeline.forecast import AFAPipeline
+from afa_hf.pipeline.afa_pipeline import AFAPipeline
 
 COMMAND = ["forecast", "well.csv", "--model", "model"]
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from afa_hf.data.columns import Columns
-from afa_hf.data.durations import DAY
 from afa_hf.data.series import horizon_steps, split_series
+from afa_hf.data.time.durations import DAY
 
 PLAIN = Columns("t", ("y",))
 LONG = Columns("t", ("y",), "id")

@@ -9,7 +9,7 @@ from datasets import Dataset, DatasetDict
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFAPipeline, backtest
 from afa_hf.cli.main import main
 from afa_hf.data.provenance import training_marks
-from afa_hf.evaluation.baselines import naive, seasonal_naive
+from afa_hf.metrics.baselines import naive, seasonal_naive
 
 SIZES = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2, "num_hidden_layers": 1}
 

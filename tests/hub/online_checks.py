@@ -51,7 +51,7 @@ from transformers import AutoModelForTimeSeriesPrediction, TrainingArguments
 
 from afa_hf import AFAConfig, AFAForStateEstimation, AFAForTimeSeriesPrediction, AFAPipeline, AFATrainer
 from afa_hf.cli.main import main
-from afa_hf.training.output_folder import publish
+from afa_hf.hub.output_folder import publish
 
 datasets.config.USE_PARQUET_EXPORT = False  # a service on another host
 

@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from afa_hf.model import precision
-from afa_hf.model.attention import ATTENTION_TYPES
+from afa_hf.model.attention.layer import ATTENTION_TYPES
 
 SETTINGS = {"num_hidden_layers": 1, "num_past_covariates": 1, "num_future_covariates": 1, "channel_mixing": True}
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
-from afa_hf.pipeline.forecast import AFAPipeline
+from afa_hf.pipeline.afa_pipeline import AFAPipeline
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,7 @@ import torch
 
 from afa_hf.model import AFAConfig, AFAForStateEstimation
 from afa_hf.pipeline import filtering
-from afa_hf.pipeline.forecast import AFAPipeline
+from afa_hf.pipeline.afa_pipeline import AFAPipeline
 
 COLUMNS = ["target_name", "observed", "filtered", "filtered_std", "smoothed", "smoothed_std", "anomaly_score"]
 
@@ -52,8 +52,8 @@ def test_windows_of_a_long_record_agree_with_the_whole(pipeline, estimator, hour
 
 
 def test_each_series_gets_its_own_estimator_which_can_be_reused(pipeline, tmp_path, monkeypatch):
-    monkeypatch.setattr("afa_hf.training.mode_search.TRIAL_STEPS", 4)
-    monkeypatch.setattr("afa_hf.training.mode_search.FULL_STEPS", 8)
+    monkeypatch.setattr("afa_hf.estimation.mode_search.TRIAL_STEPS", 4)
+    monkeypatch.setattr("afa_hf.estimation.mode_search.FULL_STEPS", 8)
     noisy = 1e6 + np.random.default_rng(0).normal(size=12)
     df = pd.DataFrame({"id": ["../a"] * 12 + ["b"] * 12, "timestamp": [*range(12)] * 2, "target": [*noisy] + [5] * 12})
     result = pipeline.filter_df(df, id_column="id", save_to=tmp_path / "fits")

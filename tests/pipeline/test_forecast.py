@@ -6,7 +6,7 @@ import transformers
 from hypothesis import given
 from hypothesis import strategies as st
 
-from afa_hf.pipeline.forecast import AFAPipeline
+from afa_hf.pipeline.afa_pipeline import AFAPipeline
 from afa_hf.pipeline.registration import register_pipeline
 
 LEVELS = ["0.1", "0.5", "0.9"]

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from afa_hf.data.columns import Columns
-from afa_hf.pipeline.checkpoints import TableSettings
+from afa_hf.hub.checkpoints import TableSettings
 from afa_hf.pipeline.planning import plan_forecast, prepare_series
 
 PLAIN = Columns("timestamp", ("target",))

@@ -4,7 +4,7 @@ import torch
 from transformers import Trainer, TrainingArguments
 
 from afa_hf import AFAConfig, AFAForStateEstimation, AFAForTimeSeriesPrediction, AFATrainer
-from afa_hf.model.attention import ATTENTION_TYPES
+from afa_hf.model.attention.layer import ATTENTION_TYPES
 from afa_hf.training.collation import collate_windows
 
 

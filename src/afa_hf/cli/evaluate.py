@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from afa_hf.cli.table_flags import add_table_flags, load_table
-from afa_hf.pipeline.checkpoints import TableSettings, locate_checkpoint, read_table_settings
-from afa_hf.pretrained import pretrained_path
+from afa_hf.errors import InputError
+from afa_hf.hub.checkpoints import TableSettings, locate_checkpoint, read_table_settings
+from afa_hf.hub.pretrained import pretrained_path
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,7 +69,7 @@ def _load(args: argparse.Namespace, settings: TableSettings) -> tuple[pd.DataFra
 
     if not names_a_dataset(args.file):
         if args.subset or args.split or args.freq:
-            raise ValueError(f"--subset, --split and --freq are for datasets, and {args.file} is none. Leave them out.")
+            raise InputError(f"--subset, --split and --freq are for datasets, and {args.file} is none. Leave them out.")
         return load_table(args, default_targets=settings.target_names, default_covariates=settings.covariate_names)
 
     table, id_column = read_dataset(

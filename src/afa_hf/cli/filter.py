@@ -5,6 +5,7 @@ from pathlib import Path
 
 from afa_hf.cli.table_flags import add_table_flags, load_table, read_with_flags
 from afa_hf.data.notes import note, warn
+from afa_hf.errors import InputError
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:
@@ -34,15 +35,15 @@ def register(subparsers: argparse._SubParsersAction) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from afa_hf.cli.forecast import check_destinations
-    from afa_hf.data.records import estimate_table, split_records
+    from afa_hf.data.sensor_records import estimate_table, split_records
     from afa_hf.data.writing import write_table
-    from afa_hf.pipeline.estimator_folders import read_targets
+    from afa_hf.hub.estimator_folders import read_targets
 
     check_destinations(args)
     if args.covariates:
-        raise ValueError("The estimator takes no covariates. Name them as further --target columns, with --joint.")
+        raise InputError("The estimator takes no covariates. Name them as further --target columns, with --joint.")
     if args.file == args.at == "-":
-        raise ValueError("Standard input can supply the readings or the --at times, but not both.")
+        raise InputError("Standard input can supply the readings or the --at times, but not both.")
     if args.season:
         warn("--season has no effect here: the estimator finds its own cycles.")
     targets, is_joint = read_targets(args.model) if args.model else (None, False)

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from afa_hf.cli.table_flags import add_table_flags, load_table, read_with_flags
-from afa_hf.pipeline.checkpoints import locate_checkpoint, read_table_settings
-from afa_hf.pretrained import pretrained_path
+from afa_hf.errors import InputError
+from afa_hf.hub.checkpoints import locate_checkpoint, read_table_settings
+from afa_hf.hub.pretrained import pretrained_path
 
 if TYPE_CHECKING:
-    from afa_hf.pipeline.planning import Plan
+    from afa_hf.pipeline.planning import ForecastPlan
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:
@@ -75,18 +76,18 @@ def check_destinations(args: argparse.Namespace) -> None:
     check_output(args.output)
     inputs = [Path(name).resolve() for name in (args.file, args.at) if name not in (None, "-")]
     if args.output and Path(args.output).resolve() in inputs:
-        raise ValueError(f"--output {args.output} would overwrite the input. Choose another name.")
+        raise InputError(f"--output {args.output} would overwrite the input. Choose another name.")
     if args.plot:
         from afa_hf.plots import check_plot_path
 
         check_plot_path(args.plot)
 
 
-def _plan(args: argparse.Namespace, checkpoint: str) -> Plan:
+def _plan(args: argparse.Namespace, checkpoint: str) -> ForecastPlan:
     from afa_hf.pipeline.planning import plan_forecast
 
     if args.file == args.at == "-":
-        raise ValueError("Standard input can supply the history or the --at times, but not both.")
+        raise InputError("Standard input can supply the history or the --at times, but not both.")
     settings = read_table_settings(checkpoint)
     df, columns = load_table(args, default_targets=settings.target_names, default_covariates=settings.covariate_names)
     future_df = read_with_flags(args.at, args) if args.at else None

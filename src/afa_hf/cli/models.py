@@ -2,9 +2,9 @@
 
 from transformers.utils.logging import disable_progress_bar
 
+from afa_hf.hub.checkpoints import read_table_settings
 from afa_hf.model import AFAForTimeSeriesPrediction
-from afa_hf.pipeline.checkpoints import read_table_settings
-from afa_hf.pipeline.forecast import AFAPipeline
+from afa_hf.pipeline.afa_pipeline import AFAPipeline
 
 # Reading and writing a few megabytes needs no bar.
 disable_progress_bar()

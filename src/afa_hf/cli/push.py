@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from afa_hf.pipeline.checkpoints import is_estimator, load_whole, locate_checkpoint, read_config
+from afa_hf.hub.checkpoints import is_estimator, load_strict, locate_checkpoint, read_config
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:
@@ -25,11 +25,11 @@ def run(args: argparse.Namespace) -> None:
 
     from transformers.utils.logging import disable_progress_bar
 
-    from afa_hf.hub.push import push_checkpoint
+    from afa_hf.hub.upload import push_checkpoint
     from afa_hf.model import AFAForStateEstimation, AFAForTimeSeriesPrediction
 
     disable_progress_bar()
     # Loading proves the checkpoint whole before anyone can download it.
     model_class = AFAForStateEstimation if is_estimator(config) else AFAForTimeSeriesPrediction
-    model = load_whole(model_class, checkpoint, dtype="auto")
+    model = load_strict(model_class, checkpoint, dtype="auto")
     print(push_checkpoint(model, Path(checkpoint), args.repo_id, public=args.public))

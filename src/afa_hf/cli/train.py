@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 
 from afa_hf.cli.table_flags import add_table_flags, load_table
 from afa_hf.data.notes import logger, note, warn
-from afa_hf.pipeline.checkpoints import TableSettings, locate_checkpoint, read_table_settings
-from afa_hf.training.output_folder import check_output_folder
+from afa_hf.errors import InputError
+from afa_hf.hub.checkpoints import TableSettings, locate_checkpoint, read_table_settings
+from afa_hf.hub.output_folder import check_output_folder
 
 if TYPE_CHECKING:
     from afa_hf.data.series import Series
@@ -45,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
     check_output_folder(args.output, resume=args.resume, overwrite=args.overwrite)
     checkpoint = None if args.base == "scratch" else locate_checkpoint(args.base)
     if checkpoint and Path(checkpoint).resolve() == args.output.resolve():
-        raise ValueError(f"A run needs its starting weights in {args.output} until it ends. Choose another --output.")
+        raise InputError(f"A run needs its starting weights in {args.output} until it ends. Choose another --output.")
 
     from afa_hf.data.series import horizon_steps
     from afa_hf.training.run import load_run
@@ -83,7 +84,7 @@ def _read_series(args: argparse.Namespace, base: TableSettings) -> tuple[list[Se
     series = split_series(df, replace(columns, covariates=(*known, *past_only)), season=args.season)
     series = [one for one in series if one.observed.any()]
     if not series:
-        raise ValueError(f"There is nothing to train on: {', '.join(columns.targets)} has no values.")
+        raise InputError(f"There is nothing to train on: {', '.join(columns.targets)} has no values.")
     if inherited and kept:
         # The file may spell them differently, and the weights go by name.
         series = [replace(one, covariate_names=tuple(inherited)) for one in series]

@@ -19,6 +19,7 @@ from afa_hf.data.reading.names import (
     words,
 )
 from afa_hf.data.reading.time_columns import find_time_columns
+from afa_hf.errors import InputError
 
 _COUNTER_WORDS = {"no", "nr", "index", "idx", "row", "record", "unnamed", "column"}
 _NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 32767, 65535, 1e20, 1e30)
@@ -47,13 +48,13 @@ def find_columns(
 ) -> Columns:
     """Match the names given, forgiving letter case and spaces, and find the roles that are not named."""
     if df.columns.has_duplicates:
-        raise ValueError(f"Several columns are called {listed(df.columns[df.columns.duplicated()])}. Rename them.")
+        raise InputError(f"Several columns are called {listed(df.columns[df.columns.duplicated()])}. Rename them.")
     time = find_time_column(df, time)
     id = None if id is None else match_column(df, id)
     targets, known = match_columns(df, target), match_columns(df, covariates)
     named = [name for name in (time, id, *targets, *known) if name is not None]
     if twice := {name for name in named if named.count(name) > 1}:
-        raise ValueError(f"{listed(twice)} can be only one of the time, the id, a target and a covariate. Choose one.")
+        raise InputError(f"{listed(twice)} can be only one of the time, the id, a target and a covariate. Choose one.")
 
     spare = [name for name in df.columns if name not in named]
     if id is None:
@@ -76,7 +77,7 @@ def find_time_column(df: pd.DataFrame, time: str | None = None) -> str:
     parsed = df.select_dtypes(["datetime", "datetimetz"])
     names = find_time_columns(parsed if parsed.shape[1] else df)
     if len(names) > 1:
-        raise ValueError(f"The time is split over {listed(names)}. Join them, or read the file with read_table.")
+        raise InputError(f"The time is split over {listed(names)}. Join them, or read the file with read_table.")
     return names[0]
 
 
@@ -89,7 +90,7 @@ def _find_id(df: pd.DataFrame, time: str, spare: list[str]) -> str | None:
     if id is not None and (
         second := _best_splitter(df, [time, id], [name for name in labels + whole_numbers if name != id])
     ):
-        raise ValueError(
+        raise InputError(
             f"It takes both {id!r} and {second!r} to tell the series apart. "
             f"Pass --id {id!r} --id {second!r}, or join them into one column."
         )
@@ -141,7 +142,7 @@ def _find_targets(df: pd.DataFrame, spare: list[str]) -> list[str]:
     numeric = [name for name in spare if df[name].dtype.kind in "biuf" or mostly(df[name], NUMBER)]
     observed = [name for name in numeric if df[name].notna().any()]
     if not observed:
-        raise ValueError(f"Found no column of numbers to forecast among {listed(df.columns)}. Name one with --target.")
+        raise InputError(f"Found no column of numbers to forecast among {listed(df.columns)}. Name one with --target.")
     targets = (
         [name for name in observed if words(name) == ["target"]]
         or [name for name in observed if _is_measurement(df[name])]
@@ -188,7 +189,7 @@ def _check_numbers(df: pd.DataFrame, name: str, time: str) -> None:
         words_only = strays & ~matches(column.astype("str"), NUMBER)
         row = np.argmax(words_only if words_only.any() else strays)
         stray = str(column.iloc[row])[:60]
-        raise ValueError(
+        raise InputError(
             f"Column {name!r} holds {stray!r} at {df[time].iloc[row]}, which is not a number like the others. "
             f"If it means missing, pass --na-value {stray!r}; otherwise correct it or use another column."
         )

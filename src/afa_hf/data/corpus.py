@@ -12,10 +12,11 @@ import pyarrow as pa
 from datasets import Dataset
 
 from afa_hf.data.series import Series
+from afa_hf.errors import InputError
 
 
 @dataclass(frozen=True)
-class Record:
+class CorpusSeries:
     """The rows of one series that hold a reading."""
 
     times: np.ndarray  # (T,)
@@ -40,10 +41,10 @@ def to_dataset(series: Sequence[Series]) -> Dataset:
     return Dataset(table, fingerprint="afa-series")
 
 
-def read_records(dataset: Dataset, index: int, together: bool) -> list[Record]:
+def read_records(dataset: Dataset, index: int, together: bool) -> list[CorpusSeries]:
     """A row's channels as one record if `together`, else as one each. Only this row is read from disk."""
     if "target" not in dataset.column_names:
-        raise ValueError(
+        raise InputError(
             f"The dataset needs a column 'target' with each series' values; it has {dataset.column_names}."
         )
     row = dataset.with_format("arrow")[index]
@@ -53,14 +54,14 @@ def read_records(dataset: Dataset, index: int, together: bool) -> list[Record]:
     has_covariates = "covariates" in row.column_names and len(row["covariates"][0])
     covariates = _columns(row["covariates"][0]) if has_covariates else np.empty((length, 0))
     if not len(times) == len(covariates) == length or not (np.diff(times) >= 0).all():
-        raise ValueError(f"Series {index} needs times in order, and one time and covariate row for each value.")
+        raise InputError(f"Series {index} needs times in order, and one time and covariate row for each value.")
     season = row["season"][0].as_py() if "season" in row.column_names else None
 
     records = []
     for channels in [values] if together else np.hsplit(values, values.shape[1]):
         observed = np.isfinite(channels).any(axis=1)
         rows = slice(None) if observed.all() else observed
-        records.append(Record(times[rows], channels[rows], covariates[rows], season))
+        records.append(CorpusSeries(times[rows], channels[rows], covariates[rows], season))
     return records
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from afa_hf.data.clocks import ONE_SECOND
-from afa_hf.data.durations import YEAR
+from afa_hf.data.time.clocks import ONE_SECOND
+from afa_hf.data.time.durations import YEAR
+from afa_hf.errors import InputError
 
 MAX_ROWS = 100_000_000
 MAX_SERIES = 1_000_000
@@ -15,7 +16,7 @@ _TOO_LATE = np.datetime64(str(LAST_YEAR), "us")
 
 def check_limit(count: float, limit: int, what: str, cure: str) -> None:
     if count > limit:
-        raise ValueError(f"{count:,.0f} {what} are more than the limit of {limit:,}. {cure}")
+        raise InputError(f"{count:,.0f} {what} are more than the limit of {limit:,}. {cure}")
 
 
 def check_dates(instants: np.ndarray, where: str) -> None:
@@ -33,6 +34,6 @@ def check_dates(instants: np.ndarray, where: str) -> None:
             stray = instants[widest if 2 * widest < len(gaps) - 1 else widest + 1]
     if stray is not None:
         date = stray.astype("datetime64[D]")
-        raise ValueError(
+        raise InputError(
             f"The date {date}{where} is too far from any other to be a real reading. Correct or remove its row."
         )

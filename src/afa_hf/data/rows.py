@@ -7,10 +7,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.clocks import INSTANT
 from afa_hf.data.limits import MAX_SERIES, check_limit
 from afa_hf.data.notes import warn
 from afa_hf.data.reading import parse_times
+from afa_hf.data.time.clocks import INSTANT
+from afa_hf.errors import InputError
 
 
 def read_instants(column: pd.Series) -> tuple[np.ndarray, tzinfo | None]:
@@ -38,7 +39,7 @@ def read_numbers(df: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
                 raise TypeError(f"it holds {df[name].dtype}")
             numbers[:, position] = df[name].to_numpy(np.float64, na_value=np.nan)
         except (ValueError, TypeError) as error:
-            raise ValueError(f"Column {name!r} must hold numbers ({error}). Convert it, or name another.") from None
+            raise InputError(f"Column {name!r} must hold numbers ({error}). Convert it, or name another.") from None
         infinite = np.isinf(numbers[:, position])
         if infinite.any():
             warn(f"Column {name!r} has {infinite.sum():,} infinite values, which are treated as missing.")
@@ -54,7 +55,7 @@ def group_rows(ids: pd.Series | None, instants: np.ndarray) -> tuple[np.ndarray,
         codes, uniques = pd.factorize(ids)
         check_limit(len(uniques), MAX_SERIES, "series", f"Check that {ids.name!r} is the id, or split the table.")
         if (codes < 0).any():
-            raise ValueError(f"{np.sum(codes < 0):,} rows have no id in column {ids.name!r}. Fill or remove them.")
+            raise InputError(f"{np.sum(codes < 0):,} rows have no id in column {ids.name!r}. Fill or remove them.")
         labels = uniques.tolist()
 
     order = np.flatnonzero(np.isfinite(instants))

@@ -12,14 +12,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.clocks import Clock, SecondClock, to_timestamps
 from afa_hf.data.columns import Columns
-from afa_hf.data.durations import DAY, Duration, DurationLike, parse_duration
 from afa_hf.data.limits import MAX_HORIZON, MAX_ROWS, check_dates, check_limit
 from afa_hf.data.notes import note, warn
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
-from afa_hf.data.seasons import History, detect_seasons
-from afa_hf.data.spacing import RECENT_READINGS, find_clock, typical_step
+from afa_hf.data.time.clocks import Clock, SecondClock, to_timestamps
+from afa_hf.data.time.durations import DAY, Duration, DurationLike, parse_duration
+from afa_hf.data.time.seasons import History, detect_seasons
+from afa_hf.data.time.spacing import RECENT_READINGS, find_clock, typical_step
+from afa_hf.errors import InputError
 
 # One step to a season is the forecasting competitions' way of saying that there is none.
 NO_SEASON = Duration(1, "steps")
@@ -94,7 +95,7 @@ def split_series(
     instants, zone = read_instants(df[columns.time])
     order, groups = group_rows(None if columns.id is None else df[columns.id], instants)
     if not len(order):
-        raise ValueError(f"The table has no rows with a time in column {columns.time!r}.")
+        raise InputError(f"The table has no rows with a time in column {columns.time!r}.")
     instants = instants[order]
     values, covariates = (read_numbers(df, names)[order] for names in (columns.targets, columns.covariates))
 
@@ -110,7 +111,7 @@ def split_series(
     return found
 
 
-def reconsider(
+def redetect_timing(
     series: Series, *, season: DurationLike | None = None, default_seasons: Mapping[str, float | None] | None = None
 ) -> Series:
     """Part of a series, as `split_series` would have found it had there been no other rows."""
@@ -127,11 +128,11 @@ def horizon_steps(series: Series, horizon: DurationLike) -> int:
 
 def count_steps(series: Series, horizon: Duration) -> int:
     if horizon.unit == "steps" and not horizon.amount.is_integer():
-        raise ValueError(f"The horizon must be a whole number of steps or a duration, not {horizon.amount:g}.")
+        raise InputError(f"The horizon must be a whole number of steps or a duration, not {horizon.amount:g}.")
     steps = series.clock.measure(horizon, series.spacing) / series.spacing
     check_limit(steps - 1e-6, MAX_HORIZON, "steps of horizon", "Ask for fewer, or average the data to a coarser step.")
     if steps <= 0.5:
-        raise ValueError(
+        raise InputError(
             f"The horizon is shorter than one step ({series.clock.describe(series.spacing)}){in_series(series.id)}. "
             "Ask for a longer one, or set a finer step with --freq."
         )
@@ -194,7 +195,7 @@ def _measure_season(series: Series, step: float, given: Duration) -> float | Non
         return None
     season = series.clock.measure(given, series.spacing)
     if season < 0.999 * min(step, series.spacing):
-        raise ValueError(
+        raise InputError(
             f"The season is shorter than one step ({series.clock.describe(step)}){in_series(series.id)}. "
             "Give a longer season, or 'none'."
         )

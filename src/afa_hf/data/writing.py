@@ -13,6 +13,8 @@ from typing import TextIO
 
 import pandas as pd
 
+from afa_hf.errors import InputError
+
 # A spreadsheet runs a cell that starts with one of these as a formula. A signed number is harmless.
 _FORMULA = r"^(?:\s*[=@]|[\t\n]|\s*[+-](?!\d+(?:\.\d+)?$))"
 
@@ -32,7 +34,7 @@ def check_output(path: str | Path | None) -> None:
     if path is None or str(path) == "-":
         return
     if Path(path).suffix.lower() not in _WRITERS:
-        raise ValueError(f"Cannot tell which format to write to {path}. End the name in one of {', '.join(_WRITERS)}.")
+        raise InputError(f"Cannot tell which format to write to {path}. End the name in one of {', '.join(_WRITERS)}.")
     check_writable(path)
 
 
@@ -40,11 +42,11 @@ def check_writable(path: str | Path) -> None:
     """Raise unless a file of any kind can be put at `path`."""
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
-        raise ValueError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
+        raise InputError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
     if not target.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
+        raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
     if not os.access(target.parent, os.W_OK | os.X_OK) or (target.exists() and not os.access(target, os.W_OK)):
-        raise ValueError(f"Cannot write {path}: permission denied. Choose another place.")
+        raise InputError(f"Cannot write {path}: permission denied. Choose another place.")
 
 
 @contextmanager

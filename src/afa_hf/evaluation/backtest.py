@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.clocks import to_timestamps
 from afa_hf.data.columns import Columns
-from afa_hf.data.durations import DurationLike
 from afa_hf.data.notes import note, warn
-from afa_hf.evaluation.baselines import naive, seasonal_errors, seasonal_naive
-from afa_hf.evaluation.metrics import DECILES, summarise
+from afa_hf.data.time.clocks import to_timestamps
+from afa_hf.data.time.durations import DurationLike
+from afa_hf.errors import InputError
 from afa_hf.evaluation.trials import Trial, TrialPlanner
+from afa_hf.metrics.baselines import naive, seasonal_errors, seasonal_naive
+from afa_hf.metrics.scores import DECILES, summarise
 from afa_hf.model import AFAForTimeSeriesPrediction
+from afa_hf.pipeline.afa_pipeline import AFAPipeline
 from afa_hf.pipeline.batching import forecast_series
-from afa_hf.pipeline.forecast import AFAPipeline
 from afa_hf.pipeline.layouts import TARGET, TIME, as_table
 from afa_hf.pipeline.planning import prepare_series
 
@@ -62,7 +63,7 @@ def backtest(
     by_series = [planner.plan(series) for series in prepare_series(config, table, columns, season=season)]
     trials = [trial for planned in by_series for trial in planned]
     if not trials:
-        raise ValueError(
+        raise InputError(
             "There is nothing to score: no series has readings after two or more others that the model was not "
             "trained on. Add later readings, or train with a larger `holdout`."
         )
@@ -128,5 +129,5 @@ def _forecast_table(trials: Sequence[Trial], forecasts: Sequence[np.ndarray], co
         *zip(map(str, DECILES), joined["deciles"].T, strict=True),
     ]
     if len(dict(table)) < len(table):
-        raise ValueError("The id or time column has a name that the forecasts need, such as 'origin'. Rename it.")
+        raise InputError("The id or time column has a name that the forecasts need, such as 'origin'. Rename it.")
     return pd.DataFrame(dict(table))

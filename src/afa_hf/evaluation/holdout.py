@@ -5,9 +5,9 @@ from typing import Any
 
 from afa_hf.data.series import Series
 from afa_hf.evaluation.backtest import DEFAULT_ORIGINS, score
-from afa_hf.evaluation.metrics import DECILES
 from afa_hf.evaluation.trials import TrialPlanner
 from afa_hf.hub.card import TrainingReport
+from afa_hf.metrics.scores import DECILES
 from afa_hf.model import AFAForTimeSeriesPrediction
 from afa_hf.pipeline.batching import forecast_series
 

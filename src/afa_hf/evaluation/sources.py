@@ -7,6 +7,7 @@ import pandas as pd
 
 from afa_hf.data.limits import MAX_ROWS, check_limit
 from afa_hf.data.notes import note
+from afa_hf.errors import InputError
 from afa_hf.pipeline.layouts import as_table
 
 _FILE_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".json", ".jsonl", ".parquet", ".xlsx", ".gz", ".bz2", ".xz", ".zip"}
@@ -45,7 +46,7 @@ def _load(name: str, subset: str | None) -> Any:
     try:
         if any((folder / marker).is_file() for marker in ("state.json", "dataset_dict.json")):
             if subset is not None:
-                raise ValueError("a folder from save_to_disk has no subsets. Leave --subset out.")
+                raise InputError("a folder from save_to_disk has no subsets. Leave --subset out.")
             return datasets.load_from_disk(str(folder))
         if folder.is_dir():
             return datasets.load_dataset(str(folder.resolve()), subset)
@@ -53,7 +54,7 @@ def _load(name: str, subset: str | None) -> Any:
             return datasets.load_dataset(name, subset)
     except (DatasetsError, OSError, RuntimeError, ValueError) as error:
         reason = str(error).partition("\nExample of usage")[0].replace("\n", " ").rstrip(".")
-        raise ValueError(f"Cannot read the dataset {name}: {reason}. {_cure(error)}".rstrip()) from error
+        raise InputError(f"Cannot read the dataset {name}: {reason}. {_cure(error)}".rstrip()) from error
 
 
 def _cure(error: Exception) -> str:
@@ -67,12 +68,12 @@ def _cure(error: Exception) -> str:
 def _choose_split(dataset: Any, name: str, split: str | None) -> Any:
     if not isinstance(dataset, dict):
         if split is not None:
-            raise ValueError(f"The dataset {name} has no splits. Leave --split out.")
+            raise InputError(f"The dataset {name} has no splits. Leave --split out.")
         return dataset
     if split is None and len(dataset) == 1:
         return next(iter(dataset.values()))
     if (split or "test") not in dataset:
-        raise ValueError(f"The dataset {name} has the splits {', '.join(dataset)}. Choose one with --split.")
+        raise InputError(f"The dataset {name} has the splits {', '.join(dataset)}. Choose one with --split.")
     if split is None:
         note("Using the split 'test'; --split chooses another.")
     return dataset[split or "test"]

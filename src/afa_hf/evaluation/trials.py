@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from afa_hf.data.durations import DurationLike
 from afa_hf.data.provenance import TrainingRecord
-from afa_hf.data.series import Series, horizon_steps, reconsider
+from afa_hf.data.series import Series, horizon_steps, redetect_timing
+from afa_hf.data.time.durations import DurationLike
+from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig
 from afa_hf.pipeline.planning import Request
 
@@ -30,7 +31,7 @@ class TrialPlanner:
         self, config: AFAConfig, horizon: DurationLike, origins: int, season: DurationLike | None = None
     ) -> None:
         if origins < 1:
-            raise ValueError(f"The number of origins must be at least 1, not {origins}.")
+            raise InputError(f"The number of origins must be at least 1, not {origins}.")
         self.horizon, self.origins, self.season = horizon, origins, season
         self.record, self.num_known = TrainingRecord(config.trained_until), config.num_future_covariates
         self.trained_seasons = {config.time_unit: config.season_length} if config.time_unit else None
@@ -62,7 +63,7 @@ class TrialPlanner:
     def _trial(self, series: Series, origin: int) -> Trial | None:
         """The clock, the spacing and the season are found anew, so that later readings have no say in them."""
         try:
-            history = reconsider(series.head(origin), season=self.season, default_seasons=self.trained_seasons)
+            history = redetect_timing(series.head(origin), season=self.season, default_seasons=self.trained_seasons)
             end = history.times[-1] + self._reach(history)
         except ValueError:  # the readings were then too far apart for this horizon or season
             return None

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from httpx2 import TransportError
 from huggingface_hub import constants, errors
 
+from afa_hf.errors import InputError
+
 _LOG_IN = "Log in with `hf auth login`, or set HF_TOKEN."
 
 
@@ -18,7 +20,7 @@ def explain_hub_errors(repo_id: str, failure: str) -> Iterator[None]:
         # Libraries wrap the client's errors in their own, and the innermost says the most.
         for cause in reversed(list(_causes(error))):
             if explanation := _explain(cause, repo_id):
-                raise ValueError(f"{failure}: {explanation}") from error
+                raise InputError(f"{failure}: {explanation}") from error
         raise
 
 

@@ -1,15 +1,15 @@
 """The mathematics and the model classes.
 
-This folder is what travels to the Hub as a checkpoint's code. So it is flat, and imports only torch, transformers
-and its own modules, in the form `from .module import name`.
+This code travels with checkpoints, flattened by `remote_code`. So its file names are unique, and it imports only
+torch, transformers and its own modules, in the form `from .path.module import name`.
 """
 
 from transformers import AutoConfig, AutoModel, AutoModelForTimeSeriesPrediction
 
-from .attention import AFAAttention
+from .attention.dynamics import Dynamics
+from .attention.functional import afa_attention
+from .attention.layer import AFAAttention
 from .configuration_afa import AFAConfig
-from .dynamics import Dynamics
-from .functional import afa_attention
 from .modeling_afa import AFAModel
 from .modeling_estimation import AFAForStateEstimation
 from .modeling_forecast import AFAForTimeSeriesPrediction

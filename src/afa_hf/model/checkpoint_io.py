@@ -1,14 +1,14 @@
 """How AFA models load, save and travel: safetensors only, and with their code when they leave home."""
 
 import os
-import shutil
 from pathlib import Path
 from typing import Any
 
 from huggingface_hub.errors import StrictDataclassError
 from safetensors import SafetensorError
 from transformers import PreTrainedModel
-from transformers.dynamic_module_utils import get_relative_import_files
+
+from .remote_code import copy_code
 
 _CONFIG = {"AutoConfig": "configuration_afa.AFAConfig"}
 _BACKBONE = _CONFIG | {"AutoModel": "modeling_afa.AFAModel"}
@@ -58,17 +58,10 @@ class PortableModel(PreTrainedModel):
         if getattr(self.config, "auto_map", None) and self.should_save_on_this_rank(is_main_process):
             # A loaded map may name anyone's code. What is saved is the code that is running.
             self.attach_code()
-            _copy_code(self.config.auto_map, Path(save_directory))
+            copy_code(self.config.auto_map, Path(save_directory))
         super().save_pretrained(save_directory, *args, **kwargs)
 
     def push_to_hub(self, repo_id: str, *, private: bool | None = True, **kwargs: Any) -> Any:
         """As in Transformers, except that the code goes too and a new repository is private by default."""
         self.attach_code()
         return super().push_to_hub(repo_id, private=private, **kwargs)
-
-
-def _copy_code(auto_map: dict[str, str], folder: Path) -> None:
-    entries = {Path(__file__).with_name(f"{target.partition('.')[0]}.py") for target in auto_map.values()}
-    folder.mkdir(parents=True, exist_ok=True)
-    for source in entries | {Path(file) for entry in entries for file in get_relative_import_files(entry)}:
-        shutil.copyfile(source, folder / source.name)

@@ -7,7 +7,7 @@ from typing import Any
 from huggingface_hub.dataclasses import strict
 from transformers import PreTrainedConfig
 
-from .attention import ATTENTION_OPTIONS, check_attention_settings
+from .attention.layer import ATTENTION_OPTIONS, check_attention_settings
 
 FORMAT_VERSION = 1
 

@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from torch.nn.functional import gelu, scaled_dot_product_attention
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from .attention import AFAAttention
-from .cache import AFACache
+from .attention.cache import AFACache
+from .attention.layer import AFAAttention
 from .configuration_afa import AFAConfig
 from .precision import as_float64
 

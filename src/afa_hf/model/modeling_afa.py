@@ -5,49 +5,18 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 from transformers.utils.output_capturing import capture_outputs
 
-from .attention import AFAAttention
-from .cache import AFACache
-from .checkpoint_io import PortableModel
+from .attention.cache import AFACache
+from .attention.layer import AFAAttention
 from .configuration_afa import AFAConfig
-from .inputs import Inputs, gather_inputs
+from .forecaster.inputs import Inputs, gather_inputs
+from .forecaster.timeline import SLOTS
+from .forecaster.tokens import TOKEN_WIDTH, Tokens, rows_to_channels, tokenize
 from .layers import AFALayer, FeedForward, ZeroLinear, head_clocks
-from .learned_dynamics import LearnedDynamics
+from .modeling_base import AFAPreTrainedModel
 from .precision import for_network, full_precision
-from .timeline import SLOTS
-from .tokens import TOKEN_WIDTH, Tokens, rows_to_channels, tokenize
-
-
-class AFAPreTrainedModel(PortableModel):
-    config: AFAConfig
-    base_model_prefix = "model"
-    main_input_name = "past_values"
-    input_modalities = "time"
-    supports_gradient_checkpointing = True
-    accepts_loss_kwargs = False
-    _no_split_modules = ["AFALayer"]  # noqa: RUF012
-    # A frequency rounded to half precision puts distant tokens out of phase.
-    _keep_in_fp32_modules_strict = ["dynamics"]  # noqa: RUF012
-
-    def __init__(self, config: AFAConfig) -> None:
-        # Overrides passed to `from_pretrained` have not been checked yet.
-        config.validate()
-        super().__init__(config)
-
-    @torch.no_grad()
-    def _init_weights(self, module: nn.Module) -> None:
-        if isinstance(module, LearnedDynamics):
-            for name, value in module.initial_values().items():
-                init.copy_(getattr(module, name), value)
-        elif isinstance(module, nn.Linear):
-            init.normal_(module.weight, std=0.0 if isinstance(module, ZeroLinear) else 0.7 * module.in_features**-0.5)
-            if module.bias is not None:
-                init.zeros_(module.bias)
-        else:
-            super()._init_weights(module)
 
 
 @dataclass

@@ -11,16 +11,15 @@ from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
 from .configuration_afa import AFAConfig
-from .estimator_inputs import Record, gather_record
-from .modeling_afa import AFAPreTrainedModel
-from .modeling_forecast import AFASampleOutput
-from .polar_chart import polar_cov
+from .estimator.estimator_inputs import EstimatorInputs, gather_record
+from .estimator.kalman_filter import Belief, Readings, Track, apply, negative_log_likelihood, run_filter, shift_cov
+from .estimator.polar_chart import polar_cov
+from .estimator.reweighting import Reweighting
+from .estimator.smoothing import sample_track, smooth_track
+from .estimator.state_space import LearnedSystem, System
+from .estimator.stream_state import AFAStreamState
+from .modeling_base import AFAPreTrainedModel, AFASampleOutput
 from .precision import full_precision
-from .recurrent import Belief, Readings, Track, apply, negative_log_likelihood, run_filter, shift_cov
-from .reweighting import Reweighting
-from .smoothing import sample_track, smooth_track
-from .state_space import LearnedSystem, System
-from .stream_state import AFAStreamState
 
 ESTIMATOR_TYPES = ("isotropic", "radial_tangential", "kalman")
 
@@ -259,7 +258,7 @@ def _recentred(belief: Belief, estimate: Tensor) -> Belief:
     return Belief(estimate, belief.cov + distance[..., :, None] * distance[..., None, :])
 
 
-def _estimates(system: System, prior: Belief, posterior: Belief, record: Record) -> dict[str, Any]:
+def _estimates(system: System, prior: Belief, posterior: Belief, record: EstimatorInputs) -> dict[str, Any]:
     readings, predicted = record.readings, system.signal(prior.mean)
     cov = prior.cov
     if system.polar_reading_var is not None:

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 from transformers.utils import ModelOutput, can_return_tuple
 
+from .arguments import expect_shape, observed_only
 from .configuration_afa import AFAConfig
-from .head import QuantileHead
-from .inputs import expect_shape, gather_inputs, observed_only
-from .modeling_afa import AFAModel, AFAPreTrainedModel
+from .forecaster.head import QuantileHead
+from .forecaster.inputs import gather_inputs
+from .forecaster.sampling import correlated_scores, error_process
+from .forecaster.tokens import Tokens, channels_to_rows, rows_to_channels
+from .modeling_afa import AFAModel
+from .modeling_base import AFAPreTrainedModel, AFASampleOutput
 from .precision import for_network
 from .quantiles import pinball_loss, values_at_scores
-from .sampling import correlated_scores, error_process
-from .tokens import Tokens, channels_to_rows, rows_to_channels
 
 
 @dataclass
@@ -40,13 +42,6 @@ class AFAForecastOutput(ModelOutput):
     attentions: tuple[Tensor, ...] | None = None
     loss_sums: Tensor | None = None
     num_targets: Tensor | None = None
-
-
-@dataclass
-class AFASampleOutput(ModelOutput):
-    """`sequences` is (B, S, H, C), in the user's units."""
-
-    sequences: Tensor | None = None
 
 
 class AFAForTimeSeriesPrediction(AFAPreTrainedModel):

@@ -11,6 +11,7 @@ import torch
 from tqdm.auto import tqdm
 
 from afa_hf.data.series import Series
+from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.model.precision import float64_device
 from afa_hf.model.quantiles import interpolate_quantiles
@@ -37,7 +38,7 @@ class _Job:
 
 def check_levels(config: AFAConfig, levels: Sequence[float]) -> None:
     if not len(levels) or len(set(levels)) < len(levels):
-        raise ValueError(f"Give one or more quantile levels, each once, not {list(levels)}.")
+        raise InputError(f"Give one or more quantile levels, each once, not {list(levels)}.")
     interpolate_quantiles(torch.zeros(len(config.quantile_levels)), config.quantile_levels, levels)
 
 
@@ -50,7 +51,7 @@ def forecast_series(
     """The quantiles (H, C, Q) for each request, in float64; NaN for a target that has no observations."""
     check_levels(model.config, quantile_levels)
     if batch_size < 1:
-        raise ValueError(f"batch_size must be at least 1, not {batch_size}.")
+        raise InputError(f"batch_size must be at least 1, not {batch_size}.")
     answers = [
         np.full((len(request.future_times), request.series.values.shape[1], len(quantile_levels)), np.nan)
         for request in requests

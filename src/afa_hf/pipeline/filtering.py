@@ -10,16 +10,17 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from afa_hf.data.durations import describe_seconds
 from afa_hf.data.notes import note
-from afa_hf.data.records import ESTIMATES, Estimate, SensorRecord
+from afa_hf.data.sensor_records import ESTIMATES, Estimate, SensorRecord
 from afa_hf.data.series import first_few
-from afa_hf.evaluation.estimator_report import report_fit
+from afa_hf.data.time.durations import describe_seconds
+from afa_hf.errors import InputError
+from afa_hf.estimation.fit_report import report_fit
+from afa_hf.estimation.fitting import MIN_READINGS, fit_estimator
+from afa_hf.hub.checkpoints import load_strict
+from afa_hf.hub.estimator_folders import find_estimators, save_folders
+from afa_hf.hub.output_folder import publish
 from afa_hf.model import AFAForStateEstimation
-from afa_hf.pipeline.checkpoints import load_whole
-from afa_hf.pipeline.estimator_folders import find_estimators, save_folders
-from afa_hf.training.estimator import MIN_READINGS, fit_estimator
-from afa_hf.training.output_folder import publish
 
 # A longer record is cut into windows that run side by side. Each sees this many readings beyond its own rows.
 LONGEST_WHOLE, WINDOW, MARGIN = 8192, 2048, 512
@@ -37,12 +38,12 @@ def filter_records(
 ) -> list[Estimate]:
     """`estimator` is one for all the records, the name of saved ones, or None to fit them."""
     if estimator is not None and (attention_type or save_to):
-        raise ValueError("An attention type and a folder to save in are for fitting. Drop them, or the estimator.")
+        raise InputError("An attention type and a folder to save in are for fitting. Drop them, or the estimator.")
     folders = save_folders(records, save_to, overwrite)
     if isinstance(estimator, str | Path):
         checkpoints = find_estimators(records, estimator)
         loaded = {
-            checkpoint: load_whole(AFAForStateEstimation, checkpoint) for checkpoint in dict.fromkeys(checkpoints)
+            checkpoint: load_strict(AFAForStateEstimation, checkpoint) for checkpoint in dict.fromkeys(checkpoints)
         }
         models: list[AFAForStateEstimation | None] = [loaded[checkpoint] for checkpoint in checkpoints]
     else:
@@ -64,7 +65,7 @@ def filter_records(
 def _check_fittable(records: Sequence[SensorRecord]) -> None:
     """Before the first of what may be many slow fits."""
     if short := [record.name for record in records if (~np.isnan(record.values)).sum(0).min() < MIN_READINGS]:
-        raise ValueError(
+        raise InputError(
             f"Fitting an estimator takes at least {MIN_READINGS} readings, which is more than there are of "
             f"{first_few(short)}. Leave such series out, or use an estimator that was fitted to similar data."
         )
@@ -83,12 +84,12 @@ def _check_suits(model: AFAForStateEstimation, record: SensorRecord) -> None:
     config = model.config
     if config.time_unit not in (None, record.time_unit):
         fitted, given = ("dates", "plain numbers")[:: 1 if config.time_unit == "seconds" else -1]
-        raise ValueError(f"This estimator was fitted to times that are {fitted}, but these are {given}. Fit a new one.")
+        raise InputError(f"This estimator was fitted to times that are {fitted}, but these are {given}. Fit a new one.")
     names = [str(name) for name in record.target_names]
     is_reordered = names != config.target_names and sorted(names) == sorted(config.target_names or ())
     if config.num_input_channels not in (1, len(names)) or is_reordered:
         expected = config.target_names or f"{config.num_input_channels} targets"
-        raise ValueError(f"This estimator reads {expected} together, not {names}. Name its targets, in that order.")
+        raise InputError(f"This estimator reads {expected} together, not {names}. Name its targets, in that order.")
 
 
 def _summary(model: AFAForStateEstimation) -> str:

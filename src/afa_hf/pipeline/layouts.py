@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.clocks import to_timestamps
-from afa_hf.data.durations import DurationLike, parse_duration
 from afa_hf.data.limits import MAX_ROWS, check_limit
 from afa_hf.data.notes import warn
 from afa_hf.data.rows import read_instants
-from afa_hf.data.spacing import find_clock
+from afa_hf.data.time.clocks import to_timestamps
+from afa_hf.data.time.durations import DurationLike, parse_duration
+from afa_hf.data.time.spacing import find_clock
+from afa_hf.errors import InputError
 
 TIME, TARGET, ID = "timestamp", "target", "item_id"
 
@@ -33,9 +34,9 @@ def as_table(
             data = data.reset_index(names=TIME)
     if not isinstance(data, pd.DataFrame):
         cure = " Pick one split, as in dataset['train']." if type(data).__name__ == "DatasetDict" else ""
-        raise ValueError(f"Expected a DataFrame, a Series or a datasets.Dataset, not {type(data).__name__}.{cure}")
+        raise InputError(f"Expected a DataFrame, a Series or a datasets.Dataset, not {type(data).__name__}.{cure}")
     if data.columns.has_duplicates:
-        raise ValueError(f"Column {data.columns[data.columns.duplicated()][0]!r} occurs twice. Rename or drop one.")
+        raise InputError(f"Column {data.columns[data.columns.duplicated()][0]!r} occurs twice. Rename or drop one.")
 
     table = _index_as_columns(data)
     nested = [name for name in table if len(table) and isinstance(table[name].iloc[0], list | np.ndarray)]
@@ -57,7 +58,7 @@ def _unnest(
     id_column = id_column or next((name for name in (ID, "id", "series_id", "unique_id") if name in table), ID)
     ids = table[id_column] if id_column in table else pd.Series(range(len(table)))
     if ids.duplicated().any():
-        raise ValueError(
+        raise InputError(
             f"Each row holds a whole series, but the id {ids[ids.duplicated()].iloc[0]!r} has several rows. "
             "Keep one row for each id, or name another id_column."
         )
@@ -73,7 +74,7 @@ def _unnest(
     lengths = [len(cell) for cell in columns[main]]
     check_limit(sum(lengths), MAX_ROWS, "readings", "Select fewer series at a time.")
     if TARGET in columns and [len(cell) for cell in columns[TARGET]] != lengths:
-        raise ValueError(f"The lists in {TIME!r} and {TARGET!r} differ in length. Give each value its timestamp.")
+        raise InputError(f"The lists in {TIME!r} and {TARGET!r} differ in length. Give each value its timestamp.")
     flat: dict[str, Any] = {id_column: ids.repeat(lengths).array}
     for name, cells in columns.items():
         if [len(cell) for cell in cells] == lengths:  # other lists are static features

@@ -14,14 +14,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.clocks import from_wall
 from afa_hf.data.columns import Columns, find_time_column, match_column
-from afa_hf.data.durations import YEAR, DurationLike, parse_duration
 from afa_hf.data.limits import LAST_YEAR, MAX_FORECAST_ROWS, MAX_HORIZON, check_dates, check_limit
 from afa_hf.data.notes import note, warn
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
 from afa_hf.data.series import Series, count_steps, first_few, in_series, split_series
-from afa_hf.pipeline.checkpoints import TableSettings
+from afa_hf.data.time.clocks import from_wall
+from afa_hf.data.time.durations import YEAR, DurationLike, parse_duration
+from afa_hf.errors import InputError
+from afa_hf.hub.checkpoints import TableSettings
 
 if TYPE_CHECKING:
     from afa_hf.model import AFAConfig
@@ -37,7 +38,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class ForecastPlan:
     """The requests for one table, and what is needed to label their answers."""
 
     columns: Columns
@@ -75,7 +76,7 @@ def plan_forecast(
     horizon: DurationLike | None = None,
     season: DurationLike | None = None,
     freq: DurationLike | None = None,
-) -> Plan:
+) -> ForecastPlan:
     """Plan forecasts at the times of `future_df`, or else for `horizon` after each series' last observation."""
     if horizon is None and future_df is None:
         horizon = config.prediction_length
@@ -95,7 +96,7 @@ def plan_forecast(
     requests = [_request(series, futures[series.id]) for series in found if series.id in futures]
     _check_known_covariates(requests, known)
     id_dtype = None if columns.id is None else df[columns.id].dtype
-    plan = Plan(columns, id_dtype, requests, [futures[request.series.id].instants for request in requests])
+    plan = ForecastPlan(columns, id_dtype, requests, [futures[request.series.id].instants for request in requests])
     _report_doubts(plan)
     return plan
 
@@ -103,20 +104,20 @@ def plan_forecast(
 def _model_covariates(config: AFAConfig | TableSettings, df: pd.DataFrame, columns: Columns) -> tuple[str, ...]:
     given = list(columns.covariates)
     if given and not config.num_past_covariates:
-        raise ValueError(
+        raise InputError(
             f"This model takes no covariates, so it cannot use {given}. "
             "Leave them out, or train a model that does with `afa train --covariates`."
         )
     if not config.covariate_names:
         if len(given) != config.num_past_covariates:
-            raise ValueError(f"This model takes {config.num_past_covariates} covariates. Name them, in its order.")
+            raise InputError(f"This model takes {config.num_past_covariates} covariates. Name them, in its order.")
         return columns.covariates
     try:
         needed = tuple(match_column(df, name) for name in config.covariate_names)
     except ValueError as error:
-        raise ValueError(f"This model needs the covariates {config.covariate_names}. {error}") from None
+        raise InputError(f"This model needs the covariates {config.covariate_names}. {error}") from None
     if unknown := [name for name in given if name not in needed]:
-        raise ValueError(
+        raise InputError(
             f"This model takes the covariates {config.covariate_names}, so it cannot use {unknown}. "
             "Leave them out, or train a model that does with `afa train --covariates`."
         )
@@ -128,7 +129,7 @@ def _with_observations(found: list[Series]) -> list[Series]:
     names = [_name(series, target) for series in found for target in targets if not series.has_values(target)]
     kept = [series for series in found if any(map(series.has_values, targets))]
     if not kept:
-        raise ValueError(f"There is nothing to forecast from: no observations of {first_few(names)}.")
+        raise InputError(f"There is nothing to forecast from: no observations of {first_few(names)}.")
     if names:
         warn(f"No observations, and so no forecast, of {first_few(names)}.")
     return kept
@@ -148,13 +149,13 @@ def _continuation(series: Series, steps: int, num_known: int) -> _Future:
     if last.dtype.kind == "M":
         year = pd.Timestamp(last[0]).year + steps * series.spacing / series.clock.from_seconds(YEAR)
         if year >= LAST_YEAR - 1:
-            raise ValueError(f"The horizon reaches the year {year:.0f}{in_series(series.id)}. Ask for a shorter one.")
+            raise InputError(f"The horizon reaches the year {year:.0f}{in_series(series.id)}. Ask for a shorter one.")
     return _Future(series.clock.following(last, series.spacing, steps), np.full((steps, num_known), np.nan))
 
 
 def _first_rows(future: _Future, steps: int | None, id: Hashable) -> _Future:
     if steps is not None and steps > len(future.instants):
-        raise ValueError(
+        raise InputError(
             f"The horizon is {steps:,} steps, but only {len(future.instants):,} future times are given"
             f"{in_series(id)}. Leave the horizon out to forecast just those."
         )
@@ -177,7 +178,7 @@ def _read_futures(
     instants = _like_history(*read_instants(future_df[time_column]), found[0])
     order, groups = group_rows(None if id_column is None else future_df[id_column], instants)
     if not len(order):
-        raise ValueError("The table of future times has none. Give it a row for each time to forecast.")
+        raise InputError("The table of future times has none. Give it a row for each time to forecast.")
     covariates = np.full((len(order), len(known)), np.nan)
     for position, name in enumerate(known):
         if column := _find_column(future_df, name):
@@ -194,7 +195,7 @@ def _read_futures(
         return {series.id: given["None"] for series in found}
     futures = {series.id: given.pop(str(series.id)) for series in found if str(series.id) in given}
     if not futures:
-        raise ValueError(f"No series with observations has any of the future times' ids: {first_few(list(given))}.")
+        raise InputError(f"No series with observations has any of the future times' ids: {first_few(list(given))}.")
     if given:
         warn(f"No history, and so no forecast, for series {first_few(list(given))}.")
     if len(futures) < len(found):
@@ -205,9 +206,9 @@ def _read_futures(
 
 def _like_history(instants: np.ndarray, zone: tzinfo | None, series: Series) -> np.ndarray:
     if (instants.dtype.kind == "M") != (series.instants.dtype.kind == "M"):
-        raise ValueError("The history's times and the future times must both be dates, or both be plain numbers.")
+        raise InputError("The history's times and the future times must both be dates, or both be plain numbers.")
     if zone is not None and series.clock.zone is None:
-        raise ValueError("The future times have a time zone but the history has none. Give it one with --timezone.")
+        raise InputError("The future times have a time zone but the history has none. Give it one with --timezone.")
     return from_wall(instants, series.clock.zone) if zone is None else instants
 
 
@@ -233,7 +234,7 @@ def _check_known_covariates(requests: list[Request], known: Sequence[str]) -> No
     for position, name in enumerate(known):
         missing = np.isnan(np.concatenate([covariates[:, position] for covariates in given]))
         if missing.all():
-            raise ValueError(
+            raise InputError(
                 f"This model needs the future values of {name!r}. Give them beside the times to forecast (--at, or "
                 "future_df), or in rows with an empty target at the end of the table."
             )
@@ -241,7 +242,7 @@ def _check_known_covariates(requests: list[Request], known: Sequence[str]) -> No
             warn(f"{name!r} is unknown at {missing.sum():,} of {len(missing):,} future times, and is ignored there.")
 
 
-def _report_doubts(plan: Plan) -> None:
+def _report_doubts(plan: ForecastPlan) -> None:
     doubts = defaultdict(list)
     for request, future_instants in zip(plan.requests, plan.future_instants, strict=True):
         series = request.series

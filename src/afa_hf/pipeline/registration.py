@@ -3,7 +3,7 @@
 from transformers import AutoModelForTimeSeriesPrediction
 from transformers.pipelines import PIPELINE_REGISTRY
 
-from afa_hf.pipeline.forecast import AFAPipeline
+from afa_hf.pipeline.afa_pipeline import AFAPipeline
 
 TASK = "time-series-forecasting"
 

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.clocks import to_timestamps
 from afa_hf.data.forecasts import Forecast
 from afa_hf.data.series import in_series
-from afa_hf.pipeline.planning import Plan
+from afa_hf.data.time.clocks import to_timestamps
+from afa_hf.errors import InputError
+from afa_hf.pipeline.planning import ForecastPlan
 
 
 def with_median(levels: Sequence[float]) -> list[float]:
@@ -18,11 +19,11 @@ def with_median(levels: Sequence[float]) -> list[float]:
 
 
 def label_forecasts(
-    plan: Plan, answers: Sequence[np.ndarray], levels: Sequence[float], lower_bound: float | None
+    plan: ForecastPlan, answers: Sequence[np.ndarray], levels: Sequence[float], lower_bound: float | None
 ) -> list[Forecast]:
     """A forecast for each target that has observations, from `answers` (H, C, Q) at `with_median(levels)`."""
     if lower_bound is not None and not lower_bound < math.inf:
-        raise ValueError(f"The lower bound must be a finite number, not {lower_bound}.")
+        raise InputError(f"The lower bound must be a finite number, not {lower_bound}.")
     levels, median = tuple(levels), with_median(levels).index(0.5)
     forecasts = []
     for request, instants, answer in zip(plan.requests, plan.future_instants, answers, strict=True):
@@ -38,7 +39,7 @@ def label_forecasts(
     return forecasts
 
 
-def forecast_table(plan: Plan, forecasts: Sequence[Forecast], time_name: str | None = None) -> pd.DataFrame:
+def forecast_table(plan: ForecastPlan, forecasts: Sequence[Forecast], time_name: str | None = None) -> pd.DataFrame:
     """One row for each series, target and time, in that order."""
     lengths = [len(forecast.instants) for forecast in forecasts]
     instants = np.concatenate([forecast.instants for forecast in forecasts])
@@ -54,5 +55,5 @@ def forecast_table(plan: Plan, forecasts: Sequence[Forecast], time_name: str | N
         ids = pd.Series([forecast.series.id for forecast in forecasts], dtype=plan.id_dtype)
         columns.insert(0, (plan.columns.id, ids.repeat(lengths).reset_index(drop=True)))
     if len(dict(columns)) < len(columns):
-        raise ValueError(f"The result would have the columns {[name for name, _ in columns]}. Rename the repeated one.")
+        raise InputError(f"The result would have the columns {[name for name, _ in columns]}. Rename the repeated one.")
     return pd.DataFrame(dict(columns))

@@ -25,10 +25,10 @@ from afa_hf.data.corpus import to_dataset
 from afa_hf.data.notes import note, warn
 from afa_hf.data.series import Series
 from afa_hf.data.streaming import WindowStream
-from afa_hf.data.windows import Windows
+from afa_hf.data.training_windows import Windows
 from afa_hf.evaluation.holdout import report_holdout
+from afa_hf.hub.output_folder import PROGRESS, last_save, open_progress, publish
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
-from afa_hf.training.output_folder import PROGRESS, last_save, open_progress, publish
 from afa_hf.training.processes import on_main_process, prefers_cpu
 from afa_hf.training.run import TrainingRun
 from afa_hf.training.setup import build_model

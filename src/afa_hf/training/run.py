@@ -8,7 +8,8 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from afa_hf.data.windows import Split
+from afa_hf.data.training_windows import Split
+from afa_hf.errors import InputError
 
 
 class TrainingRun(BaseModel):
@@ -47,7 +48,7 @@ class TrainingRun(BaseModel):
         """The windows in one forward pass."""
         parts = num_processes * self.gradient_accumulation_steps
         if self.batch_size % parts:
-            raise ValueError(
+            raise InputError(
                 f"A batch of {self.batch_size} cannot be split evenly over {num_processes} process(es) and "
                 f"{self.gradient_accumulation_steps} accumulation step(s). Set batch_size to a multiple of {parts}."
             )
@@ -61,16 +62,16 @@ def load_run(paths: Sequence[str | Path] = (), **overrides: Any) -> TrainingRun:
         try:
             content = yaml.safe_load(Path(path).read_bytes()) or {}
         except yaml.YAMLError as error:
-            raise ValueError(f"{path} is not valid YAML: {error}") from None
+            raise InputError(f"{path} is not valid YAML: {error}") from None
         if not isinstance(content, dict) or not isinstance(content.get("model", {}), dict):
-            raise ValueError(f"{path} must hold settings as 'name: value', with the model's indented under 'model:'.")
+            raise InputError(f"{path} must hold settings as 'name: value', with the model's indented under 'model:'.")
         check_names(content, TrainingRun.model_fields, f"setting in {path}")
         settings |= content | {"model": settings["model"] | content.get("model", {})}
     try:
         return TrainingRun(**settings | {name: value for name, value in overrides.items() if value is not None})
     except ValidationError as error:
         problem = error.errors()[0]
-        raise ValueError(f"Bad {problem['loc'][0]} {problem['input']!r}. {problem['msg']}.") from None
+        raise InputError(f"Bad {problem['loc'][0]} {problem['input']!r}. {problem['msg']}.") from None
 
 
 def check_names(given: Iterable[str], known: Iterable[str], what: str) -> None:
@@ -79,4 +80,4 @@ def check_names(given: Iterable[str], known: Iterable[str], what: str) -> None:
         if name not in names:
             close = difflib.get_close_matches(str(name), names, n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(names)}."
-            raise ValueError(f"Unknown {what}: {name!r}. {hint}")
+            raise InputError(f"Unknown {what}: {name!r}. {hint}")

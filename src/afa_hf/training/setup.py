@@ -9,7 +9,8 @@ from huggingface_hub.errors import StrictDataclassError
 
 from afa_hf.data.provenance import training_marks
 from afa_hf.data.series import Series
-from afa_hf.data.windows import Split
+from afa_hf.data.training_windows import Split
+from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.training.run import check_names
 
@@ -35,7 +36,7 @@ def build_model(
     inherited = {} if base is None else {name: getattr(base.config, name) for name in SETTABLE}
     for name in ARCHITECTURE:
         if base is not None and settings.get(name, inherited[name]) != inherited[name]:
-            raise ValueError(
+            raise InputError(
                 f"The checkpoint to start from has {name}={inherited[name]!r}, not {settings[name]!r}. "
                 "Add --from scratch to train a model of another shape."
             )
@@ -45,7 +46,7 @@ def build_model(
     try:
         config = AFAConfig(**fields)
     except StrictDataclassError as error:
-        raise ValueError(f"Bad model setting. {error.__cause__ or error}") from None
+        raise InputError(f"Bad model setting. {error.__cause__ or error}") from None
     model = AFAForTimeSeriesPrediction(config)
     if base is not None:
         _inherit(model, base)
@@ -72,7 +73,7 @@ def _table_fields(series: Sequence[Series], horizon: int, split: Split) -> dict[
     )
     for name, column in zip(first.covariate_names, training.T, strict=True):
         if np.isnan(column).all():
-            raise ValueError(f"The covariate {name!r} has no values in the training period. Leave it out.")
+            raise InputError(f"The covariate {name!r} has no values in the training period. Leave it out.")
     spread = np.nanstd(training, axis=0)
     return fields | {
         "covariate_names": list(first.covariate_names),

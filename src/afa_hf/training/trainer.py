@@ -11,10 +11,10 @@ from transformers import TrainingArguments
 from transformers.trainer_utils import EvalLoopOutput
 
 from afa_hf.data.notes import warn
-from afa_hf.hub.trainer import HubTrainer
 from afa_hf.model import AFAForStateEstimation
 from afa_hf.model.precision import has_float64
 from afa_hf.training.collation import collate_windows
+from afa_hf.training.hub_trainer import HubTrainer
 
 UNDECAYED = frozenset({"dynamics", "system", "reweighting"})
 

@@ -17,7 +17,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from afa_hf.data.reading import limits, read_table
+from afa_hf.data.reading import file_limits as limits
+from afa_hf.data.reading import read_table
 
 HEADER = "date,site,flow\n"
 ROWS = "2024-01-13,Zürich,1.5\n2024-01-14,Zürich,\n2024-01-15,Bern,-1200.25\n"

@@ -7,6 +7,7 @@ import numpy as np
 
 from afa_hf.data.reading.cells import CLOCK, is_datum, is_missing, is_timestamp
 from afa_hf.data.reading.layout import SAMPLE_ROWS, find_layout
+from afa_hf.errors import InputError
 
 Splitter = Callable[[str], list[str]]
 
@@ -33,7 +34,7 @@ def separate_with_tabs(text: str) -> str:
     if split is None:
         width = len(_WORD.findall(table[0]))
         odd = next(number for number in data if len(_WORD.findall(lines[number])) != width)
-        raise ValueError(
+        raise InputError(
             f"Line {odd + 1} has more or fewer cells than the first line of the table, and the columns do not line up. "
             "Write NA for missing values and quote text with spaces, or separate the columns with commas."
         )

@@ -13,10 +13,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from afa_hf.data.notes import warn
-from afa_hf.data.reading import limits
+from afa_hf.data.reading import file_limits
 from afa_hf.data.reading.aligned import separate_with_tabs
 from afa_hf.data.reading.cells import is_datum, is_timestamp
 from afa_hf.data.reading.layout import SAMPLE_ROWS, Row, as_cells, find_layout, name_columns
+from afa_hf.errors import InputError
 
 _SAMPLE_BYTES = 2**20
 _SPACES = " "
@@ -26,7 +27,7 @@ _COMMENT_MARK = re.compile(r"^#+\s*(?=[^\d\s])")  # A header is often written as
 
 def read_delimited(text: bytes) -> tuple[pd.DataFrame, str]:
     """The table in UTF-8 `text`, and its separator."""
-    limits.check_shape(text.count(b"\n"), 1)
+    file_limits.check_shape(text.count(b"\n"), 1)
     delimiter = _find_delimiter(_first_lines(text))
     if delimiter == _SPACES:
         text, delimiter = separate_with_tabs(text.decode()).encode(), "\t"
@@ -83,13 +84,13 @@ def _split(lines: Sequence[str], delimiter: str) -> tuple[list[Row], list[int]]:
             rows.append([_COMMENT_MARK.sub("", cell) for cell in cells[:1]] + cells[1:])
             line_counts.append(reader.line_num)
     except csv.Error as error:
-        raise ValueError(f"The text cannot be split into cells ({error}). Look for an unclosed quote.") from None
+        raise InputError(f"The text cannot be split into cells ({error}). Look for an unclosed quote.") from None
     return rows, line_counts
 
 
 def _read_body(text: memoryview, delimiter: str, width: int, first_line: int) -> pd.DataFrame:
     """Arrow reads the rows of the usual `width` at full speed; the few others go through Python."""
-    limits.check_shape(1, width)
+    file_limits.check_shape(1, width)
     # Arrow honours a quote only right after the separator.
     if delimiter != "\t" and re.search(f'{re.escape(delimiter)} +"'.encode(), text[:_SAMPLE_BYTES]):
         text = memoryview(re.sub(f'(?<={re.escape(delimiter)}) +"'.encode(), b'"', text))
@@ -110,14 +111,14 @@ def _read_body(text: memoryview, delimiter: str, width: int, first_line: int) ->
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         )
     except pa.ArrowInvalid as error:
-        raise ValueError(f"The text cannot be split into cells ({error}). Look for an unclosed quote.") from None
-    limits.check_shape(table.num_rows, width)
+        raise InputError(f"The text cannot be split into cells ({error}). Look for an unclosed quote.") from None
+    file_limits.check_shape(table.num_rows, width)
     lines = pd.RangeIndex(first_line, first_line + table.num_rows + len(ragged))
     body = pd.DataFrame({column: _trimmed(table[column]) for column in range(width)})
     body.index = lines.delete(np.fromiter(ragged, int) - first_line) if ragged else lines
     if ragged:
         rows = {line: _split([row], delimiter)[0][0] for line, row in ragged.items()}
-        limits.check_shape(len(lines), max(map(len, rows.values())))
+        file_limits.check_shape(len(lines), max(map(len, rows.values())))
         _warn_about_short_rows(rows, width)
         body = pd.concat([body, as_cells(list(rows.values()), rows)]).sort_index().astype("str")
     body.index.name = "line"
@@ -145,4 +146,4 @@ def _check_quotes(body: pd.DataFrame, delimiter: str) -> None:
         for line, cell in column[column.str.contains("\n", regex=False)].items():
             swallowed = [row.split(delimiter) for row in cell.split("\n")[1:]]
             if any(len(row) >= max(2, body.shape[1] - 1) and any(map(is_datum, row)) for row in swallowed):
-                raise ValueError(f"A quote opened on line {line} runs over the rows below. Close or remove it.")
+                raise InputError(f"A quote opened on line {line} runs over the rows below. Close or remove it.")

@@ -6,6 +6,7 @@ import re
 import charset_normalizer
 
 from afa_hf.data.notes import warn
+from afa_hf.errors import InputError
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,7 +24,7 @@ def to_utf8(data: bytes, encoding: str | None = None) -> bytes:
     if encoding:
         data = _decode(data, encoding).encode()
     elif len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > 16:
-        raise ValueError("This is not a table in a known format. Save it as CSV, Parquet, JSON Lines or xlsx.")
+        raise InputError("This is not a table in a known format. Save it as CSV, Parquet, JSON Lines or xlsx.")
     elif not data.isascii():
         try:
             data.decode()
@@ -49,9 +50,9 @@ def _decode(data: bytes, encoding: str) -> str:
     try:
         return data.decode(encoding)
     except LookupError:
-        raise ValueError(f"Unknown encoding {encoding!r}. Give --encoding a name such as utf-8 or cp1252.") from None
+        raise InputError(f"Unknown encoding {encoding!r}. Give --encoding a name such as utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
-        raise ValueError(f"Byte {error.start:,} is not valid {encoding}. Name the right one with --encoding.") from None
+        raise InputError(f"Byte {error.start:,} is not valid {encoding}. Name the right one with --encoding.") from None
 
 
 def _decode_legacy(data: bytes, first_bad_byte: int) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 from afa_hf.data.notes import note
 from afa_hf.data.reading.cells import first_cell, is_datum, is_missing, is_timestamp
 from afa_hf.data.reading.names import names_a_time
+from afa_hf.errors import InputError
 
 Row = Sequence[str]
 
@@ -35,7 +36,7 @@ def find_layout(rows: Sequence[Row]) -> Layout:
     key, fits = _key_column(rows)
     data = [index for index, fit in enumerate(fits) if fit]
     if not data:
-        raise ValueError("Found no rows of data. A table needs a column of times and a column of numbers.")
+        raise InputError("Found no rows of data. A table needs a column of times and a column of numbers.")
     filled = Counter(column for index in data for column, cell in enumerate(rows[index]) if cell)
     used = {column for column, count in filled.items() if count >= len(data) / 2}
     numeric = {column for column in used if is_datum(_cell(rows[data[len(data) // 2]], column))} | {key}
@@ -90,7 +91,7 @@ def name_columns(body: pd.DataFrame, rows: Sequence[Row], layout: Layout) -> pd.
         cells = body.loc[line].dropna()
         if sum(map(is_datum, cells)) > 1:  # Otherwise it is prose with commas in it.
             extra = body.loc[[line], cells.index[-1]].rename(None)
-            raise ValueError(
+            raise InputError(
                 f"{first_cell(extra, extra.notna())} lies beyond the {len(header)} columns of the header. "
                 "Name that column, or put quotes around values that contain the separator, such as decimal commas."
             )

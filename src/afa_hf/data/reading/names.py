@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from afa_hf.errors import InputError
+
 _DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha", "zeitstempel", "日期", "日付", "дата"}
 _TIME_WORDS = _DATE_WORDS | {"time", "zeit", "uhrzeit", "tijd", "heure", "hora", "epoch", "unix", "mjd", "jd", "hjd"}
 _TIME_NAMES = {"t", "ts", "ds", "dt", "period", "step", "timestep", "seconds", "days", "yyyymmdd", "yyyymm"}
@@ -26,7 +28,7 @@ _CALENDAR_NAMES = {
 }
 
 
-class UnknownColumnError(ValueError):
+class UnknownColumnError(InputError):
     """A column was named that the table does not have."""
 
 
@@ -65,7 +67,7 @@ def match_column(df: pd.DataFrame, name: str) -> str:
     if len(matches) == 1:
         return matches[0]
     if matches:
-        raise ValueError(f"{name!r} could mean any of the columns {listed(matches)}. Spell one exactly, or rename one.")
+        raise InputError(f"{name!r} could mean any of the columns {listed(matches)}. Spell one exactly, or rename one.")
     raise UnknownColumnError(f"There is no column {name!r}. The columns are {listed(df.columns, limit=40)}.")
 
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from afa_hf.data.notes import note
 from afa_hf.data.reading.cells import MISSING, NUMBER, first_cell, is_text, matches, mostly, sample
+from afa_hf.errors import InputError
 
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "wahr": 1.0, "falsch": 0.0}
 _TRUTH_WORD = f"(?i){'|'.join(_TRUTH)}"
@@ -31,7 +32,7 @@ class NumberReader:
         point_is_usual: bool = True,
     ) -> None:
         if decimal not in (None, *_SPELLING):
-            raise ValueError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+            raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
         self.decimal = decimal
         self.point_is_usual = point_is_usual
         self.na_values = [value.strip() for value in na_values]
@@ -92,7 +93,7 @@ class NumberReader:
         # Fixed decimals would never leave a bare 987, and trimmed ones would leave fewer than three somewhere.
         if doubtful.sum() >= 5 and matches(cells, r"[-+]?\d{3}").any():
             return "." if written == "," else ","
-        raise ValueError(
+        raise InputError(
             f"In {first_cell(cells, doubtful)} the {written!r} could mark decimals or thousands. "
             "Say which mark the decimals have: --decimal point or --decimal comma."
         )

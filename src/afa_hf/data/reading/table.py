@@ -13,9 +13,9 @@ from afa_hf.data.reading.delimited import read_delimited
 from afa_hf.data.reading.encoding import to_utf8
 from afa_hf.data.reading.names import listed, match_columns, names_a_date, names_a_time, names_an_id
 from afa_hf.data.reading.numbers import NumberReader, is_label
-from afa_hf.data.reading.records import is_json, read_json, read_parquet
-from afa_hf.data.reading.rows import keep_data_rows
 from afa_hf.data.reading.source import ZIP_MAGIC, read_bytes
+from afa_hf.data.reading.stray_rows import keep_data_rows
+from afa_hf.data.reading.structured import is_json, read_json, read_parquet
 from afa_hf.data.reading.time_columns import (
     JOINED_NAME,
     find_time_columns,
@@ -26,6 +26,7 @@ from afa_hf.data.reading.time_columns import (
 from afa_hf.data.reading.times import parse_clocks, parse_times
 from afa_hf.data.reading.workbook import read_workbook
 from afa_hf.data.reading.zones import warn_about_clock_changes
+from afa_hf.errors import InputError
 
 # 03.2024 and 2024.03 are months, and a spreadsheet trims October to 2024.1.
 _MONTH_WITH_POINT = r"(?:0?[1-9]|1[012])\.(?:19|20)\d\d|(?:1[789]|20)\d\d\.(?:0[1-9]|1[012]?)"
@@ -62,7 +63,7 @@ def read_table(
     """
     table, point_is_usual = _read_cells(read_bytes(source), encoding, sheet)
     if table.empty:
-        raise ValueError("The table has no rows. Export it again.")
+        raise InputError("The table has no rows. Export it again.")
     table = unfold_month_grid(table)
     time_columns = match_columns(table, time) or find_time_columns(table)
     table = keep_data_rows(table, time_columns)
@@ -108,12 +109,12 @@ def _read_cells(data: bytes, encoding: str | None, sheet: str | None) -> tuple[p
     if data.startswith(ZIP_MAGIC):
         return read_workbook(data, sheet), True
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("This is an old or password-protected Excel file. Save it as xlsx or CSV, without a password.")
+        raise InputError("This is an old or password-protected Excel file. Save it as xlsx or CSV, without a password.")
     text = to_utf8(data, encoding)
     if not text or text.isspace():
-        raise ValueError("The file is empty. Export it again.")
+        raise InputError("The file is empty. Export it again.")
     if re.match(rb"(?i)\s*<(?:!doctype|html|\?xml)", text):
-        raise ValueError("This is a web page or XML, not a table. Download the raw file, or save it as CSV.")
+        raise InputError("This is a web page or XML, not a table. Download the raw file, or save it as CSV.")
     if is_json(text):
         return read_json(text), True
     table, delimiter = read_delimited(text)
@@ -125,7 +126,7 @@ def _prepared_times(times: pd.Series, numbers: NumberReader) -> pd.Series:
     if holds_clocks(times):
         seconds = pd.Series(parse_clocks(times), index=times.index, name=times.name).dt.total_seconds()
         if (wrong := seconds.isna() | (seconds.diff() < 0)).any():
-            raise ValueError(
+            raise InputError(
                 f"{first_cell(times, wrong)} is a time of day that does not follow the one before. "
                 "Name the date column too, as in --time Date Time, or add one."
             )

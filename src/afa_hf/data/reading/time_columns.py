@@ -8,6 +8,7 @@ from afa_hf.data.notes import note
 from afa_hf.data.reading.cells import CLOCK, NUMBER, TIMESTAMP, ZONE, first_cell, is_text, mostly, sample
 from afa_hf.data.reading.dates import month_number
 from afa_hf.data.reading.names import calendar_part, listed, names_a_date, names_a_time, words
+from afa_hf.errors import InputError
 
 JOINED_NAME = "timestamp"
 _TIME_OF_DAY = re.compile(r"(?i)\d[:th]\d|\d ?[ap]m| \d+\.\d\d\.")
@@ -48,7 +49,7 @@ def join_time_columns(columns: pd.DataFrame) -> pd.Series:
     unnamed = [name for name in names if name not in (date, clock, *named.values())]
     parts = {part: text[name] for part, name in (named | dict(zip(wanted, unnamed, strict=False))).items()}
     if date is None and "year" not in parts:
-        raise ValueError(f"The columns {listed(names)} hold no date or year. Add that column to --time.")
+        raise InputError(f"The columns {listed(names)} hold no date or year. Add that column to --time.")
 
     joined = text[date] if date is not None else _spell_date(parts)
     if clock is not None:
@@ -134,7 +135,7 @@ def _best_undated(table: pd.DataFrame, clocks: list[str]) -> str:
         return first
     if table.shape[1] == 1 and rises(first):
         return first
-    raise ValueError(
+    raise InputError(
         f"Found no column of times among {listed(table.columns)}. Name it with --time, or add one: "
         "each row needs its own time."
     )
@@ -164,7 +165,7 @@ def _spell_date(parts: dict[str, pd.Series]) -> pd.Series:
     day = parts.get("day_of_year", parts.get("day", "1"))
     dates = pd.to_datetime(year + "-" + day, format="%Y-%j", errors="coerce")
     if dates.isna().any():
-        raise ValueError(f"{first_cell(year + '-' + day, dates.isna())} is not a year and a day of it. Correct it.")
+        raise InputError(f"{first_cell(year + '-' + day, dates.isna())} is not a year and a day of it. Correct it.")
     return dates.astype("str")
 
 

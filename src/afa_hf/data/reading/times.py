@@ -11,6 +11,7 @@ from afa_hf.data.notes import note
 from afa_hf.data.reading import zones
 from afa_hf.data.reading.cells import CLOCK, INTERVAL_END, ZONE, first_cell, mostly
 from afa_hf.data.reading.dates import read_dates
+from afa_hf.errors import InputError
 
 _PARTS = (
     rf"(?i)^(?P<date>.+?)(?:(?:(?:[t_:]|,? +)(?P<clock>{CLOCK})|t(?P<digits>\d{{2,6}})) ?(?P<zone>{ZONE})?)?"
@@ -48,7 +49,7 @@ def parse_times(
     if zone is None:
         return times
     if times.dtype.kind != "M":
-        raise ValueError(
+        raise InputError(
             f"The times in {column.name!r} are plain numbers, which have no zone. "
             "Drop --timezone, or say what they count with --time-format unix or excel."
         )
@@ -88,7 +89,7 @@ def _parse(column: pd.Series, day_first: bool | None, time_format: str | None, *
         return zones.from_offsets(clocks, minutes)
     if has_zone and not any(re.search(r"\d|(?i:^(?:z|utc)$)", name) for name in distinct):
         return clocks
-    raise ValueError(
+    raise InputError(
         f"{first_cell(text, np.isnan(minutes))} has no UTC offset, and the column does not settle it. "
         "Give every time an offset such as +01:00, or give none of them one and pass --timezone."
     )
@@ -125,7 +126,7 @@ def _date_order(text: pd.Series, readings: dict[str, np.ndarray], day_first: boo
     if day_first is None and not np.isnat(readings["year"]).any():
         spans = [np.ptp(readings[first]) for first in complete]
         if not spans or np.ptp(readings["year"]) < min(spans) / 2:
-            raise ValueError(
+            raise InputError(
                 f"{first_cell(text, readings['year'] != readings['day'])} may start with the year. If so, spell the "
                 "times out, as in --time-format %y-%m-%d; if not, pass --day-first or --month-first."
             )
@@ -138,7 +139,7 @@ def _date_order(text: pd.Series, readings: dict[str, np.ndarray], day_first: boo
         return "day"
     even = [first for first in complete if _evenly_spaced(readings[first])]
     if len(even) != 1:
-        raise ValueError(
+        raise InputError(
             f"{first_cell(text, differ)} could start with the day or the month, and no other row settles it. "
             "Pass --day-first or --month-first."
         )
@@ -160,7 +161,7 @@ def _from_numbers(numbers: pd.Series, time_format: str | None) -> pd.Series:
         # Serial numbers are saved with too few digits for anything finer than seconds.
         return _since("1899-12-30", (numbers.astype(float) * 86400).round() * 1e6, numbers)
     if time_format not in (None, "number"):
-        raise ValueError(f"Unknown time format {time_format!r}. Give unix, excel, number or a format such as %d/%m/%Y.")
+        raise InputError(f"Unknown time format {time_format!r}. Give unix, excel, number or a format such as %d/%m/%Y.")
     _refuse_unread(numbers, np.isinf(numbers))
     return numbers if time_format or (dates := _compact_dates(numbers)) is None else dates
 
@@ -193,7 +194,7 @@ def _from_format(column: pd.Series, time_format: str) -> pd.Series:
     text = column.astype("str").str.strip()
     times = pd.to_datetime(text, format=time_format, errors="coerce", utc="%z" in time_format)
     if times.isna().any():
-        raise ValueError(f"{first_cell(text, times.isna())} does not fit the format {time_format}. Correct either.")
+        raise InputError(f"{first_cell(text, times.isna())} does not fit the format {time_format}. Correct either.")
     return times
 
 
@@ -207,7 +208,7 @@ def _extract(text: pd.Series, pattern: str) -> pd.DataFrame:
 
 def _refuse_unread(column: pd.Series, unread: pd.Series | np.ndarray) -> None:
     if unread.any():
-        raise ValueError(
+        raise InputError(
             f"{first_cell(column, unread)} is not a time like the others. Correct it, name another column with --time, "
             "or give the spelling with --day-first, --month-first or --time-format."
         )

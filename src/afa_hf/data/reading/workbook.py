@@ -12,10 +12,11 @@ from typing import Any
 import pandas as pd
 
 from afa_hf.data.notes import note
-from afa_hf.data.reading import limits
+from afa_hf.data.reading import file_limits
 from afa_hf.data.reading.cells import is_datum, is_timestamp
 from afa_hf.data.reading.layout import SAMPLE_ROWS, Row, as_cells, find_layout, name_columns
 from afa_hf.data.reading.names import listed
+from afa_hf.errors import InputError
 
 
 def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
@@ -26,7 +27,7 @@ def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             rows = list(_rows(_named_sheet(book, sheet) if sheet else _data_sheet(book)))
     except (KeyError, OSError, SyntaxError, TypeError, zlib.error, zipfile.BadZipFile) as error:
-        raise ValueError(f"The workbook cannot be opened ({error}). Save it again as xlsx or CSV.") from error
+        raise InputError(f"The workbook cannot be opened ({error}). Save it again as xlsx or CSV.") from error
     layout = find_layout(rows[:SAMPLE_ROWS])
     body = as_cells(rows[layout.start :], range(layout.start + 1, len(rows) + 1))
     # A sheet's cells cannot slip sideways as text can, so one beyond the header is just a column without a name.
@@ -38,7 +39,7 @@ def _named_sheet(book: Any, name: str) -> Any:
     for sheet in book.worksheets:
         if sheet.title.strip().casefold() == name.strip().casefold():
             return sheet
-    raise ValueError(f"There is no sheet {name!r}. The sheets are {listed(book.sheetnames)}.")
+    raise InputError(f"There is no sheet {name!r}. The sheets are {listed(book.sheetnames)}.")
 
 
 def _data_sheet(book: Any) -> Any:
@@ -63,7 +64,7 @@ def _rows(sheet: Any) -> Iterator[Row]:
         while row and not row[-1]:
             row.pop()
         width = max(width, len(row))
-        limits.check_shape(count, width, limits.MAX_OBJECT_CELLS)
+        file_limits.check_shape(count, width, file_limits.MAX_OBJECT_CELLS)
         yield row
 
 

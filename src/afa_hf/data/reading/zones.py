@@ -9,6 +9,7 @@ import pandas as pd
 
 from afa_hf.data.notes import note, warn
 from afa_hf.data.reading.cells import first_cell
+from afa_hf.errors import InputError
 
 # Many zones keep the same clock. These are tried first, so that the one named in a note is a familiar one.
 _FAMILIAR_ZONES = (
@@ -39,7 +40,7 @@ def find_timezone(name: str) -> datetime.tzinfo:
         except (KeyError, ValueError, OSError):
             continue
     if np.isnan(minutes := offset_minutes(name)):
-        raise ValueError(f"Unknown time zone {name!r}. Give a name such as Europe/Berlin, or an offset such as +01:00.")
+        raise InputError(f"Unknown time zone {name!r}. Give a name such as Europe/Berlin, or an offset such as +01:00.")
     return _fixed(minutes)
 
 
@@ -53,7 +54,7 @@ def localize(clocks: pd.Series, zone: datetime.tzinfo) -> pd.Series:
         for first in (True, False)
     )
     if (skipped := summer.isna() & clocks.notna()).any():
-        raise ValueError(
+        raise InputError(
             f"{first_cell(clocks, skipped)} never happened in {zone}: the clocks went forward. "
             "If the logger ignores summer time, give its fixed offset, as in --timezone +01:00."
         )

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from afa_hf.data.synthetic.dice import Dice
 from afa_hf.data.synthetic.schedule import MAX_READINGS, Schedule, survivors, thin_queries, uneven_times
-from afa_hf.data.synthetic.seasons import by_cycle, draw_shape, peak, repeat, stock_shape
+from afa_hf.data.synthetic.seasonal_patterns import by_cycle, draw_shape, peak, repeat, stock_shape
 
 
 def draw_archetype(dice: Dice) -> tuple[Schedule, np.ndarray]:
@@ -21,17 +21,17 @@ def draw_archetype(dice: Dice) -> tuple[Schedule, np.ndarray]:
 def _economy(dice: Dice) -> tuple[Schedule, np.ndarray]:
     """Sales or visitors: growth that slows, booms that end, crises that pass, and a season in proportion."""
     period = dice.pick({1: 1, 4: 4, 12: 4})
-    context = round(period * dice.scale(*{1: (10, 45), 4: (4, 30), 12: (3.5, 28)}[period]))
+    context = round(period * dice.log_uniform(*{1: (10, 45), 4: (4, 30), 12: (3.5, 28)}[period]))
     count = context + max(8, 2 * period)
     years = np.arange(count) / period
 
     # All sizes are relative, and rates are per year.
-    volatility = dice.scale(0.015, 0.18)
-    unrest = np.exp(dice.uniform(0.1, 0.7) * dice.wander(count, period * dice.scale(1, 6)))
+    volatility = dice.log_uniform(0.015, 0.18)
+    unrest = np.exp(dice.uniform(0.1, 0.7) * dice.wander(count, period * dice.log_uniform(1, 6)))
     growth = dice.normal(0.035, 0.03) + volatility * dice.normal(0.1, 0.25)
-    growth += dice.scale(0.008, 0.05) * dice.wander(count, period * dice.scale(1.5, 15))
+    growth += dice.log_uniform(0.008, 0.05) * dice.wander(count, period * dice.log_uniform(1.5, 15))
     if dice.chance(0.3):
-        growth += dice.scale(0.04, 0.35) * np.exp(-years / dice.scale(2, 12))
+        growth += dice.log_uniform(0.04, 0.35) * np.exp(-years / dice.log_uniform(2, 12))
     for _ in range(dice.poisson(years[-1] / 30)):
         # A turning point: growth so far says less about what follows.
         turn = dice.integers(count)
@@ -39,18 +39,22 @@ def _economy(dice: Dice) -> tuple[Schedule, np.ndarray]:
     shocks = volatility * dice.uniform(0.2, 1) * unrest * dice.shocks(count, 0.6)
     level = np.cumsum(growth / period + shocks / math.sqrt(period))
     if dice.chance(0.6):
-        booms = _drain(dice.wander(count, period * dice.scale(0.4, 2.5), 0.5), period * dice.scale(0.2, 1.5))
-        level += volatility * dice.scale(0.5, 2.5) * booms
+        booms = _drain(
+            dice.wander(count, period * dice.log_uniform(0.4, 2.5), 0.5), period * dice.log_uniform(0.2, 1.5)
+        )
+        level += volatility * dice.log_uniform(0.5, 2.5) * booms
     if dice.chance(0.45):
-        sizes = dice.exponential(dice.scale(0.5, 3) * volatility, count) * np.where(dice.random(count) < 0.75, -1, 1)
-        crises = sizes * (dice.random(count) < dice.scale(0.04, 0.3) / period)
-        level += lfilter([1], [1, -math.exp(-1 / (period * dice.scale(0.08, 0.8)))], crises).clip(-1.2, 0.7)
+        sizes = dice.exponential(dice.log_uniform(0.5, 3) * volatility, count) * np.where(
+            dice.random(count) < 0.75, -1, 1
+        )
+        crises = sizes * (dice.random(count) < dice.log_uniform(0.04, 0.3) / period)
+        level += lfilter([1], [1, -math.exp(-1 / (period * dice.log_uniform(0.08, 0.8)))], crises).clip(-1.2, 0.7)
 
-    noise = volatility * dice.scale(0.05, 1.5) * period**0.2
+    noise = volatility * dice.log_uniform(0.05, 1.5) * period**0.2
     season = np.zeros(count)
     if period > 1 and dice.chance(0.75):
-        size = dice.scale(0.03, 0.6) if dice.chance(0.7) else dice.scale(0.005, 0.1)
-        noise = math.hypot(noise, size * dice.scale(0.02, 0.3))
+        size = dice.log_uniform(0.03, 0.6) if dice.chance(0.7) else dice.log_uniform(0.005, 0.1)
+        noise = math.hypot(noise, size * dice.log_uniform(0.02, 0.3))
         season = size * _steady_season(dice, years, draw_shape(dice, period).clip(-3, 3), period)
     if dice.chance(0.4):
         noise *= np.exp(-0.3 * (level - level.mean()).clip(-2, 2))  # what has grown large is steadier
@@ -64,22 +68,22 @@ def _economy(dice: Dice) -> tuple[Schedule, np.ndarray]:
 
 def _reservoir(dice: Dice) -> tuple[Schedule, np.ndarray]:
     """A well or a lake: the same smooth season every year, and rain that drains away."""
-    period = dice.pick({12: 1, 24.35: 4, 26.09: 1, 52.18: 2, dice.scale(10, 120): 2})
-    times = _field_times(dice, period * dice.scale(5, 40))
+    period = dice.pick({12: 1, 24.35: 4, 26.09: 1, 52.18: 2, dice.log_uniform(10, 120): 2})
+    times = _field_times(dice, period * dice.log_uniform(5, 40))
     count = int(times[-1]) + 2
     years = np.arange(count) / period
 
-    wetness = dice.scale(0.3, 8)
+    wetness = dice.log_uniform(0.3, 8)
     rain = (dice.gamma(wetness, 1, count) - wetness) * np.exp(dice.uniform(0, 0.6) * _wave(dice, years))
-    stored = _drain(rain, period * dice.scale(0.08, 1.2))
+    stored = _drain(rain, period * dice.log_uniform(0.08, 1.2))
     if dice.chance(0.6):
-        stored = _drain(stored, period * dice.scale(0.01, 0.12))
-    level = stored / stored.std() + dice.scale(0.3, 4) * (
+        stored = _drain(stored, period * dice.log_uniform(0.01, 0.12))
+    level = stored / stored.std() + dice.log_uniform(0.3, 4) * (
         _wave(dice, years) + dice.uniform(0, 0.4) * _wave(dice, 2 * years)
     )
     if dice.chance(0.5):
-        level += dice.scale(0.1, 1) * dice.wander(count, period * dice.scale(1, 15))
-    values = np.interp(times, np.arange(count), level) + dice.scale(0.02, 0.4) * dice.shocks(len(times))
+        level += dice.log_uniform(0.1, 1) * dice.wander(count, period * dice.log_uniform(1, 15))
+    values = np.interp(times, np.arange(count), level) + dice.log_uniform(0.02, 0.4) * dice.shocks(len(times))
     return _record(dice, times, values, period, horizon=1.5 * period)
 
 
@@ -89,24 +93,26 @@ def _road(dice: Dice) -> tuple[Schedule, np.ndarray]:
     times = _field_times(dice, period * dice.uniform(4, 16 * (288 / period) ** 0.5))
     days = times / period + dice.random()
 
-    daytime = 0.5 + 0.5 * np.tanh(dice.scale(1, 5) * (dice.uniform(0, 0.7) - np.cos(2 * np.pi * days)))
+    daytime = 0.5 + 0.5 * np.tanh(dice.log_uniform(1, 5) * (dice.uniform(0, 0.7) - np.cos(2 * np.pi * days)))
     rush = daytime * sum(dice.random() * peak(dice, days, 0.02, 0.08) for _ in range(dice.integers(1, 4)))
     weekend = (days.astype(int) + dice.integers(7)) % 7 >= 5
     calm = 1 - dice.uniform(0, 1) * weekend
-    activity = (daytime * calm**0.4 + dice.scale(0.3, 3) * rush * calm) * np.exp(
-        dice.scale(0.02, 0.2) * by_cycle(dice, days, dice.scale(0.3, 3))
+    activity = (daytime * calm**0.4 + dice.log_uniform(0.3, 3) * rush * calm) * np.exp(
+        dice.log_uniform(0.02, 0.2) * by_cycle(dice, days, dice.log_uniform(0.3, 3))
     )
 
     count = len(times)
-    noise = dice.shocks(count) + dice.scale(0.1, 1) * dice.wander(count, dice.scale(1, period / 8))
+    noise = dice.shocks(count) + dice.log_uniform(0.1, 1) * dice.wander(count, dice.log_uniform(1, period / 8))
     if dice.chance(0.5):
-        values = (activity + dice.scale(0.03, 0.5)) * np.exp(dice.scale(0.08, 0.6) * noise.clip(-5, 4))
+        values = (activity + dice.log_uniform(0.03, 0.5)) * np.exp(dice.log_uniform(0.08, 0.6) * noise.clip(-5, 4))
     else:
         values = dice.normal(0, 1.5) * activity + noise * np.exp(dice.normal(-0.3, 0.4) * activity)
     if dice.chance(0.6):
-        onsets = dice.random(count) < dice.scale(0.1, 2) / period * (0.3 + 4 * rush * calm)
-        jams = lfilter([1], [1, -math.exp(-1 / dice.scale(1, period / 12))], onsets * dice.exponential(1, count))
-        values += dice.pick({1: 1, -1: 1}) * dice.scale(1, 8) * values.std() * _drain(jams, dice.scale(0.3, 3))
+        onsets = dice.random(count) < dice.log_uniform(0.1, 2) / period * (0.3 + 4 * rush * calm)
+        jams = lfilter([1], [1, -math.exp(-1 / dice.log_uniform(1, period / 12))], onsets * dice.exponential(1, count))
+        values += (
+            dice.pick({1: 1, -1: 1}) * dice.log_uniform(1, 8) * values.std() * _drain(jams, dice.log_uniform(0.3, 3))
+        )
 
     reported = dice.random(count) < dice.uniform(0.6, 1.2) * (1 - dice.pick({0: 2, 0.6: 1, 0.95: 1}) * (1 - daytime))
     reported[[0, 1, -1]] = True
@@ -129,8 +135,10 @@ def _record(
 
 
 def _steady_season(dice: Dice, cycles: np.ndarray, shape: np.ndarray, period: float) -> np.ndarray:
-    season = repeat(shape, cycles) * np.exp(dice.scale(0.03, 0.3) * by_cycle(dice, cycles, dice.scale(3, 40)))
-    drift, memory = dice.scale(0.04, 0.4), dice.scale(3, 40)
+    season = repeat(shape, cycles) * np.exp(
+        dice.log_uniform(0.03, 0.3) * by_cycle(dice, cycles, dice.log_uniform(3, 40))
+    )
+    drift, memory = dice.log_uniform(0.04, 0.4), dice.log_uniform(3, 40)
     return season + drift * sum(
         by_cycle(dice, cycles, memory) * repeat(stock_shape(dice, period), cycles) for _ in range(3)
     )

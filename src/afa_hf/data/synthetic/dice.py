@@ -16,8 +16,7 @@ class Dice(np.random.Generator):
     def chance(self, probability: float) -> bool:
         return self.random() < probability
 
-    def scale(self, low: float, high: float) -> float:
-        """Log-uniform between `low` and `high`."""
+    def log_uniform(self, low: float, high: float) -> float:
         return low * (high / low) ** self.random()
 
     def pick(self, weights: Mapping[T, float]) -> T:

@@ -38,6 +38,6 @@ def _stated_season(dice: Dice, period: float) -> float:
         case "none":
             return 0.0
         case "wrong":
-            return float(round(dice.scale(3, 100)))
+            return float(round(dice.log_uniform(3, 100)))
         case _:
             return float(truth * dice.pick({2: 1, 7: 2}))

@@ -22,7 +22,7 @@ class Schedule:
 
 
 def draw_schedule(dice: Dice) -> Schedule:
-    period = dice.pick(SEASONS) or dice.pick({round(dice.scale(2, 100)): 1, dice.scale(5, 1000): 1})
+    period = dice.pick(SEASONS) or dice.pick({round(dice.log_uniform(2, 100)): 1, dice.log_uniform(5, 1000): 1})
     slow = dice.chance({1: 0.7, 4: 0.97, 12: 0.92, 52.18: 0.5}.get(period, 0.3 if period < 20 else 0.03))
     length, horizon = _draw_lengths(dice, period, slow)
     uneven = dice.chance(0.04 if slow else 0.3)
@@ -35,17 +35,17 @@ def draw_schedule(dice: Dice) -> Schedule:
 
 def _draw_lengths(dice: Dice, period: float, slow: bool) -> tuple[int, int]:
     if dice.chance(0.04):
-        length = dice.scale(2, 12 + 2 * period)
+        length = dice.log_uniform(2, 12 + 2 * period)
     elif period == 1:
-        length = dice.scale(12, 60) if slow and dice.chance(0.85) else dice.scale(30, MAX_READINGS)
+        length = dice.log_uniform(12, 60) if slow and dice.chance(0.85) else dice.log_uniform(30, MAX_READINGS)
     elif dice.chance(0.07):
-        length = period * dice.scale(30, 128)
+        length = period * dice.log_uniform(30, 128)
     elif period <= 12:
-        length = period * dice.scale(3.5, 30)
+        length = period * dice.log_uniform(3.5, 30)
     elif period <= 30:
         length = period * dice.uniform(3, 44)
     else:
-        length = period * dice.scale(2, 24)
+        length = period * dice.log_uniform(2, 24)
     length = min(length, MAX_READINGS)
 
     if dice.chance(0.1):
@@ -60,19 +60,21 @@ def _draw_lengths(dice: Dice, period: float, slow: bool) -> tuple[int, int]:
 def uneven_times(dice: Dice, count: int) -> np.ndarray:
     match dice.pick({"jitter": 3, "poisson": 2, "dropouts": 4, "bursts": 1, "new rate": 1}):
         case "jitter":
-            steps = np.exp(dice.scale(0.02, 0.4) * dice.standard_normal(count))
+            steps = np.exp(dice.log_uniform(0.02, 0.4) * dice.standard_normal(count))
         case "poisson":
-            shape = dice.scale(1, 5)
+            shape = dice.log_uniform(1, 5)
             steps = dice.gamma(shape, 1 / shape, count)
         case "dropouts":
             # A logger that misses more readings at some times than at others, and now and then restarts off its grid.
-            odds = np.exp(dice.uniform(-2.5, -0.5) + dice.uniform(0, 1.5) * dice.wander(count, dice.scale(5, 100)))
+            odds = np.exp(
+                dice.uniform(-2.5, -0.5) + dice.uniform(0, 1.5) * dice.wander(count, dice.log_uniform(5, 100))
+            )
             steps = dice.geometric(1 / (1 + odds)) + (dice.random(count) < 0.01) * dice.uniform(-0.8, 0.8, count)
         case "bursts":
-            burst = dice.scale(3, 30)
+            burst = dice.log_uniform(3, 30)
             steps = np.where(dice.random(count) < 1 / burst, dice.exponential(burst, count), dice.gamma(4, 0.1, count))
         case _:
-            steps = np.where(np.arange(count) < dice.uniform(0.2, 0.9) * count, dice.scale(0.3, 5), 1.0)
+            steps = np.where(np.arange(count) < dice.uniform(0.2, 0.9) * count, dice.log_uniform(0.3, 5), 1.0)
     return np.cumsum(steps) - steps[0]
 
 
@@ -81,7 +83,7 @@ def survivors(dice: Dice, count: int, period: float) -> np.ndarray:
     kept = dice.random(count) >= (dice.uniform(0, 0.6) if dice.chance(0.6) else 0)
     for _ in range(dice.integers(4)):
         start = dice.integers(count)
-        kept[start : start + round(min(dice.scale(2, 4 * max(period, 8)), count / 3))] = False
+        kept[start : start + round(min(dice.log_uniform(2, 4 * max(period, 8)), count / 3))] = False
     kept[dice.integers(count, size=2)] = True
     return kept
 

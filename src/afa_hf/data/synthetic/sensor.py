@@ -17,10 +17,10 @@ def read_signal(dice: Dice, signal: np.ndarray, schedule: Schedule) -> np.ndarra
         case "linear":
             values = standard
         case "exponential":
-            values = _grow(dice.scale(0.1, 0.9) * standard)
+            values = _grow(dice.log_uniform(0.1, 0.9) * standard)
         case "counts":
-            rate = dice.scale(0.05, 50) * _grow(dice.uniform(0.2, 1.2) * standard)
-            dispersion = dice.scale(1, 100)
+            rate = dice.log_uniform(0.05, 50) * _grow(dice.uniform(0.2, 1.2) * standard)
+            dispersion = dice.log_uniform(1, 100)
             values = dice.poisson(rate * dice.gamma(dispersion, 1 / dispersion, len(rate))).astype(float)
         case "floor":
             values = np.maximum(standard - dice.uniform(-1.3, 0.7), 0) ** dice.uniform(1, 1.7)
@@ -29,7 +29,7 @@ def read_signal(dice: Dice, signal: np.ndarray, schedule: Schedule) -> np.ndarra
 
     size = values[: schedule.context].std()
     if size > 0 and dice.chance(0.1):
-        resolution = size * dice.scale(0.03, 0.7)
+        resolution = size * dice.log_uniform(0.03, 0.7)
         values = np.round(values / resolution) * resolution
     if dice.chance(0.1 if schedule.slow else 0.2):
         values = values + size * _stray_spikes(dice, len(values), schedule.context)
@@ -42,8 +42,8 @@ def _grow(exponent: np.ndarray) -> np.ndarray:
 
 
 def _stray_spikes(dice: Dice, count: int, context: int) -> np.ndarray:
-    hit = dice.random(count) < dice.scale(0.003, 0.06)
+    hit = dice.random(count) < dice.log_uniform(0.003, 0.06)
     if dice.chance(0.5):
         hit[context:] = False  # faults of the record, not of the quantity
     signs = np.where(dice.random(count) < dice.pick({0.0: 1, 0.5: 2, 1.0: 2}), 1, -1)
-    return hit * signs * dice.scale(1.5, 12) * dice.uniform(0.5, 1.5, count)
+    return hit * signs * dice.log_uniform(1.5, 12) * dice.uniform(0.5, 1.5, count)

@@ -1,0 +1,1 @@
+"""Clocks, durations, spacing and seasons."""

@@ -1,0 +1,1 @@
+"""Fitting a state estimator to a record."""

@@ -1,0 +1,84 @@
+"""Find a checkpoint and learn what it expects of a table, without the wait for torch."""
+
+import json
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from afa_hf.errors import InputError
+from afa_hf.hub.pretrained import CHECKPOINTS
+
+
+@dataclass(frozen=True)
+class TableSettings:
+    """The fields of `AFAConfig` that bear on how a table is read."""
+
+    prediction_length: int = 24
+    target_names: list[str] | None = None
+    covariate_names: list[str] | None = None
+    num_past_covariates: int = 0
+    num_future_covariates: int = 0
+    time_unit: str | None = None
+    season_length: float | None = None
+
+
+def locate_checkpoint(name: str | Path) -> str:
+    """`name` as `from_pretrained` takes it: a folder, the folder of a shipped checkpoint, or a Hub id."""
+    path = Path(name).expanduser()
+    if (path / "config.json").is_file():
+        return str(path)
+    if path.exists():
+        raise InputError(f"{name} is not a checkpoint. Name the folder that holds config.json and model.safetensors.")
+    if (CHECKPOINTS / path / "config.json").is_file():
+        return str(CHECKPOINTS / path)
+    owner, _, repository = str(name).partition("/")
+    if isinstance(name, Path) or not repository or "/" in repository or owner in ("", "~") or Path(owner).exists():
+        raise InputError(f"There is no folder {name}. Name one that `afa train` wrote, or a Hub id as owner/name.")
+    return str(name)
+
+
+def read_table_settings(checkpoint: str, **hub_options: Any) -> TableSettings:
+    """The settings of a located forecaster."""
+    config = read_config(checkpoint, **hub_options)
+    if is_estimator(config):
+        raise InputError(
+            f"{checkpoint} is a state estimator, not a forecaster. Give it to `afa filter --model`, "
+            "or name a checkpoint that `afa train` wrote."
+        )
+    return TableSettings(**{field.name: config[field.name] for field in fields(TableSettings) if field.name in config})
+
+
+def read_config(checkpoint: str, **hub_options: Any) -> dict[str, Any]:
+    """The config.json of a located checkpoint. Refuses any other family of model."""
+    path = Path(checkpoint) / "config.json"
+    if not path.is_file():
+        from afa_hf.hub.download import download_config
+
+        path = download_config(checkpoint, **hub_options)
+    try:
+        config = json.loads(path.read_text("utf-8"))
+    except ValueError as error:
+        raise InputError(f"{path} is damaged ({error}). Save or download the checkpoint again.") from None
+    if not isinstance(config, dict) or config.get("model_type") != "afa":
+        raise InputError(f"{checkpoint} is not an AFA checkpoint. Name one whose config.json has model_type 'afa'.")
+    return config
+
+
+def is_estimator(config: dict[str, Any]) -> bool:
+    return config.get("architectures") == ["AFAForStateEstimation"]
+
+
+def load_strict(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:
+    """Load a located checkpoint into `model_class`, in float32 by default. Refuses one that lacks any weight."""
+    try:
+        model, report = model_class.from_pretrained(
+            checkpoint, use_safetensors=True, output_loading_info=True, **{"dtype": "float32", **kwargs}
+        )
+    except RuntimeError as error:
+        raise InputError(f"Cannot load the checkpoint {checkpoint}: {error}") from error
+    if report["missing_keys"]:
+        raise InputError(
+            f"The checkpoint {checkpoint} lacks weights such as {min(report['missing_keys'])}, so its "
+            f"answers would be random. Use one saved from {model_class.__name__}."
+        )
+    return model

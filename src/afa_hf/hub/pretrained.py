@@ -1,0 +1,15 @@
+"""The checkpoints that ship inside the package."""
+
+from pathlib import Path
+
+from afa_hf.errors import InputError
+
+CHECKPOINTS = Path(__file__).parents[1] / "checkpoints"
+
+
+def pretrained_path(name: str = "afa-tiny") -> str:
+    """The folder of a shipped checkpoint, ready for `from_pretrained`."""
+    shipped = sorted(config.parent.name for config in CHECKPOINTS.glob("*/config.json"))
+    if name not in shipped:
+        raise InputError(f"No checkpoint named {name!r} ships with afa_hf. Choose from: {', '.join(shipped)}.")
+    return str(CHECKPOINTS / name)

@@ -1,0 +1,135 @@
+"""`afa_attention`, and the choice of how to compute it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..precision import full_precision, has_float64
+from .backends.blockwise import blockwise_attention
+from .backends.fused import fused_attention, kernel_applies
+from .dynamics import Dynamics
+from .isotropic import isotropic_attention
+from .pairs import WEIGHTINGS, Pairs
+
+BACKENDS = ("auto", "reference", "blockwise")
+# Up to this many tokens, the reference's few large operations beat the plain tiles' many small ones.
+SHORT = 96
+# Pairs that `in_chunks` holds at once, over all examples and heads.
+CHUNK_PAIRS = 2**21
+
+
+def attend(
+    query: Tensor, key: Tensor, value: Tensor, pairs: Pairs, dynamics: Dynamics, weighting: str, backend: str = "auto"
+) -> tuple[Tensor, Tensor]:
+    """Isotropic AFA on checked arguments of one dtype.
+
+    Returns the output, and the logarithm of the softmax's denominator (B, heads, N), which is -inf for a query that
+    sees no key. With robust weights and a sharpness of 1, the denominator is the summed precision.
+    """
+
+    def directly(part: Pairs, query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, ...]:
+        key_var = dynamics.key_var if dynamics.key_var.ndim == 1 else dynamics.key_var[..., : key.shape[2]]
+        output, _, logits = isotropic_attention(query, key, value, part, dynamics._replace(key_var=key_var), weighting)
+        return output, part.mask(logits).logsumexp(-1).masked_fill(~part.has_key[..., 0], -torch.inf)
+
+    if backend == "reference":
+        output, log_total = directly(pairs, query, key, value)
+        return output, log_total
+    if pairs.causal and weighting == "robust" and query.shape == key.shape and _has_data(query):
+        fused = kernel_applies(query)
+        tiled = (fused or backend == "blockwise" or query.shape[2] > SHORT) and has_float64(query.device)
+        times = pairs.ordered_times() if tiled and not pairs.times.requires_grad else None
+        if times is not None and fused:
+            return fused_attention(query, key, value, times, pairs.is_key[:, 0], dynamics)
+        if times is not None:
+            return blockwise_attention(query, key, value, times, pairs.is_key, dynamics)
+    output, log_total = in_chunks(directly, pairs, query, key, value)
+    return output, log_total
+
+
+def in_chunks(
+    form: Callable[..., tuple[Tensor, ...]], pairs: Pairs, query: Tensor, *by_key: Tensor, cost: int = 1
+) -> tuple[Tensor, ...]:
+    """Run any form of attention in memory linear in N: a few queries at a time, recomputed in the backward pass.
+
+    `form(pairs, query, *by_key)` returns tensors whose axis 2 is the queries; it holds `cost` numbers for each pair.
+    """
+    if not _has_data(query):
+        return form(pairs, query, *by_key)
+    size = max(1, CHUNK_PAIRS // max(1, cost * by_key[0].shape[:3].numel()))
+    if size >= query.shape[2]:
+        return form(pairs, query, *by_key)
+
+    def run(start: int, chunk: Tensor) -> tuple[Tensor, ...]:
+        part = pairs.for_queries(slice(start, start + chunk.shape[2]))
+        return form(part, chunk, *(x[:, :, : part.times.shape[-1]] for x in by_key))
+
+    chunks = enumerate(query.split(size, 2))
+    results = [checkpoint(run, pairs.rows.start + index * size, chunk, use_reentrant=False) for index, chunk in chunks]
+    return tuple(torch.cat(parts, 2) for parts in zip(*results, strict=True))
+
+
+def _has_data(tensor: Tensor) -> bool:
+    """Tiles are planned from the times and lengths, which a trace or the meta device does not have."""
+    return not (torch.compiler.is_compiling() or torch.jit.is_tracing() or tensor.is_meta or tensor.numel() == 0)
+
+
+def afa_attention(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    times: Tensor,
+    dynamics: Dynamics,
+    *,
+    key_mask: Tensor | None = None,
+    causal: bool = True,
+    backend: str = "auto",
+    weighting: str = "robust",
+) -> Tensor:
+    """Average the values, each carried to the query's time and weighed by its uncertainty and its fit.
+
+    Args:
+        query, key, value: (B, heads, N, 2D), real and imaginary parts interleaved, not yet rotated.
+        times: (B, N), or (B, heads, N) to give each head its own clock. Pass large timestamps as float64 or int64.
+        dynamics: the system that each head assumes.
+        key_mask: (B, N), true where a token may be attended to. A query that sees no key returns zeros.
+        causal: let a query see only the keys that come no later than itself, in order and in time.
+        backend: "reference" writes the equations out in memory quadratic in N, "blockwise" gives the same result in
+            linear memory, and "auto" picks the faster.
+        weighting: "robust" discounts outliers by a power law, "gaussian" by an exponential.
+
+    Returns:
+        (B, heads, N, 2D) in the dtype of `query`. Half precision is computed in float32.
+    """
+    if backend not in BACKENDS:
+        raise ValueError(f"Unknown backend {backend!r}. Choose from {BACKENDS}.")
+    if weighting not in WEIGHTINGS:
+        raise ValueError(f"Unknown weighting {weighting!r}. Choose from {WEIGHTINGS}.")
+    _check_shapes(query, key, value, dynamics)
+    check_timing(times, key_mask, *query.shape[:3])
+    dtype = torch.promote_types(query.dtype, torch.float32)
+    dynamics = Dynamics(*(field.to(dtype) for field in dynamics))._replace(frequencies=dynamics.frequencies)
+    with full_precision(query.device):
+        pairs = Pairs(times, key_mask, causal, query.device)
+        output, _ = attend(query.to(dtype), key.to(dtype), value.to(dtype), pairs, dynamics, weighting, backend)
+    return output.to(query.dtype)
+
+
+def check_timing(times: Tensor, key_mask: Tensor | None, batch: int, heads: int, length: int) -> None:
+    if times.shape not in ((batch, length), (batch, heads, length)):
+        raise ValueError(f"times must have shape {(batch, length)}, one per token, but has {tuple(times.shape)}.")
+    if key_mask is not None and key_mask.shape != (batch, length):
+        raise ValueError(f"key_mask must have shape {(batch, length)}, but has {tuple(key_mask.shape)}.")
+
+
+def _check_shapes(query: Tensor, key: Tensor, value: Tensor, dynamics: Dynamics) -> None:
+    if query.ndim != 4 or query.shape[-1] % 2 or not query.shape == key.shape == value.shape:
+        shapes = ", ".join(str(tuple(x.shape)) for x in (query, key, value))
+        raise ValueError(f"query, key and value must share one shape (batch, heads, tokens, 2 * modes), got {shapes}.")
+    _, heads, _, width = query.shape
+    for name, field in dynamics._asdict().items():
+        expected = (heads, width // 2) if name == "frequencies" else (heads,)
+        if field.shape != expected and not (name == "key_var" and field.shape == query.shape[:3]):
+            raise ValueError(f"dynamics.{name} must have shape {expected}, but has {tuple(field.shape)}.")

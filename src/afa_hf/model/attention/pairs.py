@@ -1,0 +1,148 @@
+"""What every form of AFA needs to know about each pair of a query and a key.
+
+Pairwise tensors broadcast to (B, heads, N queries, N keys).
+"""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from ..precision import as_float64, for_network
+from .dynamics import Dynamics, noise_growth
+
+WEIGHTINGS = ("robust", "gaussian")
+
+
+def per_head(parameter: Tensor) -> Tensor:
+    """Let a parameter of shape (heads,), or (B, heads, N keys), broadcast over pairs."""
+    return parameter[:, None, None] if parameter.ndim == 1 else parameter[..., None, :]
+
+
+class Pairs:
+    """The time between tokens, and who may attend to whom. Nothing quadratic is built until it is asked for.
+
+    Attributes:
+        times: (B, 1 or heads, N) float64, counted from the example's first key.
+        is_key: (B, 1, N), on the `device` of the queries, which is by default that of the times.
+        rows: the tokens that ask, at first all. A form of attention gets the queries of these and the keys of all.
+    """
+
+    def __init__(
+        self, times: Tensor, key_mask: Tensor | None, causal: bool, device: torch.device | None = None
+    ) -> None:
+        device = device or times.device
+        times = as_float64(times[:, None] if times.ndim == 2 else times)
+        self.causal, self.rows = causal, slice(0, None)
+        self._lags: Tensor | None = None
+        self._allowed: Tensor | None = None
+        is_key = torch.ones_like(times[:, :1], dtype=torch.bool) if key_mask is None else key_mask.bool()[:, None]
+        self.is_key, is_key = is_key.to(device), is_key.to(times.device)
+        times = times - times.masked_fill(~is_key, torch.inf).amin(-1, keepdim=True)
+        # Padding may carry any time. One that is NaN, or earlier than a key before it, moves up to the latest key.
+        latest_key = times.masked_fill(~is_key, -torch.inf).cummax(-1).values
+        self.times = torch.where(is_key | (times.isfinite() & (times >= latest_key)), times, latest_key.clamp(min=0))
+
+    def ordered_times(self) -> Tensor | None:
+        """Times that never decrease and give the same causal attention, or None if there are none such."""
+        seen_a_key = self.is_key.cumsum(-1) > 0
+        times = self.times * seen_a_key
+        return times if bool((times.diff() >= 0).all()) else None
+
+    def for_queries(self, rows: slice) -> "Pairs":
+        """Only the tokens `rows` ask. If causal, the tokens after them are dropped."""
+        pairs = copy.copy(self)
+        pairs.rows, pairs._lags, pairs._allowed = rows, None, None
+        if self.causal:
+            pairs.times, pairs.is_key = self.times[..., : rows.stop], self.is_key[..., : rows.stop]
+        return pairs
+
+    @property
+    def lags(self) -> Tensor:
+        """Query time minus key time, float64 if the queries' device has it."""
+        if self._lags is None:
+            self._lags = for_network(self.times[..., self.rows, None] - self.times[..., None, :], self.is_key.device)
+        return self._lags
+
+    @property
+    def allowed(self) -> Tensor:
+        if self._allowed is None:
+            allowed = self.is_key[..., None, :].expand_as(self.lags)
+            self._allowed = (allowed & (self.lags >= 0)).tril(self.rows.start) if self.causal else allowed
+        return self._allowed
+
+    @property
+    def has_key(self) -> Tensor:
+        return self.allowed.any(-1, keepdim=True)
+
+    def keys_only(self, vectors: Tensor) -> Tensor:
+        """Zero the masked tokens of `vectors` (B, heads, N, 2D), which a zero weight would not rid of NaN."""
+        return torch.where(self.is_key[..., None], vectors, 0.0)
+
+    def mask(self, logits: Tensor) -> Tensor:
+        # A row with no key keeps finite logits, so that no NaN forms; callers zero it with `has_key`.
+        return logits.masked_fill(~self.allowed, torch.finfo(logits.dtype).min)
+
+    def softmax(self, logits: Tensor) -> Tensor:
+        return self.mask(logits).softmax(-1) * self.has_key
+
+
+class Transport:
+    """Carries each key to each query's time.
+
+    A key from the past is multiplied by E = exp(-mu d). For a key from the future E = exp(mu |d|) can overflow, so the
+    pair is compared at the key's time instead: the query fades, and the factor E^2 returns in the logarithm.
+
+    Attributes:
+        fade: exp(-mu |d|).
+        key_gain, query_gain: `fade` for the earlier of the two, 1 for the later.
+    """
+
+    def __init__(self, pairs: Pairs, decay: Tensor, dtype: torch.dtype) -> None:
+        self.pairs = pairs
+        self.decay = per_head(decay)
+        distance = pairs.lags.abs().to(dtype)
+        self.log_fade = -self.decay * distance
+        self.fade = self.log_fade.exp()
+        self.growth = noise_growth(self.decay, distance)
+        self.key_gain, self.query_gain = self.fade, self.fade.new_ones(())
+        if not pairs.causal:
+            self.ahead = pairs.lags < 0
+            self.key_gain = torch.where(self.ahead, 1.0, self.fade)
+            self.query_gain = torch.where(self.ahead, self.fade, 1.0)
+
+    def variance(self, dynamics: Dynamics) -> Tensor:
+        """V = sigma2 g(d) + eta2 E^2 + gamma2, at the later time of the pair."""
+        return (
+            per_head(dynamics.process_var) * self.growth
+            + per_head(dynamics.key_var) * self.key_gain.square()
+            + per_head(dynamics.query_var) * self.query_gain.square()
+        )
+
+    def logits(self, surprise: Tensor, sharpness: Tensor) -> Tensor:
+        """-tau times the surprise at the query's time."""
+        return -per_head(sharpness) * (surprise if self.pairs.causal else surprise - 2 * self.log_fade * self.ahead)
+
+    def weigh(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        """The attention weights A, and A * E, which multiplies the values."""
+        if self.pairs.causal:
+            weights = self.pairs.softmax(logits)
+            return weights, weights * self.fade
+        log_weights = self.pairs.mask(logits).log_softmax(-1)
+        log_weights = log_weights.masked_fill(~self.pairs.allowed, -torch.inf)
+        return log_weights.exp(), (log_weights + torch.where(self.ahead, -self.log_fade, self.log_fade)).exp()
+
+
+def smallest_variance(dtype: torch.dtype) -> float:
+    """Noise-free dynamics would put a zero under the logarithm at lag 0."""
+    return torch.finfo(dtype).tiny ** 0.25
+
+
+def surprise(variance: Tensor, squared_residual: Tensor, dynamics: Dynamics, weighting: str) -> Tensor:
+    """How badly a key fits. Robust: log(V + R2/c). Gaussian: log V + R2/(c V)."""
+    misfit = squared_residual / per_head(dynamics.residual_scale)
+    floor = smallest_variance(variance.dtype)
+    if weighting == "robust":
+        return (variance + misfit).clamp(min=floor).log()
+    variance = variance.clamp(min=floor)
+    return variance.log() + misfit / variance

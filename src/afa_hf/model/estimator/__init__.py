@@ -1,0 +1,1 @@
+"""The fitted state estimator's parts: its state space, Kalman recursion, reweighting and smoothing."""

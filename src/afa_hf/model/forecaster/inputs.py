@@ -1,0 +1,105 @@
+"""Checks a forecaster's arguments and fills in their defaults.
+
+Shapes: B batch, T context, H horizon, C channels, F covariates, K covariates known in the future.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..arguments import expect_shape, observed_only
+from ..configuration_afa import AFAConfig
+from ..precision import as_float64
+from .timeline import last_time, typical_spacing
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Everything in float64, with NaN as the only mark of what is missing."""
+
+    values: Tensor  # (B, T, C)
+    times: Tensor  # (B, T)
+    future_times: Tensor  # (B, H)
+    season: Tensor  # (B,)
+    covariates: Tensor  # (B, T, F)
+    future_covariates: Tensor  # (B, H, K)
+
+
+@torch.compiler.disable  # its checks read the data
+def gather_inputs(
+    config: AFAConfig,
+    past_values: Tensor,
+    past_observed_mask: Tensor | None = None,
+    past_times: Tensor | None = None,
+    future_times: Tensor | None = None,
+    season_length: Tensor | float | None = None,
+    prediction_length: int | None = None,
+    past_covariates: Tensor | None = None,
+    future_covariates: Tensor | None = None,
+) -> Inputs:
+    if past_values.ndim != 3 or 0 in past_values.shape:
+        raise ValueError(
+            f"past_values must have shape (batch, time, channels), none of them empty, but has "
+            f"{tuple(past_values.shape)}. For one series use values[None, :, None]."
+        )
+    values = observed_only("past", past_values, past_observed_mask)
+    batch, length, _ = values.shape
+    horizon = _horizon(config, prediction_length, future_times, future_covariates)
+    steps = torch.arange(1, horizon + 1, dtype=values.dtype, device=values.device)
+
+    if past_times is None:
+        times = torch.arange(length, dtype=values.dtype, device=values.device).expand(batch, length)
+    else:
+        times = observed_only("past_times", expect_shape("past_times", past_times, (batch, length)), None)
+        values = values.masked_fill(times.isnan()[..., None], torch.nan)
+
+    if future_times is not None:
+        future_times = observed_only("future_times", expect_shape("future_times", future_times, (batch, horizon)), None)
+    elif past_times is None:
+        future_times = (length - 1 + steps).expand(batch, horizon)
+    else:
+        seen = times.masked_fill(values.isnan().all(-1), torch.nan)
+        future_times = last_time(seen) + typical_spacing(seen).nan_to_num(1.0) * steps
+
+    return Inputs(
+        values=values,
+        times=times,
+        future_times=future_times,
+        season=_season(config.season_length if season_length is None else season_length, values),
+        covariates=_covariates("past", past_covariates, (batch, length, config.num_past_covariates), values),
+        future_covariates=_covariates(
+            "future", future_covariates, (batch, horizon, config.num_future_covariates), values
+        ),
+    )
+
+
+def _horizon(config: AFAConfig, prediction_length: int | None, *futures: Tensor | None) -> int:
+    if prediction_length is None:
+        lengths = (future.shape[1] for future in futures if future is not None and future.ndim > 1)
+        prediction_length = next(lengths, config.prediction_length)
+    if prediction_length < 1:
+        raise ValueError(f"The horizon must be at least 1 step, got {prediction_length}.")
+    return prediction_length
+
+
+def _season(season_length: Tensor | float | None, values: Tensor) -> Tensor:
+    batch = len(values)
+    season_length = as_float64(season_length) if isinstance(season_length, Tensor) else season_length
+    season = torch.as_tensor(0 if season_length is None else season_length, dtype=values.dtype, device=values.device)
+    season = season.expand(batch) if season.ndim == 0 else expect_shape("season_length", season, (batch,))
+    if (season < 0).any():
+        raise ValueError("season_length must be positive. Use 0 or NaN for a series with no season.")
+    return season
+
+
+def _covariates(when: str, covariates: Tensor | None, shape: tuple[int, int, int], values: Tensor) -> Tensor:
+    name = f"{when}_covariates"
+    if covariates is None:
+        return values.new_full(shape, torch.nan)
+    if covariates.ndim == 3 and covariates.shape[-1] != shape[-1]:
+        raise ValueError(
+            f"{name} has {covariates.shape[-1]} columns, but this model takes {shape[-1]}. "
+            f"Train one with num_{name}={covariates.shape[-1]}."
+        )
+    return observed_only(name, expect_shape(name, covariates, shape), None)

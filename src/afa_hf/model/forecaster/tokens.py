@@ -1,0 +1,133 @@
+"""From a forecaster's inputs to the tensors that its network reads. Nothing here is learned.
+
+Each channel is its own series, so R = B * C. Shapes: N tokens, H queried times, F covariates, K known in the future.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..configuration_afa import AFAConfig
+from .inputs import Inputs
+from .profiles import NUM_CLUES, Profiles, covariate_profiles, seasonal_profiles
+from .scaling import Scaler
+from .timeline import SLOTS, Timeline
+from .token_windows import TokenWindows
+
+NUM_DESCRIPTORS = 9
+# A known covariate's value, whether it is given, and how far it lies from each of its three profiles.
+COVARIATE_WIDTH = 5
+TOKEN_WIDTH = SLOTS * (3 + NUM_CLUES) + NUM_DESCRIPTORS
+
+
+@dataclass(frozen=True)
+class Tokens:
+    features: Tensor  # (R, N, TOKEN_WIDTH)
+    profiles: Profiles
+    covariates: Tensor  # (R, N, 2 * F * SLOTS) each covariate's slot means and weights
+    future_covariates: Tensor  # (R, H, COVARIATE_WIDTH * K)
+    key_mask: Tensor  # (R, N) windows in which this channel has a reading
+    readings: Tensor  # (R, T) the scaled readings in use, NaN elsewhere
+    windows: TokenWindows
+    timeline: Timeline
+    scaler: Scaler
+    num_channels: int
+
+
+def channels_to_rows(values: Tensor) -> Tensor:
+    """(B, T, C) to (B * C, T)."""
+    return values.transpose(1, 2).flatten(0, 1)
+
+
+def rows_to_channels(rows: Tensor, num_channels: int) -> Tensor:
+    """(B * C, T, ...) to (B, T, C, ...)."""
+    return rows.unflatten(0, (-1, num_channels)).transpose(1, 2)
+
+
+# Its shapes depend on the data, so compiling it would take long and start over with every batch.
+@torch.compiler.disable
+def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
+    num_channels = inputs.values.shape[-1]
+
+    def for_each_channel(tensor: Tensor) -> Tensor:
+        return tensor.repeat_interleave(num_channels, 0)
+
+    values = channels_to_rows(inputs.values)
+    # Channels that mix must share their windows.
+    absent = for_each_channel(inputs.values.isnan().all(-1)) if config.channel_mixing else values.isnan()
+    times = for_each_channel(inputs.times).masked_fill(absent, torch.nan)
+    timeline = Timeline.fit(times, for_each_channel(inputs.season)[:, None])
+    queries = timeline.place(for_each_channel(inputs.future_times))
+    windows = TokenWindows.build(timeline.place(times), queries, config.max_windows)
+    num_tokens = windows.index.shape[1]
+
+    unused = torch.add(*windows.readings.share.unbind(-1)) == 0
+    values = values.masked_fill(unused, torch.nan)
+    scaler = Scaler.fit(values)
+    readings = scaler.encode(values).to(dtype)
+    means, weights = windows.readings.write(readings, num_tokens)
+    profiles = seasonal_profiles(means, weights, windows, timeline)
+    features = [
+        means,
+        weights.log1p(),
+        profiles.surprise,
+        profiles.clues.flatten(2),
+        _describe(weights, windows, timeline),
+    ]
+
+    past = for_each_channel(inputs.covariates).masked_fill(unused[..., None], torch.nan)
+    past, future = _scale_covariates(past, for_each_channel(inputs.future_covariates), config)
+    covariate_slots = [means[..., :0]]
+    known = [future.nan_to_num(0.0), ~future.isnan()]
+    for index, covariate in enumerate(past.to(dtype).unbind(-1)):
+        covariate_means, covariate_weights = windows.readings.write(covariate, num_tokens)
+        covariate_slots += [covariate_means, covariate_weights.log1p()]
+        if index < config.num_future_covariates:
+            earlier = windows.queries.read(covariate_profiles(covariate_means, covariate_weights, windows, timeline))
+            known.append((future[..., index, None] - earlier).nan_to_num(0.0))
+
+    return Tokens(
+        features=torch.cat(features, -1),
+        profiles=profiles,
+        covariates=torch.cat(covariate_slots, -1),
+        future_covariates=torch.cat(known, -1).to(dtype),
+        key_mask=weights.sum(-1) > 0,
+        readings=readings,
+        windows=windows,
+        timeline=timeline,
+        scaler=scaler,
+        num_channels=num_channels,
+    )
+
+
+def _describe(weights: Tensor, windows: TokenWindows, timeline: Timeline) -> Tensor:
+    """The token's kind and place, and how its series was cut, (R, N, NUM_DESCRIPTORS)."""
+    index = windows.index.double()
+    latest_context = index.masked_fill(~windows.is_context, -torch.inf).cummax(1).values
+    gap = (index - pad(latest_context, (1, -1), value=-torch.inf)).clamp(1, 1e4)  # windows since the previous reading
+    readings_so_far = weights.sum(-1).cumsum(1)
+    descriptors = (
+        windows.is_context,
+        timeline.seasonal,
+        timeline.steps_per_window / SLOTS,
+        4 / timeline.steps_per_window,
+        timeline.windows_per_season.clamp(max=256).log() / 2,
+        gap.log() / 2,
+        1 / gap,
+        (index == 0) & windows.is_context,
+        readings_so_far.log1p() / 2 - 2,
+    )
+    return torch.stack([descriptor.to(weights.dtype).expand_as(index) for descriptor in descriptors], -1)
+
+
+def _scale_covariates(past: Tensor, future: Tensor, config: AFAConfig) -> tuple[Tensor, Tensor]:
+    if not config.num_past_covariates:
+        return past, future
+    if config.covariate_loc is None:
+        scaler = Scaler.fit(past)
+    else:
+        scaler = Scaler(past.new_tensor(config.covariate_loc), past.new_tensor(config.covariate_scale))
+    known = config.num_future_covariates
+    return scaler.encode(past), Scaler(scaler.loc[..., :known], scaler.scale[..., :known]).encode(future)

@@ -1,0 +1,175 @@
+"""Pretraining on synthetic series. Every batch follows from the seed and the step, so a resumed run is the same run."""
+
+import os
+import pickle
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+from afa_hf.errors import InputError
+from afa_hf.hub.output_folder import publish
+from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.model.quantiles import pinball_loss
+from afa_hf.training.pretraining.muon import Muon
+from afa_hf.training.pretraining.synthetic_batches import POOL_STEPS, Batch, SyntheticSteps
+
+STATE_FILE = "state.pt"
+
+
+@dataclass(frozen=True)
+class PretrainingRun:
+    """The learning rate warms up, holds, and falls to zero over the last `decay_steps`.
+
+    While it falls, `archetype_share` of the series are archetypes. What a model sees last sets its expectations.
+
+    To train a finished run further, move its `steps`, `decay_steps` and `archetype_share` to the end of
+    `earlier_cycles` and set new ones. The rate then warms up again. `steps` always counts from the start of the run.
+    """
+
+    steps: int
+    decay_steps: int
+    model: dict[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    batch_size: int = 64
+    learning_rate: float = 3e-3
+    weight_decay: float = 0.02
+    warmup_steps: int = 50
+    save_steps: int = 200
+    archetype_share: float = 0.0
+    earlier_cycles: list[dict[str, Any]] = field(default_factory=list)
+
+    def as_of(self, step: int) -> "PretrainingRun":
+        """The run without the cycles that begin after `step`."""
+        for index, cycle in enumerate(self.earlier_cycles):
+            if step < cycle["steps"]:
+                return replace(self, **{"archetype_share": 0.0, **cycle}, earlier_cycles=self.earlier_cycles[:index])
+        return self
+
+    def share(self, step: int) -> float:
+        run = self.as_of(step)
+        return run.archetype_share if step >= run.steps - run.decay_steps else 0.0
+
+    def rate(self, step: int) -> float:
+        run = self.as_of(step)
+        start = run.earlier_cycles[-1]["steps"] if run.earlier_cycles else 0
+        return run.learning_rate * min((step - start + 1) / run.warmup_steps, 1, (run.steps - step) / run.decay_steps)
+
+
+def pretrain(run: PretrainingRun, folder: Path, prefetch: bool = False) -> AFAForTimeSeriesPrediction:
+    """Train, or carry on from the state in `folder`, and save the finished model there.
+
+    With `prefetch` a second process prepares the batches, which is a third of the work. The result is the same.
+    """
+    torch.manual_seed(run.seed)
+    model = AFAForTimeSeriesPrediction(AFAConfig(**run.model)).train()
+    optimizers = make_optimizers(model, run)
+    folder.mkdir(parents=True, exist_ok=True)
+    start = _restore(folder / STATE_FILE, run, model, optimizers)
+
+    loader = DataLoader(
+        SyntheticSteps(model.config, run.seed, run.batch_size, run.share),
+        batch_size=None,
+        sampler=range(start, run.steps),
+        collate_fn=pickle.dumps,  # one message is cheaper than shared memory for each of many small tensors
+        num_workers=int(prefetch),
+        prefetch_factor=2 * POOL_STEPS if prefetch else None,
+        generator=torch.Generator(),  # or the loader would draw from the global one, whose state is saved
+    )
+    progress = tqdm(loader, initial=start, total=run.steps, mininterval=10)
+    for step, batches in enumerate(map(pickle.loads, progress), start):
+        loss = take_step(model, optimizers, batches, run.rate(step))
+        progress.set_postfix(pinball=f"{loss:.3f}", refresh=False)
+        if (step + 1) % run.save_steps == 0 or step + 1 == run.steps:
+            _save(folder / STATE_FILE, step + 1, run, model, optimizers)
+    publish(model, folder)
+    return model.eval()
+
+
+def take_step(
+    model: AFAForTimeSeriesPrediction, optimizers: list[torch.optim.Optimizer], batches: list[Batch], rate: float
+) -> float:
+    """Update the weights once, and return the mean pinball loss."""
+    size, total = sum(len(batch.targets) for batch in batches), 0.0
+    for batch in batches:
+        objective, loss = _losses(model, batch)
+        (objective / size).backward()
+        total += loss.item() / size
+    nn.utils.clip_grad_norm_(model.parameters(), 1.0, error_if_nonfinite=True)
+    for optimizer in optimizers:
+        for group in optimizer.param_groups:
+            group["lr"] = rate
+        optimizer.step()
+        optimizer.zero_grad()
+    return total
+
+
+def _losses(model: AFAForTimeSeriesPrediction, batch: Batch) -> tuple[Tensor, Tensor]:
+    """The objective and the plain pinball loss, each summed over the examples.
+
+    The objective divides each error by the width that the model itself forecast, so that predictable series count as
+    much as noisy ones. The width does not depend on the target, so the true quantiles still minimise it. Taking the
+    logarithm of each series' loss has the same aim, but rewards bands that are too narrow.
+    """
+    tokens, targets = batch
+    quantiles = model.head(model.model.encode(tokens).last_hidden_state, tokens)
+    losses = pinball_loss(quantiles, targets, model.config.quantile_levels)
+    losses = losses / (~targets.isnan()).sum(1, keepdim=True).clamp(min=1)
+    width = quantiles.detach().std(-1)
+    width = (width + width.mean(1, keepdim=True)) / 2
+    return (losses / (width + 0.03)).sum(), losses.sum()
+
+
+def make_optimizers(model: AFAForTimeSeriesPrediction, run: PretrainingRun) -> list[torch.optim.Optimizer]:
+    """Muon for the backbone's matrices, and AdamW without weight decay for the rest."""
+    matrices = {module.weight for module in model.model.modules() if isinstance(module, nn.Linear)}
+    return [
+        Muon([p for p in model.parameters() if p in matrices], run.learning_rate, run.weight_decay),
+        torch.optim.AdamW(
+            [p for p in model.parameters() if p not in matrices], betas=(0.9, 0.98), weight_decay=0, fused=True
+        ),
+    ]
+
+
+def _history(run: PretrainingRun, step: int) -> dict[str, Any]:
+    """What shaped the first `step` steps. A run may be made longer or shorter until its decay begins."""
+    run = run.as_of(step - 1)
+    free = {"save_steps"}
+    if step <= run.steps - run.decay_steps:
+        free |= {"steps", "decay_steps", "archetype_share"}
+    # A state saved before a field existed lacks it, so a field that is not in use must leave no trace.
+    free |= {name for name in ("archetype_share", "earlier_cycles") if not getattr(run, name)}
+    return {name: value for name, value in asdict(run).items() if name not in free}
+
+
+def _save(
+    path: Path, step: int, run: PretrainingRun, model: nn.Module, optimizers: list[torch.optim.Optimizer]
+) -> None:
+    state = {
+        "step": step,
+        "history": _history(run, step),
+        "model": model.state_dict(),
+        "optimizers": [optimizer.state_dict() for optimizer in optimizers],
+        "random": torch.get_rng_state(),
+    }
+    partial = path.with_suffix(".partial")
+    torch.save(state, partial)
+    os.replace(partial, path)
+
+
+def _restore(path: Path, run: PretrainingRun, model: nn.Module, optimizers: list[torch.optim.Optimizer]) -> int:
+    """The number of steps already done."""
+    if not path.exists():
+        return 0
+    state = torch.load(path, weights_only=True)
+    if state["history"] != _history(run, state["step"]):
+        raise InputError(f"{path} belongs to a run with other settings. Restore them, or choose another folder.")
+    model.load_state_dict(state["model"])
+    for optimizer, saved in zip(optimizers, state["optimizers"], strict=True):
+        optimizer.load_state_dict(saved)
+    torch.set_rng_state(state["random"])
+    return state["step"]

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+import torch
+
+from afa_hf.data.simulators import OSCILLATOR, VELOCITY, NoisyRotation
+from afa_hf.estimation import fitting as estimator
+from afa_hf.estimation import mode_search
+from afa_hf.estimation.fitting import fit_estimator
+from afa_hf.estimation.periodogram import strongest_cycle
+
+
+@pytest.fixture(autouse=True)
+def short_fits(monkeypatch):
+    monkeypatch.setattr(mode_search, "TRIAL_STEPS", 6)
+    monkeypatch.setattr(mode_search, "FULL_STEPS", 12)
+    monkeypatch.setattr(estimator, "ATTENTION_STEPS", 4)
+
+
+def scores(model, run):
+    """The filter's squared error, and the share of the signal within its 90% band."""
+    with torch.no_grad():
+        output = model(torch.tensor(run.readings), past_times=torch.tensor(run.times))
+    errors = (output.filtered.numpy() - run.signal)[:, 8:]
+    return np.mean(errors**2), np.mean(np.abs(errors) < 1.645 * output.filtered_std.numpy()[:, 8:])
+
+
+def test_an_oscillator_is_found_among_outliers():
+    rng = np.random.default_rng(0)
+    run = OSCILLATOR.simulate(96, 20, rng).with_outliers(0.1, 10, rng)
+    model = fit_estimator(run.readings, run.times)
+    learned, (error, coverage) = (
+        model.describe(),
+        scores(model, OSCILLATOR.simulate(32, 60, rng).with_outliers(0.1, 10, rng)),
+    )
+    assert learned["period"] == pytest.approx([2 * np.pi], rel=0.05)
+    assert learned["reading_noise"] == pytest.approx([1, 1], rel=0.1)
+    assert error < 0.35  # the best linear filter's is about 0.6
+    assert 0.85 < coverage < 0.95
+
+
+def test_a_velocity_is_found_behind_a_position_far_from_zero():
+    run = VELOCITY.simulate(128, 20, np.random.default_rng(0))
+    model = fit_estimator(run.readings + 1e9, run.times)
+    model.config.channel_loc[0] -= 1e9
+    assert model.config.num_modes == 2
+    assert scores(model, run)[0] < 0.46  # Kalman's is 0.41
+
+
+def test_radial_tangential_noise_is_told_apart(monkeypatch):
+    monkeypatch.setattr(mode_search, "FULL_STEPS", 6)
+    run = NoisyRotation().simulate(48, 16, np.random.default_rng(0))
+    model = fit_estimator(run.readings, run.times, attention_type="radial_tangential")
+    assert scores(model, run)[0] < 0.13  # the readings' is 0.53
+    smoothed = model.smooth(torch.tensor(run.readings)).smoothed.numpy()
+    assert np.mean((smoothed - run.signal) ** 2) < 0.12
+
+
+def test_rounding_counts_as_noise():
+    rounded = (np.arange(4)[:, None] + np.arange(24) / 20).round()[..., None]
+    assert fit_estimator(rounded, attention_type="kalman").describe()["reading_noise"][0] >= np.sqrt(1 / 12) - 1e-3
+
+
+def test_the_periodogram_finds_a_cycle_shorter_than_the_step():
+    rng = np.random.default_rng(0)
+    times = rng.exponential(size=(1, 400)).cumsum(1)
+    noise = rng.normal(size=(1, 400, 2))
+    wave = np.stack([np.cos(9 * times), np.sin(9 * times)], -1)
+    cycle = strongest_cycle(times, wave + noise, np.ones_like(noise, bool))
+    assert cycle.frequency == pytest.approx(9, abs=0.005)
+    assert cycle.pattern[1] / cycle.pattern[0] == pytest.approx(-1j, abs=0.25)
+    assert cycle.false_alarm < 1e-9 < 0.01 < strongest_cycle(times, noise, np.ones_like(noise, bool)).false_alarm
+
+
+def test_too_few_readings_are_refused():
+    with pytest.raises(ValueError, match="at least 10 readings"):
+        fit_estimator(np.zeros((1, 9, 1)))
+
+
+def test_a_short_record_is_not_taken_to_start_at_a_known_value(monkeypatch):
+    monkeypatch.setattr(mode_search, "FULL_STEPS", 28)
+    monkeypatch.setattr(mode_search, "MAX_CYCLES", 0)
+    rng = np.random.default_rng(0)
+    values = torch.tensor(rng.normal(size=(1, 20, 1)).cumsum(1) + rng.normal(size=(1, 20, 1)))
+    values[0, 0] = values.mean()
+    spread = fit_estimator(values, attention_type="kalman").smooth(values).smoothed_std
+    assert spread[0, 0] > spread[0, 10] / 2
