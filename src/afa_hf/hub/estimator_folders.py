@@ -24,10 +24,10 @@ def save_folders(records: Sequence[SensorRecord], folder: Path | None, overwrite
     return [*folders]
 
 
-def find_estimators(records: Sequence[SensorRecord], name: str | Path) -> list[str]:
+def find_estimators(records: Sequence[SensorRecord], name: str | Path, **hub_options: Any) -> list[str]:
     """The checkpoint for each record."""
     if not _collection(name):
-        return [_read_estimator(name)[0]] * len(records)
+        return [_read_estimator(name, **hub_options)[0]] * len(records)
     folders = [Path(name).expanduser() / _folder_name(record) for record in records]
     for record, folder in zip(records, folders, strict=True):
         if not folder.is_dir():
@@ -35,10 +35,10 @@ def find_estimators(records: Sequence[SensorRecord], name: str | Path) -> list[s
     return [_read_estimator(folder)[0] for folder in folders]
 
 
-def read_targets(name: str | Path) -> tuple[list[str] | None, bool]:
+def read_targets(name: str | Path, **hub_options: Any) -> tuple[list[str] | None, bool]:
     """The targets that a saved estimator was fitted to, if there is just one, and whether it reads several jointly."""
     collection = _collection(name)
-    config = _read_estimator(collection[0] if collection else name)[1]
+    config = _read_estimator(collection[0] if collection else name, **hub_options)[1]
     return None if collection else config.get("target_names"), config.get("num_input_channels", 1) > 1
 
 
@@ -47,9 +47,9 @@ def _collection(name: str | Path) -> list[Path]:
     return [] if (folder / "config.json").exists() else sorted(path.parent for path in folder.glob("*/config.json"))
 
 
-def _read_estimator(name: str | Path) -> tuple[str, dict[str, Any]]:
+def _read_estimator(name: str | Path, **hub_options: Any) -> tuple[str, dict[str, Any]]:
     checkpoint = locate_checkpoint(name)
-    config = read_config(checkpoint)
+    config = read_config(checkpoint, **hub_options)
     if not is_estimator(config):
         raise InputError(
             f"{name} is a forecaster, not a state estimator. Name a folder that `afa filter --save` wrote, "

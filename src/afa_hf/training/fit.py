@@ -29,7 +29,7 @@ from afa_hf.data.training_windows import Windows
 from afa_hf.evaluation.holdout import report_holdout
 from afa_hf.hub.output_folder import PROGRESS, last_save, open_progress, publish
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
-from afa_hf.training.processes import on_main_process, prefers_cpu
+from afa_hf.training.processes import on_main_process, trains_on_cpu
 from afa_hf.training.run import TrainingRun
 from afa_hf.training.setup import build_model
 from afa_hf.training.trainer import AFATrainer
@@ -48,15 +48,20 @@ def train_forecaster(
     num_future_covariates: int = 0,
     resume: bool = False,
     overwrite: bool = False,
+    device: str | None = None,
 ) -> AFAForTimeSeriesPrediction:
-    """Train from scratch, or from `base`. The first `num_future_covariates` covariates are known ahead."""
+    """Train from scratch, or from `base`. The first `num_future_covariates` covariates are known ahead.
+
+    `device` is "cpu" or a kind of accelerator such as "cuda", of which each process takes its own. By default it is
+    the accelerator if there is one with float64. `base` is only copied from, so load it on the CPU.
+    """
     set_seed(run.seed)
     model = build_model(series, horizon, num_future_covariates, run.split, run.model, base)
     training, validation = make_windows(to_dataset(series), model.config, run)
     rate = run.learning_rate or _default_rate(model, base)
     trainer = AFATrainer(
         model,
-        training_arguments(run, folder, rate),
+        training_arguments(run, folder, rate, device),
         train_dataset=training,
         eval_dataset=validation,
         callbacks=[EarlyStoppingCallback(run.patience), _ProgressBar()],
@@ -168,7 +173,10 @@ def make_windows(
     )
 
 
-def training_arguments(run: TrainingRun, folder: Path, learning_rate: float) -> TrainingArguments:
+def training_arguments(
+    run: TrainingRun, folder: Path, learning_rate: float, device: str | None = None
+) -> TrainingArguments:
+    use_cpu = trains_on_cpu(device)
     interval = min(run.eval_steps, run.max_steps)
     arguments = TrainingArguments(
         output_dir=str(folder),
@@ -187,8 +195,8 @@ def training_arguments(run: TrainingRun, folder: Path, learning_rate: float) -> 
         load_best_model_at_end=True,
         prediction_loss_only=True,
         disable_tqdm=True,
-        use_cpu=prefers_cpu(),
-        dataloader_pin_memory=not prefers_cpu(),
+        use_cpu=use_cpu,
+        dataloader_pin_memory=not use_cpu,
         ddp_find_unused_parameters=False,
         seed=run.seed,
     )
