@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from afa_hf import AFAAttention, AFAConfig, AFAForTimeSeriesPrediction
-from afa_hf.model.attention.functional import attend
+from afa_hf.model.attention.functional import dispatch_attention
 from afa_hf.model.attention.learned_dynamics import as_dynamics
 from afa_hf.model.attention.pairs import Pairs
 from afa_hf.model.forecaster.timeline import SLOTS
@@ -33,7 +33,7 @@ class CountedKeys(AFAAttention):
     def _attend(self, query: Tensor, key: Tensor, value: Tensor, pairs: Pairs, need_weights: bool):
         dynamics = as_dynamics(self.dynamics(query.dtype))
         dynamics = dynamics._replace(key_var=dynamics.key_var[:, None] * self.fill[:, None] ** -self.power)
-        return attend(query, key, value, pairs, dynamics, self.weighting)[0], None
+        return dispatch_attention(query, key, value, pairs, dynamics, self.weighting), None
 
 
 class Reweighted(AFAAttention):

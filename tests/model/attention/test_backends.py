@@ -8,7 +8,7 @@ import torch
 from afa_hf import Dynamics, afa_attention
 from afa_hf.model.attention import functional
 from afa_hf.model.attention.backends import blockwise, fused, segments, tiles
-from afa_hf.model.attention.functional import attend
+from afa_hf.model.attention.functional import dispatch_attention
 from afa_hf.model.attention.pairs import Pairs
 
 CASES = {
@@ -68,12 +68,10 @@ def test_blockwise_matches_the_reference(random_dynamics, monkeypatch, case, pat
     def results(dtype, backend):
         inputs = [x.to(dtype).clone().requires_grad_() for x in (*vectors, *dynamics)]
         pairs = Pairs(times, mask | ~compared, causal)
-        output, log_total = attend(*inputs[:3], pairs, Dynamics(*inputs[3:]), weighting, backend)
-        log_total = log_total.nan_to_num(neginf=0.0)
-        loss = (output * upstream.to(dtype)).sum() + 0.01 * (log_total * upstream[..., 0].to(dtype)).sum()
-        return output, log_total, *torch.autograd.grad(loss, inputs)
+        output = dispatch_attention(*inputs[:3], pairs, Dynamics(*inputs[3:]), weighting, backend)
+        return output, *torch.autograd.grad(output, inputs, upstream.to(dtype))
 
-    names = ("output", "log_total", "query", "key", "value", *Dynamics._fields)
+    names = ("output", "query", "key", "value", *Dynamics._fields)
     expected = results(torch.float64, "reference")
     for dtype, tolerance in ((torch.float64, 1e-7), (torch.float32, 2e-4)):
         for name, wanted, found in zip(names, expected, results(dtype, "blockwise"), strict=True):

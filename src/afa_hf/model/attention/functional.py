@@ -16,27 +16,21 @@ from .pairs import WEIGHTINGS, Pairs
 BACKENDS = ("auto", "reference", "blockwise")
 # Up to this many tokens, the reference's few large operations beat the plain tiles' many small ones.
 SHORT = 96
-# Pairs that `in_chunks` holds at once, over all examples and heads.
+# Pairs that `attend_in_chunks` holds at once, over all examples and heads.
 CHUNK_PAIRS = 2**21
 
 
-def attend(
+def dispatch_attention(
     query: Tensor, key: Tensor, value: Tensor, pairs: Pairs, dynamics: Dynamics, weighting: str, backend: str = "auto"
-) -> tuple[Tensor, Tensor]:
-    """Isotropic AFA on checked arguments of one dtype.
+) -> Tensor:
+    """The output of isotropic AFA, from the first backend that applies. The arguments are checked and of one dtype."""
 
-    Returns the output, and the logarithm of the softmax's denominator (B, heads, N), which is -inf for a query that
-    sees no key. With robust weights and a sharpness of 1, the denominator is the summed precision.
-    """
-
-    def directly(part: Pairs, query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, ...]:
+    def reference(part: Pairs, query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, ...]:
         key_var = dynamics.key_var if dynamics.key_var.ndim == 1 else dynamics.key_var[..., : key.shape[2]]
-        output, _, logits = isotropic_attention(query, key, value, part, dynamics._replace(key_var=key_var), weighting)
-        return output, part.mask(logits).logsumexp(-1).masked_fill(~part.has_key[..., 0], -torch.inf)
+        return isotropic_attention(query, key, value, part, dynamics._replace(key_var=key_var), weighting)[:1]
 
     if backend == "reference":
-        output, log_total = directly(pairs, query, key, value)
-        return output, log_total
+        return reference(pairs, query, key, value)[0]
     if pairs.causal and weighting == "robust" and query.shape == key.shape and _has_data(query):
         fused = kernel_applies(query)
         tiled = (fused or backend == "blockwise" or query.shape[2] > SHORT) and has_float64(query.device)
@@ -45,11 +39,10 @@ def attend(
             return fused_attention(query, key, value, times, pairs.is_key[:, 0], dynamics)
         if times is not None:
             return blockwise_attention(query, key, value, times, pairs.is_key, dynamics)
-    output, log_total = in_chunks(directly, pairs, query, key, value)
-    return output, log_total
+    return attend_in_chunks(reference, pairs, query, key, value)[0]
 
 
-def in_chunks(
+def attend_in_chunks(
     form: Callable[..., tuple[Tensor, ...]], pairs: Pairs, query: Tensor, *by_key: Tensor, cost: int = 1
 ) -> tuple[Tensor, ...]:
     """Run any form of attention in memory linear in N: a few queries at a time, recomputed in the backward pass.
@@ -113,7 +106,9 @@ def afa_attention(
     dynamics = Dynamics(*(field.to(dtype) for field in dynamics))._replace(frequencies=dynamics.frequencies)
     with full_precision(query.device):
         pairs = Pairs(times, key_mask, causal, query.device)
-        output, _ = attend(query.to(dtype), key.to(dtype), value.to(dtype), pairs, dynamics, weighting, backend)
+        output = dispatch_attention(
+            query.to(dtype), key.to(dtype), value.to(dtype), pairs, dynamics, weighting, backend
+        )
     return output.to(query.dtype)
 
 

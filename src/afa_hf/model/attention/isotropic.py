@@ -20,12 +20,12 @@ def isotropic_logits(query: Tensor, key: Tensor, transport: Transport, dynamics:
 
 def isotropic_attention(
     query: Tensor, key: Tensor, value: Tensor, pairs: Pairs, dynamics: Dynamics, weighting: str
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The output (B, heads, N, 2D), and the attention weights and their logits, (B, heads, N, N)."""
+) -> tuple[Tensor, Tensor]:
+    """The output (B, heads, N, 2D), and the attention weights (B, heads, N, N)."""
     phase = phases(pairs.times, dynamics.frequencies, query.dtype)
     query_phase = phase[:, :, pairs.rows]
     key, value = (unrotate(pairs.keys_only(x), phase) for x in (key, value))
     transport = Transport(pairs, dynamics.decay, query.dtype)
     logits = isotropic_logits(unrotate(query, query_phase), key, transport, dynamics, weighting)
     weights, carried = transport.weigh(logits)
-    return rotate(carried @ value, query_phase), weights, logits
+    return rotate(carried @ value, query_phase), weights

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..precision import full_precision
 from .cache import AFACache
 from .continuous import MeasuredTransport
-from .functional import attend, check_timing, in_chunks
+from .functional import attend_in_chunks, check_timing, dispatch_attention
 from .isotropic import isotropic_attention
 from .kalman_attention import kalman_attention
 from .learned_dynamics import LearnedDynamics, as_dynamics, key_and_value_dynamics
@@ -174,11 +174,14 @@ class AFAAttention(nn.Module):
                 systems = key_and_value_dynamics(learned)
                 return separable_attention(query, key, value, pairs, *systems, self.weighting, need_weights)
             case "isotropic" if not (self.options or need_weights):
-                return attend(query, key, value, pairs, as_dynamics(learned), self.weighting)[0], None
+                return dispatch_attention(query, key, value, pairs, as_dynamics(learned), self.weighting), None
         if need_weights:
             return self._form(learned, pairs, query, key, value)
         cost = self.num_modes if self.attention_type == "tensor" else 1
-        return in_chunks(lambda *chunk: self._form(learned, *chunk)[:1], pairs, query, key, value, cost=cost)[0], None
+        (output,) = attend_in_chunks(
+            lambda *chunk: self._form(learned, *chunk)[:1], pairs, query, key, value, cost=cost
+        )
+        return output, None
 
     def _form(
         self, learned: dict[str, Tensor], pairs: Pairs, query: Tensor, key: Tensor, value: Tensor
@@ -193,7 +196,7 @@ class AFAAttention(nn.Module):
             case "radial_tangential_norm":
                 return radial_tangential_norm_attention(*common, learned["step"], self.weighting)
             case "isotropic" if not self.options:
-                return isotropic_attention(*common, self.weighting)[:2]
+                return isotropic_attention(*common, self.weighting)
         # An isotropic head with options is a tensor head whose modes form one group.
         transport = MeasuredTransport if "continuous_measurement" in self.options else Transport
         return tensor_attention(*common, value_dynamics, self.weighting, learned.get("precision_share"), transport)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..attention.dynamics import Dynamics, phases, rotate, unrotate
-from ..attention.functional import attend, in_chunks
+from ..attention.functional import attend_in_chunks, dispatch_attention
 from ..attention.isotropic import isotropic_attention
 from ..attention.pairs import Pairs
 from ..attention.radial_tangential import radial_tangential_attention
@@ -120,9 +120,9 @@ class Reweighting(nn.Module):
     ) -> tuple[Tensor, ...]:
         # x <- (1 - a) x + a AFA(x, v, v)
         if output_attentions:
-            average, weights, _ = isotropic_attention(estimate, keys, keys, pairs, dynamics[0], self.weighting)
+            average, weights = isotropic_attention(estimate, keys, keys, pairs, dynamics[0], self.weighting)
             return estimate.lerp(average, self.step), weights
-        return (estimate.lerp(attend(estimate, keys, keys, pairs, dynamics[0], self.weighting)[0], self.step),)
+        return (estimate.lerp(dispatch_attention(estimate, keys, keys, pairs, dynamics[0], self.weighting), self.step),)
 
     def _polar_pass(
         self, estimate: Tensor, keys: Tensor, pairs: Pairs, dynamics: list[Dynamics], output_attentions: bool
@@ -134,7 +134,7 @@ class Reweighting(nn.Module):
             )
             return both if output_attentions else both[:1]
 
-        return form(pairs, estimate, keys) if output_attentions else in_chunks(form, pairs, estimate, keys)
+        return form(pairs, estimate, keys) if output_attentions else attend_in_chunks(form, pairs, estimate, keys)
 
 
 def _relative_noise(noise: Tensor, seen: Tensor) -> Tensor:

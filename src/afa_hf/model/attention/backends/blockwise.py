@@ -20,11 +20,8 @@ LONG = 2048
 
 def blockwise_attention(
     query: Tensor, key: Tensor, value: Tensor, times: Tensor, is_key: Tensor, dynamics: Dynamics
-) -> tuple[Tensor, Tensor]:
-    """The output, and log sum (V + R2/c)^-tau over each query's keys (B, heads, N).
-
-    `times` (B, 1 or heads, N) is float64 and never decreases; `is_key` is (B, 1, N).
-    """
+) -> Tensor:
+    """`times` (B, 1 or heads, N) is float64 and never decreases; `is_key` is (B, 1, N)."""
     key_var = dynamics.key_var[:, None] if dynamics.key_var.ndim == 1 else dynamics.key_var
     key_var = key_var.expand(query.shape[:3])[..., None]
     by_head = [getattr(dynamics, name)[:, None, None] for name in ("sharpness", *Scalars._fields[3:])]
@@ -34,8 +31,7 @@ def blockwise_attention(
     size = 1 if go_alone else query.shape[1]
     pieces = [x.split(size, 1) for x in by_token] + [x.split(size) for x in (dynamics.frequencies, *by_head)]
     results = [_Blockwise.apply(is_key, *group) for group in zip(*pieces, strict=True)]
-    output, log_total = (torch.cat(parts, 1) if go_alone else parts[0] for parts in zip(*results, strict=True))
-    return output, log_total[..., 0]
+    return torch.cat(results, 1) if go_alone else results[0]
 
 
 def _heads_go_alone(times: Tensor, decay: Tensor) -> bool:
@@ -60,7 +56,7 @@ class _Operands(NamedTuple):
 
 class _Blockwise(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, is_key: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, is_key: Tensor, *inputs: Tensor) -> Tensor:
         times, query, key, value, key_var, frequencies, sharpness, *by_head = inputs
         query, phase = query.contiguous(), phases(times, frequencies, query.dtype)
         key, value = unrotate(key, phase), unrotate(value, phase)
@@ -79,11 +75,11 @@ class _Blockwise(torch.autograd.Function):
             _rotate_in_place(torch.mul(sums[..., :-1], gain, out=output[:, :, rows]), turn)
             log_total[:, :, rows] = peak + total.log()
         ctx.save_for_backward(times, is_key, phase, output, log_total, query, key, value, sharpness, *scalars)
-        return output, log_total
+        return output
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, d_output: Tensor, d_log_total: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, d_output: Tensor) -> tuple[Tensor | None, ...]:
         times, is_key, phase, output, log_total, *saved = ctx.saved_tensors
         x, d = (
             _Operands._make([*parts[:4], Scalars(*parts[4:])])
@@ -91,7 +87,7 @@ class _Blockwise(torch.autograd.Function):
         )
         log_total = log_total.nan_to_num(neginf=0.0)  # a row with no key has no gradient either way
         for segment in plan_segments(times, is_key, x.scalars):
-            by_row = (part[:, :, segment.rows] for part in (phase, output, log_total, d_output, d_log_total))
+            by_row = (part[:, :, segment.rows] for part in (phase, output, log_total, d_output))
             _add_gradients(segment, x, d, *by_row)
 
         # The rest is token by token, and goes in pieces only to keep its temporaries small.
@@ -112,7 +108,7 @@ class _Blockwise(torch.autograd.Function):
 
 def _add_gradients(segment: Segment, x: _Operands, d: _Operands, *by_row: Tensor) -> None:
     """Add the segment's part to `d`, all at time 0. Autograd handles the factors, which are small."""
-    phase, output, log_total, d_output, d_log_total = by_row
+    phase, output, log_total, d_output = by_row
     rows, keys = segment.rows, segment.keys
     leaves = Scalars._make(scalar.detach().requires_grad_() for scalar in segment.cut(x.scalars))
     with torch.enable_grad():
@@ -120,7 +116,7 @@ def _add_gradients(segment: Segment, x: _Operands, d: _Operands, *by_row: Tensor
     query, d_log_fade = unrotate(x.query[:, :, rows], phase), _dot(d_output, output)
 
     lifted = _lift(segment, factors, query, x.key, x.value, x.sharpness)
-    d_sums = _widen(unrotate(d_output, phase), factors.query_log_fade.exp(), d_log_total - d_log_fade)
+    d_sums = _widen(unrotate(d_output, phase), factors.query_log_fade.exp(), -d_log_fade)
     found = weighted_sums_backward(*lifted, log_total.to(segment.dtype).flatten(0, 1), d_sums)
     d_query, d_key, d_value, d_sharpness = (part.unflatten(0, query.shape[:2]) for part in found)
     d_query, d_query_side, d_fade_squared, _ = d_query.split([query.shape[-1], 1, 1, 1], -1)

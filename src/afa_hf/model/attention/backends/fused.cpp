@@ -26,7 +26,7 @@ struct Problem {
   float* key_var;              // (B, H, N)
   double* frequencies;         // (H, D)
   float *output, *log_total;   // log_total is (B, H, N): log sum S^-tau
-  float *d_output, *d_log_total, *d_query, *d_key, *d_value, *d_key_var;
+  float *d_output, *d_query, *d_key, *d_value, *d_key_var;
   double *d_parameters, *d_frequencies;  // (B, H, PARAMETERS) and (B, H, D)
 };
 
@@ -128,7 +128,7 @@ class Head {
       for (int i = 0; i < count; i++) {
         int64_t n = start + i, flat = row * tokens + n;
         rotate(d_out[i], token(p.d_output, n), n, -1);
-        baseline[i] = dot(token(p.d_output, n), token(p.output, n)) - p.d_log_total[flat];
+        baseline[i] = dot(token(p.d_output, n), token(p.output, n));
         if (std::isfinite(p.log_total[flat])) log_total[i] = p.log_total[flat] / LN2;
         else baseline[i] = 0;
       }

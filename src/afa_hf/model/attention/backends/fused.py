@@ -28,7 +28,7 @@ SCALARS = ("decay", "process_var", "query_var", "residual_scale", "sharpness")
 SIZES = ("examples", "heads", "tokens", "width", "head_stride", "token_stride", "threads")
 TENSORS = (
     *("query", "key", "value", "times", "is_key", "parameters", "key_var", "frequencies", "output", "log_total"),
-    *("d_output", "d_log_total", "d_query", "d_key", "d_value", "d_key_var", "d_parameters", "d_frequencies"),
+    *("d_output", "d_query", "d_key", "d_value", "d_key_var", "d_parameters", "d_frequencies"),
 )
 
 
@@ -48,11 +48,8 @@ def kernel_applies(query: Tensor) -> bool:
 
 def fused_attention(
     query: Tensor, key: Tensor, value: Tensor, times: Tensor, is_key: Tensor, dynamics: Dynamics
-) -> tuple[Tensor, Tensor]:
-    """The output (B, heads, N, 2D), and log sum (V + R2/c)^-tau over each query's keys (B, heads, N).
-
-    `times` (B, 1 or heads, N) is float64 and never decreases; `is_key` is (B, N).
-    """
+) -> Tensor:
+    """`times` (B, 1 or heads, N) is float64 and never decreases; `is_key` is (B, N)."""
     rows = query.shape[:3]
     key_var = dynamics.key_var[:, None] if dynamics.key_var.ndim == 1 else dynamics.key_var
     parameters = torch.stack([getattr(dynamics, name) for name in SCALARS], -1)
@@ -70,22 +67,22 @@ def _laid_out_like(tensor: Tensor, model: Tensor) -> Tensor:
 
 class _Fused(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, *inputs: Tensor) -> Tensor:
         query, key_var = inputs[0], inputs[6]
         outputs = torch.empty_like(query), torch.empty_like(key_var)
         _run(*inputs, *outputs)
         ctx.save_for_backward(*inputs, *outputs)
-        return outputs
+        return outputs[0]
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, d_output: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         query, key, value, times, _, parameters, key_var, frequencies, *_ = saved
         d_query, d_key, d_value, d_key_var = (torch.empty_like(x) for x in (query, key, value, key_var))
         d_parameters, d_frequencies = (times.new_zeros(len(query), *x.shape) for x in (parameters, frequencies))
         gradients = d_query, d_key, d_value, d_key_var, d_parameters, d_frequencies
-        _run(*saved, _laid_out_like(upstream[0], query), upstream[1].contiguous(), *gradients)
+        _run(*saved, _laid_out_like(d_output, query), *gradients)
         return d_query, d_key, d_value, None, None, d_parameters.sum(0).float(), d_key_var, d_frequencies.sum(0)
 
 
