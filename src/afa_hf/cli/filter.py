@@ -47,8 +47,7 @@ def run(args: argparse.Namespace) -> None:
     if args.season:
         warn("--season has no effect here: the estimator finds its own cycles.")
     targets, is_joint = read_targets(args.model) if args.model else (None, False)
-    args.covariates = args.error  # read like covariates, which keeps them out of the targets
-    df, columns = load_table(args, default_targets=targets)
+    df, columns = load_table(args, default_targets=targets, errors=args.error)
     at = read_with_flags(args.at, args) if args.at else None
     records = split_records(df, columns, joint=args.joint or is_joint, at=at)
 

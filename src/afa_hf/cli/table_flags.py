@@ -43,6 +43,7 @@ def load_table(
     *,
     default_targets: Sequence[str] | None = None,
     default_covariates: Sequence[str] | None = None,
+    errors: Sequence[str] | None = None,
 ) -> tuple[pd.DataFrame, Columns]:
     """Read FILE and find its columns. The defaults apply where the user names none and the file has them all."""
     from afa_hf.data.columns import find_columns
@@ -64,9 +65,10 @@ def load_table(
         target=targets,
         id=args.id and _join_ids(table, args.id),
         covariates=args.covariates or usable(default_covariates, targets),
+        errors=errors,
     )
     # Only now is it known that a column of "045" is a measurement, or that one of 1.0 and 2.0 is an id.
-    table = table.astype(dict.fromkeys([*columns.targets, *columns.covariates], "float64"))
+    table = table.astype(dict.fromkeys([*columns.targets, *columns.covariates, *columns.errors], "float64"))
     if columns.id is not None and table[columns.id].dtype.kind == "f":
         table[columns.id] = table[columns.id].map("{:.15g}".format)
     return table, columns

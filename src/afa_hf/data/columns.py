@@ -1,4 +1,4 @@
-"""Which column of a table is the time, the series id, a target or a covariate."""
+"""Which column of a table is the time, the series id, a target, a covariate or an error bar."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -36,6 +36,7 @@ class Columns:
     targets: tuple[str, ...]
     id: str | None = None
     covariates: tuple[str, ...] = ()
+    errors: tuple[str, ...] = ()  # the targets' error bars, in their order
 
 
 def find_columns(
@@ -45,16 +46,19 @@ def find_columns(
     target: str | Sequence[str] | None = None,
     id: str | None = None,
     covariates: str | Sequence[str] | None = None,
+    errors: str | Sequence[str] | None = None,
 ) -> Columns:
     """Match the names given, forgiving letter case and spaces, and find the roles that are not named."""
     if df.columns.has_duplicates:
         raise InputError(f"Several columns are called {listed(df.columns[df.columns.duplicated()])}. Rename them.")
     time = find_time_column(df, time)
     id = None if id is None else match_column(df, id)
-    targets, known = match_columns(df, target), match_columns(df, covariates)
-    named = [name for name in (time, id, *targets, *known) if name is not None]
+    targets, known, bars = (match_columns(df, names) for names in (target, covariates, errors))
+    named = [name for name in (time, id, *targets, *known, *bars) if name is not None]
     if twice := {name for name in named if named.count(name) > 1}:
-        raise InputError(f"{listed(twice)} can be only one of the time, the id, a target and a covariate. Choose one.")
+        raise InputError(
+            f"{listed(twice)} can be only one of the time, the id, a target, a covariate and an error bar. Choose one."
+        )
 
     spare = [name for name in df.columns if name not in named]
     if id is None:
@@ -64,10 +68,10 @@ def find_columns(
             f"Times repeat within each {id!r}, and {splitter!r} tells them apart. To keep them apart, add it with --id."
         )
     targets = targets or _find_targets(df, [name for name in spare if name != id])
-    for name in (*targets, *known):
+    for name in (*targets, *known, *bars):
         _check_numbers(df, name, time)
-    _warn_about_missing_codes(df[[*targets, *known]])
-    return Columns(time, tuple(targets), id, tuple(known))
+    _warn_about_missing_codes(df[[*targets, *known, *bars]])
+    return Columns(time, tuple(targets), id, tuple(known), tuple(bars))
 
 
 def find_time_column(df: pd.DataFrame, time: str | None = None) -> str:

@@ -60,20 +60,17 @@ class Estimate:
 def split_records(
     df: pd.DataFrame, columns: Columns, *, joint: bool = False, at: pd.DataFrame | None = None
 ) -> list[SensorRecord]:
-    """A record for each id and target, or if `joint` for each id.
-
-    `columns.covariates` name the targets' error bars, if they have any. The times in `at` become rows with no reading.
-    """
+    """A record for each id and target, or if `joint` for each id. The times in `at` become rows with no reading."""
     check_limit(len(df), MAX_ROWS, "rows", "Split the table.")
-    if len(columns.covariates) not in (0, len(columns.targets)):
+    if len(columns.errors) not in (0, len(columns.targets)):
         raise InputError(
-            f"The error bars {list(columns.covariates)} do not match the targets {list(columns.targets)}. "
+            f"The error bars {list(columns.errors)} do not match the targets {list(columns.targets)}. "
             "Name one column of error bars for each target, in the same order."
         )
     instants, zone = read_instants(df[columns.time])
     order, groups = group_rows(None if columns.id is None else df[columns.id], instants)
     values = read_numbers(df, columns.targets)
-    errors = read_numbers(df, columns.covariates) if columns.covariates else np.full_like(values, np.nan)
+    errors = read_numbers(df, columns.errors) if columns.errors else np.full_like(values, np.nan)
     if (errors < 0).any():
         raise InputError("An error bar is negative. If that is a code for unknown, name it with --na-value.")
     wanted = {} if at is None else _wanted_instants(at, columns, instants, zone, list(groups))

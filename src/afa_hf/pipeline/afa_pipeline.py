@@ -149,7 +149,7 @@ class AFAPipeline(Pipeline):
         table, id_column = as_table(df, id_column)
         if isinstance(target, str) and target == TARGET and TARGET not in table:
             target = known_targets if known_targets and set(known_targets) <= set(table) else ()
-        columns = self.find_columns(table, id_column, timestamp_column, target, error or ())
+        columns = self.find_columns(table, id_column, timestamp_column, target, (), error)
         records = split_records(table, columns, joint=joint or is_joint, at=_as_table_of_times(at, columns))
         folder = None if save_to is None else Path(save_to)
         estimates = filter_records(
@@ -187,6 +187,7 @@ class AFAPipeline(Pipeline):
         time: str,
         target: str | Sequence[str],
         covariates: str | Sequence[str] | None,
+        errors: str | Sequence[str] | None = None,
     ) -> Columns:
         """The roles of the table's columns: as named, else as in training, else as the table suggests."""
         if table.shape[1] < 2:
@@ -198,7 +199,7 @@ class AFAPipeline(Pipeline):
         if covariates is None:
             covariates = [name for name in config.covariate_names or () if name in table]
         time_column = None if time == TIME and TIME not in table else time
-        return find_columns(table, time=time_column, target=targets, id=id_column, covariates=covariates)
+        return find_columns(table, time=time_column, target=targets, id=id_column, covariates=covariates, errors=errors)
 
 
 def _as_table_of_times(times: Any, columns: Columns) -> pd.DataFrame | None:
