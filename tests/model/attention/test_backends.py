@@ -1,6 +1,8 @@
 """Every fast path against the float64 reference, in values and all gradients."""
 
+import os
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -10,6 +12,7 @@ from afa_hf.model.attention import functional
 from afa_hf.model.attention.backends import blockwise, fused, segments, tiles
 from afa_hf.model.attention.functional import dispatch_attention
 from afa_hf.model.attention.pairs import Pairs
+from afa_hf.model.native_library import NativeLibrary
 
 CASES = {
     "one token": {"length": 1},
@@ -53,7 +56,7 @@ def test_blockwise_matches_the_reference(random_dynamics, monkeypatch, case, pat
     if path == "kernel" and not shutil.which("c++"):
         pytest.skip("no C++ compiler")
     monkeypatch.setenv("AFA_KERNEL", str(int(path == "kernel")))
-    assert fused.kernel_applies(torch.ones(1)) == (path == "kernel")
+    assert (fused.load_kernel(torch.ones(1)) is not None) == (path == "kernel")
     monkeypatch.setattr(segments, "MAX_ROWS", 80)
     monkeypatch.setattr(segments, "MIN_SINGLE_ROWS", 20)
     monkeypatch.setattr(blockwise, "LONG", 100)
@@ -106,11 +109,37 @@ def test_a_query_never_sees_a_later_time_when_times_are_out_of_order(random_dyna
 def test_without_a_compiler_the_plain_path_runs(random_dynamics, monkeypatch, tmp_path):
     monkeypatch.setenv("CXX", str(tmp_path / "no-compiler"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(fused, "_library", fused._library.__wrapped__)
+    monkeypatch.setattr(fused, "KERNEL", NativeLibrary("kernel", fused.SOURCES, fused.check_kernel))
     vectors, times, dynamics, _ = draw(random_dynamics, 5)
-    assert not fused.kernel_applies(vectors.float())
+    assert fused.load_kernel(vectors.float()) is None
     expected = afa_attention(*vectors, times, dynamics, backend="reference").float()
     torch.testing.assert_close(afa_attention(*vectors.float(), times, dynamics), expected)
+
+
+def test_clang_builds_a_kernel_that_passes_its_check(monkeypatch, tmp_path, caplog):
+    installed = [path for folder in os.get_exec_path() for path in sorted(Path(folder).glob("clang++*"))]
+    if not installed:
+        pytest.skip("no Clang")
+    monkeypatch.setenv("CXX", str(installed[0]))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("AFA_KERNEL", raising=False)
+    assert NativeLibrary("kernel", fused.SOURCES, fused.check_kernel).load() is not None, caplog.text
+
+
+@pytest.mark.parametrize("tensor", ["output", "d_key", "d_parameters"])
+def test_the_kernels_check_notices_a_wrong_result(monkeypatch, tensor):
+    kernel, call = fused.KERNEL.load(), fused._call
+    if kernel is None:
+        pytest.skip("no kernel")
+
+    def call_and_spoil(kernel, *tensors):
+        call(kernel, *tensors)
+        dict(zip(fused.TENSORS, tensors, strict=False)).get(tensor, torch.ones(1)).data.mul_(1.01)
+
+    monkeypatch.setattr(fused, "_call", call_and_spoil)
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
+    with pytest.raises(ArithmeticError, match="differ"):
+        fused.check_kernel(kernel)
 
 
 def test_half_precision_is_kept(random_dynamics):

@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..precision import full_precision, has_float64
 from .backends.blockwise import blockwise_attention
-from .backends.fused import fused_attention, kernel_applies
+from .backends.fused import fused_attention, load_kernel
 from .dynamics import Dynamics
 from .isotropic import isotropic_attention
 from .pairs import WEIGHTINGS, Pairs
@@ -32,11 +32,11 @@ def dispatch_attention(
     if backend == "reference":
         return reference(pairs, query, key, value)[0]
     if pairs.causal and weighting == "robust" and query.shape == key.shape and _has_data(query):
-        fused = kernel_applies(query)
-        tiled = (fused or backend == "blockwise" or query.shape[2] > SHORT) and has_float64(query.device)
+        kernel = load_kernel(query)
+        tiled = (kernel is not None or backend == "blockwise" or query.shape[2] > SHORT) and has_float64(query.device)
         times = pairs.ordered_times() if tiled and not pairs.times.requires_grad else None
-        if times is not None and fused:
-            return fused_attention(query, key, value, times, pairs.is_key[:, 0], dynamics)
+        if times is not None and kernel is not None:
+            return fused_attention(kernel, query, key, value, times, pairs.is_key, dynamics)
         if times is not None:
             return blockwise_attention(query, key, value, times, pairs.is_key, dynamics)
     return attend_in_chunks(reference, pairs, query, key, value)[0]

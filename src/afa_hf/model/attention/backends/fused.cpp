@@ -25,7 +25,7 @@ struct Problem {
   float* parameters;           // (H, PARAMETERS)
   float* key_var;              // (B, H, N)
   double* frequencies;         // (H, D)
-  float *output, *log_total;   // log_total is (B, H, N): log sum S^-tau
+  float *output, *log_normaliser;   // log_normaliser is (B, H, N): log sum S^-tau
   float *d_output, *d_query, *d_key, *d_value, *d_key_var;
   double *d_parameters, *d_frequencies;  // (B, H, PARAMETERS) and (B, H, D)
 };
@@ -82,7 +82,7 @@ class Head {
   }
 
   void forward(int64_t index) {
-    load(index);
+    load_head(index);
     for (start = 0; start < tokens; start += TILE) {
       open_tile();
       float best[TILE], sum[TILE] = {};
@@ -90,20 +90,20 @@ class Head {
       std::fill_n(out_tile.data, width * TILE, 0.f);
       for_key_tiles([&](int first, int keys, auto pair) {
         for (int i = 0; i < lanes; i += LANES) {
-          Vec fades[TILE], top = at(best + i);
+          Vec fades[TILE], top = load(best + i);
           for (int j = 0; j < keys; j++) {
             Vec logit;
             Lag lag = pair(j, i, logit);
-            logit -= sharpness * log2v(surprise(lag, residual(lag, at(dots[j] + i), start + i, first + j), first + j));
-            at(dots[j] + i) = logit, fades[j] = lag.fade, top = maximum(top, logit);
+            logit -= sharpness * log2v(surprise(lag, residual(lag, load(dots[j] + i), start + i, first + j), first + j));
+            store(dots[j] + i, logit), fades[j] = lag.fade, top = maximum(top, logit);
           }
-          Vec rescale = exp2v(at(best + i) - top), weights = at(sum + i) * rescale;
+          Vec rescale = exp2v(load(best + i) - top), weights = load(sum + i) * rescale;
           for (int j = 0; j < keys; j++) {
-            Vec weight = exp2v(at(dots[j] + i) - top);
-            weights += weight, at(dots[j] + i) = weight * fades[j];
+            Vec weight = exp2v(load(dots[j] + i) - top);
+            weights += weight, store(dots[j] + i, weight * fades[j]);
           }
-          for (int w = 0; w < width; w++) at(out_tile[w] + i) *= rescale;
-          at(best + i) = top, at(sum + i) = weights;
+          for (int w = 0; w < width; w++) store(out_tile[w] + i, load(out_tile[w] + i) * rescale);
+          store(best + i, top), store(sum + i, weights);
         }
         multiply<true>(out_tile, v.from(first).transposed(), dots, width, lanes, keys);
       });
@@ -112,24 +112,24 @@ class Head {
         float scale = sum[i] > 0 ? 1 / sum[i] : 0;
         for (int w = 0; w < width; w++) output[w] = out_tile[w][i] * scale;
         rotate(output, output, start + i, 1);
-        p.log_total[row * tokens + start + i] = sum[i] > 0 ? best[i] * LN2 + std::log(sum[i]) : -INFINITY;
+        p.log_normaliser[row * tokens + start + i] = sum[i] > 0 ? best[i] * LN2 + std::log(sum[i]) : -INFINITY;
       }
     }
   }
 
   void backward(int64_t index) {
-    load(index);
+    load_head(index);
     for (Matrix m : {d_k, d_v, d_key_var}) std::fill_n(m.data, tokens * m.row_stride, 0.f);
     double* d_parameters = p.d_parameters + row * PARAMETERS;
     for (start = 0; start < tokens; start += TILE) {
       open_tile();
-      float log_total[TILE], baseline[TILE] = {}, d_q_norm[TILE] = {};
-      std::fill_n(log_total, TILE, -NEVER);
+      float log_normaliser[TILE], baseline[TILE] = {}, d_q_norm[TILE] = {};
+      std::fill_n(log_normaliser, TILE, -NEVER);
       for (int i = 0; i < count; i++) {
         int64_t n = start + i, flat = row * tokens + n;
         rotate(d_out[i], token(p.d_output, n), n, -1);
         baseline[i] = dot(token(p.d_output, n), token(p.output, n));
-        if (std::isfinite(p.log_total[flat])) log_total[i] = p.log_total[flat] / LN2;
+        if (std::isfinite(p.log_normaliser[flat])) log_normaliser[i] = p.log_normaliser[flat] / LN2;
         else baseline[i] = 0;
       }
       transpose(d_out_tile, d_out);
@@ -140,22 +140,22 @@ class Head {
         for (int i = 0; i < lanes; i += LANES) {
           Vec row_sum = {};
           for (int j = 0; j < keys; j++) {
-            Vec logit, product = at(dots[j] + i);
+            Vec logit, product = load(dots[j] + i);
             Lag lag = pair(j, i, logit);
             Vec r2 = residual(lag, product, start + i, first + j), s = surprise(lag, r2, first + j), log_s = log2v(s);
-            Vec carried = exp2v(logit - sharpness * log_s - at(log_total + i)), weight = carried;
+            Vec carried = exp2v(logit - sharpness * log_s - load(log_normaliser + i)), weight = carried;
             carried *= lag.fade;
-            Vec pull = carried * at(d_weights[j] + i), d_logit = pull - weight * at(baseline + i);
+            Vec pull = carried * load(d_weights[j] + i), d_logit = pull - weight * load(baseline + i);
             Vec d_s = -sharpness * d_logit / s, d_fading = d_s * lag.fade * lag.fade;
             Vec d_product = -2 * inverse_scale * lag.fade * d_s;
             float fading = key_var[first + j] + inverse_scale * k_norm[first + j];
             Vec d_log_fade = pull + 2 * fading * d_fading + d_product * product;
             sums[DECAY] += process_var * d_s * lag.d_growth - lag.lag * d_log_fade;
             sums[PROCESS_VAR] += d_s * lag.growth, sums[RESIDUAL_SCALE] += d_s * r2, sums[SHARPNESS] += d_logit * log_s;
-            row_sum += d_s, at(d_key_var[first + j]) += d_fading;
-            at(dots[j] + i) = carried, at(d_weights[j] + i) = d_product;
+            row_sum += d_s, add_to(d_key_var[first + j], d_fading);
+            store(dots[j] + i, carried), store(d_weights[j] + i, d_product);
           }
-          at(d_q_norm + i) += inverse_scale * row_sum, sums[QUERY_VAR] += row_sum;
+          add_to(d_q_norm + i, inverse_scale * row_sum), sums[QUERY_VAR] += row_sum;
         }
         sums[RESIDUAL_SCALE] *= -inverse_scale * inverse_scale, sums[SHARPNESS] *= -LN2;
         for (int n = 0; n < PARAMETERS; n++) d_parameters[n] += total(sums[n]);
@@ -173,7 +173,7 @@ class Head {
     for (int n = 0; n < tokens; n++) {
       double gap = n ? times[n] - times[n - 1] : 0;
       clock += decay * gap > 2 * FADED ? 0 : gap;
-      float d_variance = p.d_key_var[row * tokens + n] = total(at(d_key_var[n]));
+      float d_variance = p.d_key_var[row * tokens + n] = total(load(d_key_var[n]));
       for (int w = 0; w < width; w++) d_k[n][w] += 2 * inverse_scale * d_variance * k[n][w];
       rotate(token(p.d_key, n), d_k[n], n, 1);
       rotate(token(p.d_value, n), d_v[n], n, 1);
@@ -219,7 +219,7 @@ class Head {
       for (int i = 0; i < lanes; i++) tile[w][i] = i < count ? rows[i][w] : 0;
   }
 
-  void load(int64_t index) {
+  void load_head(int64_t index) {
     row = index, example = row / p.heads, head = row % p.heads;
     const float* parameters = p.parameters + head * PARAMETERS;
     decay = parameters[DECAY], process_var = parameters[PROCESS_VAR], query_var = parameters[QUERY_VAR];
@@ -231,7 +231,11 @@ class Head {
         double turns = times[n] * p.frequencies[head * modes + m] * (0.5 / M_PI);
         sines[n][m] = turns - std::nearbyint(turns);
       }
-      for (int m = 0; m < modes; m += LANES) sincos_turns(at(sines[n] + m), at(sines[n] + m), at(cosines[n] + m));
+      for (int m = 0; m < modes; m += LANES) {
+        Vec sine, cosine;
+        sincos_turns(load(sines[n] + m), sine, cosine);
+        store(sines[n] + m, sine), store(cosines[n] + m, cosine);
+      }
       time_high[n] = times[n], time_low[n] = times[n] - time_high[n];
       bool is_key = p.is_key[example * tokens + n];
       rotate(q[n], token(p.query, n), n, -1);
@@ -243,7 +247,7 @@ class Head {
   }
 
   Vec lags_after(int key, int queries) const {
-    return maximum((at(time_high + queries) - time_high[key]) + (at(time_low + queries) - time_low[key]), Vec{});
+    return maximum((load(time_high + queries) - time_high[key]) + (load(time_low + queries) - time_low[key]), Vec{});
   }
 
   // The anchor is the token before the tile.
@@ -262,10 +266,10 @@ class Head {
     for (int first = first_key; first < start; first += TILE) {
       int keys = std::min(TILE, start - first);
       for (int j = 0; j < keys; j += LANES) {
-        Vec lag = (time_high[start - 1] - at(time_high + first + j)) + (time_low[start - 1] - at(time_low + first + j));
+        Vec lag = (time_high[start - 1] - load(time_high + first + j)) + (time_low[start - 1] - load(time_low + first + j));
         Lag b = Lag::of(maximum(lag, Vec{}), decay);
-        at(to_anchor[0] + j) = b.lag, at(to_anchor[1] + j) = b.fade, at(to_anchor[2] + j) = b.growth;
-        at(to_anchor[3] + j) = b.d_growth, at(to_anchor[4] + j) = at(bias + first + j);
+        store(to_anchor[0] + j, b.lag), store(to_anchor[1] + j, b.fade), store(to_anchor[2] + j, b.growth);
+        store(to_anchor[3] + j, b.d_growth), store(to_anchor[4] + j, load(bias + first + j));
       }
       if (first == first_key && first > 0) {
         int faded_keys = keys_before[first + 1];
@@ -291,7 +295,7 @@ class Head {
 
   // R2 = |q|^2 + E^2 |k|^2 - 2 E <q, k>
   Vec residual(const Lag& lag, Vec product, int queries, int key) const {
-    return maximum(Vec{}, at(q_norm + queries) + lag.fade * (lag.fade * k_norm[key] - 2 * product));
+    return maximum(Vec{}, load(q_norm + queries) + lag.fade * (lag.fade * k_norm[key] - 2 * product));
   }
 
   Vec surprise(const Lag& lag, Vec r2, int key) const {

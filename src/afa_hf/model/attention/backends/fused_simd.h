@@ -11,11 +11,17 @@ constexpr int LANES = 8, BLOCK_VECTORS = 2;
 constexpr int LANES = 4, BLOCK_VECTORS = 2;
 #endif
 
-typedef float Vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef float Vec __attribute__((vector_size(4 * LANES)));
 typedef int32_t IntVec __attribute__((vector_size(4 * LANES)));
 
-inline Vec& at(float* p) { return *reinterpret_cast<Vec*>(p); }
-inline Vec at(const float* p) { return *reinterpret_cast<const Vec*>(p); }
+// memcpy compiles to one unaligned move. Through a Vec pointer or reference, a compiler may assume alignment.
+inline Vec load(const float* p) {
+  Vec v;
+  std::memcpy(&v, p, sizeof v);
+  return v;
+}
+inline void store(float* p, Vec v) { std::memcpy(p, &v, sizeof v); }
+inline void add_to(float* p, Vec v) { store(p, load(p) + v); }
 inline Vec splat(float x) { return x - Vec{}; }
 inline Vec maximum(Vec a, Vec b) { return a > b ? a : b; }
 inline int whole_vectors(int n) { return (n + LANES - 1) / LANES * LANES; }
@@ -71,12 +77,12 @@ template <int ROWS, int VECTORS, bool ADD>
 inline void multiply_block(Matrix c, Matrix a, Matrix b, int depth) {
   Vec sum[ROWS][VECTORS];
   for (int r = 0; r < ROWS; r++)
-    for (int v = 0; v < VECTORS; v++) sum[r][v] = ADD ? at(c[r] + v * LANES) : Vec{};
+    for (int v = 0; v < VECTORS; v++) sum[r][v] = ADD ? load(c[r] + v * LANES) : Vec{};
   for (int k = 0; k < depth; k++)
     for (int r = 0; r < ROWS; r++)
-      for (int v = 0; v < VECTORS; v++) sum[r][v] += a[r][k * a.column_stride] * at(b[k] + v * LANES);
+      for (int v = 0; v < VECTORS; v++) sum[r][v] += a[r][k * a.column_stride] * load(b[k] + v * LANES);
   for (int r = 0; r < ROWS; r++)
-    for (int v = 0; v < VECTORS; v++) at(c[r] + v * LANES) = sum[r][v];
+    for (int v = 0; v < VECTORS; v++) store(c[r] + v * LANES, sum[r][v]);
 }
 
 // C (rows, columns) = A (rows, depth) B (depth, columns), added to C if ADD. `columns` is whole vectors.
