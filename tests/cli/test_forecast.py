@@ -74,3 +74,15 @@ def test_bad_input_is_refused_before_torch_loads():
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert "limit of 200,000" in finished.stderr
     assert finished.stdout == "False\n"
+
+
+@pytest.mark.parametrize(
+    ("names", "chosen"),
+    [(["HEAD", "temp"], ["HEAD"]), (["flow", "temp"], ["flow", "temp"]), (["head", "target"], ["target"])],
+)
+def test_the_command_and_predict_df_choose_the_same_targets(well, names, chosen, capsys):
+    table = well.set_axis(["date", *names], axis=1)
+    table.to_csv("well.csv", index=False)
+    assert main(COMMAND) == 0
+    assert list(pd.read_csv(io.StringIO(capsys.readouterr().out)).target_name.unique()) == chosen
+    assert list(AFAPipeline.from_pretrained("model").predict_df(table).target_name.unique()) == chosen

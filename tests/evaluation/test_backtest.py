@@ -138,3 +138,27 @@ def test_the_command_scores_files_and_dataset_folders_alike(model, tmp_path, mon
     }.items():
         assert main(["evaluate", *source.split(), *flags]) == 1
         assert message in capsys.readouterr().err
+
+
+def test_readings_are_called_unseen_only_when_the_checkpoint_shows_it(model, caplog):
+    values = np.random.default_rng(0).normal(size=100)
+    trained = AFAForTimeSeriesPrediction(AFAConfig(**SIZES, trained_until=training_marks(np.arange(80), values[:80])))
+    for forecaster, readings, is_known in ((trained, values, True), (trained, -values, False), (model, values, False)):
+        caplog.clear()
+        with caplog.at_level("INFO", "afa_hf"):
+            backtest(forecaster, table(readings), prediction_length=2, origins=2)
+        assert ("not trained on" in caplog.text) == is_known
+
+
+def test_dropped_origins_are_counted_and_other_errors_surface(model, caplog, monkeypatch):
+    days = pd.date_range("2024-01-01", periods=55)
+    times = days.append(pd.date_range(days[-1], periods=46, freq="h")[1:])
+    readings = table(np.sin(np.arange(100)), times)
+    forecasts = backtest(model, readings, prediction_length="2h", origins=99, return_forecasts=True)
+    kept = forecasts["origin"].nunique()
+    assert 0 < kept < 39
+    assert f"{39 - kept} of 39 origins are left out, because the readings until then" in caplog.text
+
+    monkeypatch.setattr("afa_hf.evaluation.trials.redetect_timing", lambda *_, **__: int("a fault"))
+    with pytest.raises(ValueError, match="a fault"):
+        backtest(model, readings, prediction_length="2h")

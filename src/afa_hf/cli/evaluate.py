@@ -8,10 +8,10 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags, find_forecaster, load_pipeline
 from afa_hf.cli.table_flags import add_table_flags, load_table
 from afa_hf.errors import InputError
-from afa_hf.hub.checkpoints import TableSettings, locate_checkpoint, read_table_settings
-from afa_hf.hub.pretrained import pretrained_path
+from afa_hf.hub.checkpoints import TableSettings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,12 +23,13 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
         "evaluate",
         help="backtest a model on a file or dataset",
-        description="Backtest a model on readings that it was not trained on, beside naive and seasonal naive.",
+        description="Backtest a model on the later readings of each series, beside naive and seasonal naive.",
     )
     add_table_flags(parser)
     add = parser.add_argument
     add("--horizon", metavar="STEPS_OR_DURATION", help="how far ahead, as 24 or '2 days' (default: the model's)")
-    add("--model", metavar="M", help="a checkpoint's folder or Hub id (default: the shipped afa-tiny)")
+    add("--model", metavar="M", help=MODEL_HELP)
+    add_model_flags(parser)
     add("--origins", type=int, default=20, metavar="N", help="forecasts to make in each series (default: 20)")
     add("--json", action="store_true", help="print JSON instead of a table")
 
@@ -40,14 +41,13 @@ def register(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    checkpoint = locate_checkpoint(args.model or pretrained_path())
-    df, columns = _load(args, read_table_settings(checkpoint))
+    checkpoint, trained = find_forecaster(args.model, args.revision)
+    df, columns = _load(args, trained)
 
-    from afa_hf.cli.models import load_forecaster
     from afa_hf.evaluation.backtest import backtest
 
     scores = backtest(
-        load_forecaster(checkpoint),
+        load_pipeline(checkpoint, device=args.device, revision=args.revision),
         df,
         prediction_length=args.horizon,
         origins=args.origins,
@@ -65,7 +65,6 @@ def run(args: argparse.Namespace) -> None:
 
 def _load(args: argparse.Namespace, settings: TableSettings) -> tuple[pd.DataFrame, Columns]:
     from afa_hf.evaluation.sources import names_a_dataset, read_dataset
-    from afa_hf.pipeline.layouts import TARGET
 
     if not names_a_dataset(args.file):
         if args.subset or args.split or args.freq:
@@ -75,9 +74,8 @@ def _load(args: argparse.Namespace, settings: TableSettings) -> tuple[pd.DataFra
     table, id_column = read_dataset(
         args.file, subset=args.subset, split=args.split, id_column=args.id and args.id[0], freq=args.freq
     )
-    targets = [TARGET] if TARGET in table else settings.target_names
     # By way of a file, so that every reading flag means for a dataset what it means for a file.
     with tempfile.TemporaryDirectory() as scratch:
         args.file, args.id = str(Path(scratch) / "dataset.parquet"), args.id or (id_column and [id_column])
         table.to_parquet(args.file, index=False)
-        return load_table(args, default_targets=targets, default_covariates=settings.covariate_names)
+        return load_table(args, default_targets=settings.target_names, default_covariates=settings.covariate_names)

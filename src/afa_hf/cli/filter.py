@@ -3,9 +3,12 @@
 import argparse
 from pathlib import Path
 
+from afa_hf.cli.model_flags import add_model_flags, check_revision, load_pipeline
+from afa_hf.cli.output_flags import add_output_flags, check_destinations
 from afa_hf.cli.table_flags import add_table_flags, load_table, read_with_flags
 from afa_hf.data.notes import note, warn
 from afa_hf.errors import InputError
+from afa_hf.hub.pretrained import pretrained_path
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:
@@ -28,42 +31,46 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     source("--model", metavar="M", help="a saved estimator's folder or Hub id (default: fit one)")
     source("--save", type=Path, metavar="DIR", help="keep what is fitted, for --model")
     add("--overwrite", action="store_true", help="replace what an earlier run saved in DIR")
-    add("--output", metavar="F", help="a .csv, .parquet or .json file (default: standard output)")
-    add("--plot", metavar="F", help="also draw the estimate, to a .png, .svg or .pdf file")
+    add_model_flags(parser, default_device="cpu")
+    add_output_flags(parser, "estimate")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
-    from afa_hf.cli.forecast import check_destinations
-    from afa_hf.data.sensor_records import estimate_table, split_records
+    from afa_hf.data.sensor_records import read_estimates
     from afa_hf.data.writing import write_table
     from afa_hf.hub.estimator_folders import read_targets
 
     check_destinations(args)
+    check_revision(args.model, args.revision)
     if args.covariates:
         raise InputError("The estimator takes no covariates. Name them as further --target columns, with --joint.")
-    if args.file == args.at == "-":
-        raise InputError("Standard input can supply the readings or the --at times, but not both.")
     if args.season:
         warn("--season has no effect here: the estimator finds its own cycles.")
-    targets, is_joint = read_targets(args.model) if args.model else (None, False)
-    df, columns = load_table(args, default_targets=targets, errors=args.error)
+    trained_targets = read_targets(args.model, revision=args.revision)[0] if args.model else None
+    table, columns = load_table(args, default_targets=trained_targets, errors=args.error)
+    if columns.id == "timestamp":
+        raise InputError("The result calls its times 'timestamp', and so is the id column called. Rename it.")
     at = read_with_flags(args.at, args) if args.at else None
-    records = split_records(df, columns, joint=args.joint or is_joint, at=at)
 
-    # Whatever is wrong with the input has been said by now, before the seconds that torch takes to load.
-    from transformers.utils.logging import disable_progress_bar
-
-    from afa_hf.pipeline.filtering import filter_records
-
-    disable_progress_bar()
-    estimates = filter_records(
-        records, args.model, attention_type=args.attention_type, save_to=args.save, overwrite=args.overwrite
+    result = load_pipeline(pretrained_path(), device=args.device).filter_df(
+        table,
+        at,
+        id_column=columns.id,
+        timestamp_column=columns.time,
+        target=columns.targets,
+        error=columns.errors,
+        joint=args.joint,
+        attention_type=args.attention_type,
+        estimator=args.model,
+        revision=args.revision,
+        save_to=args.save,
+        overwrite=args.overwrite,
     )
     if args.save:
         note(f"Saved in {args.save}. Reuse it with --model.")
     if args.plot:
         from afa_hf.plots import save_plot
 
-        save_plot(estimates, args.plot)
-    write_table(estimate_table(estimates, "timestamp", None if columns.id is None else df[columns.id]), args.output)
+        save_plot(read_estimates(result, columns), args.plot)
+    write_table(result.rename(columns={columns.time: "timestamp"}), args.output)

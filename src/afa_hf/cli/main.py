@@ -2,15 +2,19 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from afa_hf.data.notes import logger
+from afa_hf.errors import InputError
 
 COMMANDS = ("forecast", "filter", "train", "evaluate", "inspect", "push")
+BAD_INPUT, INTERNAL_ERROR, INTERRUPTED, PIPE_CLOSED = 1, 70, 130, 141  # exit codes
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -20,6 +24,9 @@ def build_parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in COMMANDS:
         importlib.import_module(f"afa_hf.cli.{command}").register(subparsers)
+    # With no default, a command's parser leaves alone a --debug that came before the command's name.
+    for each in (parser, *subparsers.choices.values()):
+        each.add_argument("--debug", action="store_true", default=argparse.SUPPRESS, help="show an error's traceback")
     return parser
 
 
@@ -56,7 +63,28 @@ def _notes_on_stderr() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def _write_utf8() -> None:
+    """Redirected streams take the locale's encoding, which on Windows cannot hold most of the world's names."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+
+
+def _explain(error: BaseException) -> tuple[str, int]:
+    """What to tell the user, and the exit code."""
+    match error:
+        case KeyboardInterrupt():
+            return "interrupted", INTERRUPTED
+        case InputError() | OSError() | FloatingPointError():
+            return f"error: {error}", BAD_INPUT
+        case MemoryError():
+            return "error: There is not enough memory. Try fewer series or rows at a time.", BAD_INPUT
+    advice = "This is a fault in afa_hf. Please report it, with the traceback that --debug shows."
+    return f"internal error: {type(error).__name__}: {error}\n{advice}", INTERNAL_ERROR
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    _write_utf8()
     args = build_parser().parse_args(argv)
     try:
         with _notes_on_stderr():
@@ -64,11 +92,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         # The reader left, as `head` does. Keep the interpreter's last flush from complaining too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except (ValueError, OSError, FloatingPointError) as error:
-        print(f"afa: error: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("afa: interrupted", file=sys.stderr)
-        return 130
+        return PIPE_CLOSED
+    except (Exception, KeyboardInterrupt) as error:
+        if "debug" in args:
+            traceback.print_exc()
+        message, exit_code = _explain(error)
+        print(f"afa: {message}", file=sys.stderr)
+        return exit_code
     return 0

@@ -7,6 +7,8 @@ import contextlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from afa_hf.errors import InputError
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -16,7 +18,7 @@ _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV or other text, Parquet, JSON or xlsx; - for standard input")
+    parser.add_argument("file", metavar="FILE", help="CSV or other text, Parquet, JSON, xlsx, xls or ods; - for stdin")
 
     add = parser.add_argument_group("columns", "Found from the file unless named.").add_argument
     add("--time", nargs="+", action="extend", metavar="COL", help="the time, or its parts: --time Date Time")
@@ -27,7 +29,13 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
 
     reading = parser.add_argument_group("reading", "Needed only where a message asks for them.")
     add = reading.add_argument
-    add("--na-value", action="append", default=[], metavar="CODE", help="a code for missing, such as -999; repeatable")
+    add(
+        "--na-value",
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="a code for missing, as -999, or COLUMN=-999 for one column; repeatable",
+    )
     order = reading.add_mutually_exclusive_group().add_argument
     order("--day-first", action="store_const", const=True, help="01/02/2024 is 1 February")
     order("--month-first", action="store_const", const=False, dest="day_first", help="01/02/2024 is 2 January")
@@ -45,27 +53,22 @@ def load_table(
     default_covariates: Sequence[str] | None = None,
     errors: Sequence[str] | None = None,
 ) -> tuple[pd.DataFrame, Columns]:
-    """Read FILE and find its columns. The defaults apply where the user names none and the file has them all."""
-    from afa_hf.data.columns import find_columns
-    from afa_hf.data.reading.names import similar_columns
+    """Read FILE, and have the pipeline choose its columns. The defaults are a checkpoint's."""
     from afa_hf.data.reading.time_columns import JOINED_NAME
+    from afa_hf.pipeline.column_roles import choose_columns
 
+    if args.file == getattr(args, "at", None) == "-":
+        raise InputError("Standard input can supply the readings or the --at times, but not both.")
     table = _read(args.file, args, args.time, args.id)
-
-    def usable(defaults: Sequence[str] | None, taken: Sequence[str] | None) -> list[str]:
-        if not all(similar_columns(table, name) for name in defaults or ()):
-            return []
-        claimed = [similar_columns(table, name) for name in taken or ()]
-        return [name for name in defaults or () if similar_columns(table, name) not in claimed]
-
-    targets = args.target or usable(default_targets, args.covariates)
-    columns = find_columns(
+    columns = choose_columns(
         table,
         time=args.time and (args.time[0] if len(args.time) == 1 else JOINED_NAME),
-        target=targets,
         id=args.id and _join_ids(table, args.id),
-        covariates=args.covariates or usable(default_covariates, targets),
+        target=args.target,
+        covariates=args.covariates or None,
         errors=errors,
+        trained_targets=default_targets,
+        trained_covariates=default_covariates,
     )
     # Only now is it known that a column of "045" is a measurement, or that one of 1.0 and 2.0 is an id.
     table = table.astype(dict.fromkeys([*columns.targets, *columns.covariates, *columns.errors], "float64"))

@@ -26,6 +26,10 @@ from afa_hf.errors import InputError
 NO_SEASON = Duration(1, "steps")
 
 
+class ShorterThanStep(InputError):
+    """A horizon or a season is shorter than the spacing of the readings."""
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
     """The rows of one id in order of time. `times`, `spacing` and `season` are in the unit of `clock`."""
@@ -107,7 +111,7 @@ def split_series(
         steps.append(typical_step(series.times[series.observed][-RECENT_READINGS:]) if given_freq else series.spacing)
     found = _with_seasons(found, steps, given_season, default_seasons or {})
     _report_repeats(found)
-    _report_rhythms(found)
+    _report_timing(found)
     return found
 
 
@@ -130,13 +134,17 @@ def count_steps(series: Series, horizon: Duration) -> int:
     if horizon.unit == "steps" and not horizon.amount.is_integer():
         raise InputError(f"The horizon must be a whole number of steps or a duration, not {horizon.amount:g}.")
     steps = series.clock.measure(horizon, series.spacing) / series.spacing
-    check_limit(steps - 1e-6, MAX_HORIZON, "steps of horizon", "Ask for fewer, or average the data to a coarser step.")
+    check_horizon(steps)
     if steps <= 0.5:
-        raise InputError(
+        raise ShorterThanStep(
             f"The horizon is shorter than one step ({series.clock.describe(series.spacing)}){in_series(series.id)}. "
             "Ask for a longer one, or set a finer step with --freq."
         )
     return round(steps)
+
+
+def check_horizon(steps: float) -> None:
+    check_limit(steps - 1e-6, MAX_HORIZON, "steps of horizon", "Ask for fewer, or average the data to a coarser step.")
 
 
 def in_series(id: Hashable) -> str:
@@ -195,7 +203,7 @@ def _measure_season(series: Series, step: float, given: Duration) -> float | Non
         return None
     season = series.clock.measure(given, series.spacing)
     if season < 0.999 * min(step, series.spacing):
-        raise InputError(
+        raise ShorterThanStep(
             f"The season is shorter than one step ({series.clock.describe(step)}){in_series(series.id)}. "
             "Give a longer season, or 'none'."
         )
@@ -236,16 +244,16 @@ def _report_repeats(found: list[Series]) -> None:
         note(message)
 
 
-def _report_rhythms(found: list[Series]) -> None:
-    rhythms = Counter(
+def _report_timing(found: list[Series]) -> None:
+    timings = Counter(
         f"spacing {series.clock.describe(series.spacing)} and "
         + (f"a season of {series.clock.describe(series.season)}" if series.season else "no season")
         for series in found
     )
     if len(found) == 1:
-        note(f"Using {next(iter(rhythms))}.")
+        note(f"Using {next(iter(timings))}.")
     else:
-        common = rhythms.most_common(3)
+        common = timings.most_common(3)
         rest = len(found) - sum(count for _, count in common)
-        parts = [f"{rhythm} for {count:,} series" for rhythm, count in common]
+        parts = [f"{timing} for {count:,} series" for timing, count in common]
         note(f"Using {'; '.join(parts)}{f'; and others for {rest:,} more' if rest else ''}.")

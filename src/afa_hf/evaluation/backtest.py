@@ -1,4 +1,4 @@
-"""Rolling-origin backtests on readings that the model was not trained on. Shapes: H horizon, C targets."""
+"""Rolling-origin backtests on the later readings of each series. Shapes: H horizon, C targets."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,6 +20,7 @@ from afa_hf.model import AFAForTimeSeriesPrediction
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
 from afa_hf.pipeline.batching import forecast_series
 from afa_hf.pipeline.layouts import TARGET, TIME, as_table
+from afa_hf.pipeline.options import check_model_levels
 from afa_hf.pipeline.planning import prepare_series
 
 DEFAULT_ORIGINS = 20
@@ -40,8 +41,8 @@ def backtest(
 ) -> pd.DataFrame:
     """Score `model` beside the naive rules, from up to `origins` origins in the latest 40% of each series.
 
-    Each forecast is what `predict_df` gives for the table cut off at its origin. Only observed readings that the model
-    was not trained on are scored.
+    Each forecast is what `predict_df` gives for the table cut off at its origin. Only observed readings are scored,
+    and none that the checkpoint records as trained on.
 
     Args:
         model: a pipeline, a forecaster, or a checkpoint's name, folder or Hub id.
@@ -55,6 +56,7 @@ def backtest(
     """
     pipeline = _as_pipeline(model)
     config = pipeline.model.config
+    check_model_levels(config.quantile_levels, DECILES)
     horizon = config.prediction_length if prediction_length is None else prediction_length
     planner = TrialPlanner(config, horizon, origins, season)
     table, id_column = as_table(df, id_column)
@@ -62,14 +64,7 @@ def backtest(
 
     by_series = [planner.plan(series) for series in prepare_series(config, table, columns, season=season)]
     trials = [trial for planned in by_series for trial in planned]
-    if not trials:
-        raise InputError(
-            "There is nothing to score: no series has readings after two or more others that the model was not "
-            "trained on. Add later readings, or train with a larger `holdout`."
-        )
-    if skipped := sum(not planned for planned in by_series):
-        warn(f"{skipped:,} of {len(by_series):,} series have no unseen readings to score, and are left out.")
-    note(f"Scoring {len(trials):,} forecasts of readings that the model was not trained on.")
+    _report_trials(planner, by_series)
     forecasts = forecast_series(pipeline.model, [trial.request for trial in trials], DECILES)
     return _forecast_table(trials, forecasts, columns) if return_forecasts else score(trials, forecasts)
 
@@ -97,6 +92,28 @@ def score(trials: Sequence[Trial], forecasts: Sequence[np.ndarray]) -> pd.DataFr
         {"target_name": name, "method": method, **summarise(*map(np.concatenate, zip(*parts, strict=True)))}
         for (name, method), parts in collected.items()
     )
+
+
+def _report_trials(planner: TrialPlanner, by_series: Sequence[Sequence[Trial]]) -> None:
+    count = sum(map(len, by_series))
+    for reason, dropped in planner.dropped.items():
+        warn(f"{dropped:,} of {count + planner.dropped.total():,} origins are left out, because {reason}.")
+    if not count and len(planner.record.marks):
+        raise InputError(
+            "There is nothing to score: no series has readings after two or more others that the model was not "
+            "trained on. Add later readings, or train with a larger `holdout`."
+        )
+    if not count:
+        raise InputError("There is nothing to score: no series has a reading within the horizon of two earlier ones.")
+    if skipped := sum(not planned for planned in by_series):
+        warn(f"{skipped:,} of {len(by_series):,} series have no readings to score, and are left out.")
+    if planner.num_unrecorded:
+        note(
+            f"Scoring {count:,} forecasts. For {planner.num_unrecorded:,} of them the checkpoint does not record "
+            "whether training saw the readings; if it did, the scores flatter the model."
+        )
+    else:
+        note(f"Scoring {count:,} forecasts of readings that the model was not trained on.")
 
 
 def _as_pipeline(model: Any) -> AFAPipeline:

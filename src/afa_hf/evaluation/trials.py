@@ -1,11 +1,12 @@
 """Chooses the origins of a backtest, and gives each nothing but its past. Shapes: H horizon, C targets."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from afa_hf.data.provenance import TrainingRecord
-from afa_hf.data.series import Series, horizon_steps, redetect_timing
+from afa_hf.data.series import Series, ShorterThanStep, horizon_steps, redetect_timing
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig
@@ -13,6 +14,8 @@ from afa_hf.pipeline.planning import Request
 
 # Origins lie in the last part of a series, so that each has a history to speak of.
 LATEST_SHARE = 0.4
+TOO_SPARSE = "the readings until then were further apart than the horizon or the season"
+NO_READINGS = "no reading followed within the horizon"
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,13 @@ class Trial:
 
 
 class TrialPlanner:
-    """Plans up to `origins` trials in a series, after the readings that the model of `config` was trained on."""
+    """Plans up to `origins` trials in a series, after the readings that `config` records as trained on.
+
+    Attributes:
+        dropped: how many of the chosen origins gave no trial, for each reason.
+        num_unrecorded: how many trials lie in series of which `config` has no record. Nothing says that the model was
+            not trained on them.
+    """
 
     def __init__(
         self, config: AFAConfig, horizon: DurationLike, origins: int, season: DurationLike | None = None
@@ -35,6 +44,8 @@ class TrialPlanner:
         self.horizon, self.origins, self.season = horizon, origins, season
         self.record, self.num_known = TrainingRecord(config.trained_until), config.num_future_covariates
         self.trained_seasons = {config.time_unit: config.season_length} if config.time_unit else None
+        self.dropped: Counter[str] = Counter()
+        self.num_unrecorded = 0
 
     def plan(self, series: Series) -> list[Trial]:
         # In order of instants, since a wall clock puts some later readings before earlier ones in autumn.
@@ -42,13 +53,16 @@ class TrialPlanner:
         series = series.take(rows[np.argsort(series.instants[rows], kind="stable")])
         if len(rows) < 3:
             return []
-        trials = (self._trial(series, origin) for origin in self._choose_origins(series).tolist())
-        return [trial for trial in trials if trial is not None]
+        rows_seen = self._rows_seen(series)
+        origins = self._choose_origins(series, max(rows_seen)).tolist()
+        trials = [trial for origin in origins if (trial := self._trial(series, origin))]
+        self.num_unrecorded += 0 if all(rows_seen) else len(trials)
+        return trials
 
-    def _choose_origins(self, series: Series) -> np.ndarray:
+    def _choose_origins(self, series: Series, rows_seen: int) -> np.ndarray:
         """Each origin as its number of rows of history. Too long a horizon is scored on the readings there are."""
         times, reach = np.maximum.accumulate(series.times), self._reach(series)
-        first = max(2, int((1 - LATEST_SHARE) * len(times)), self._rows_seen(series))
+        first = max(2, int((1 - LATEST_SHARE) * len(times)), rows_seen)
         last = int(np.searchsorted(times, times[-1] - reach + series.spacing, side="right"))
         candidates = np.arange(first, min(max(first, last) + 1, len(times)))
         candidates = candidates[times[candidates] > times[candidates - 1]]
@@ -65,12 +79,14 @@ class TrialPlanner:
         try:
             history = redetect_timing(series.head(origin), season=self.season, default_seasons=self.trained_seasons)
             end = history.times[-1] + self._reach(history)
-        except ValueError:  # the readings were then too far apart for this horizon or season
+        except ShorterThanStep:
+            self.dropped[TOO_SPARSE] += 1
             return None
         later = series.take(slice(origin, None))
         times = later.times if history.clock == series.clock else history.clock.read(later.instants)
         future = np.flatnonzero(times <= end)
         if not len(future):
+            self.dropped[NO_READINGS] += 1
             return None
         covariates = later.covariates[future, : self.num_known] if self.num_known else None
         return Trial(Request(history, times[future], covariates), later.values[future], later.instants[future])
@@ -78,9 +94,10 @@ class TrialPlanner:
     def _reach(self, series: Series) -> float:
         return (horizon_steps(series, self.horizon) + 0.499) * series.spacing
 
-    def _rows_seen(self, series: Series) -> int:
-        count = 0
+    def _rows_seen(self, series: Series) -> list[int]:
+        """For each target that has readings, the rows up to its last one that the model was trained on."""
+        counts = []
         for values in series.values.T:
-            rows = np.flatnonzero(~np.isnan(values))
-            count = max(count, rows[self.record.seen(series.instants[rows], values[rows])].max(initial=-1) + 1)
-        return int(count)
+            if len(rows := np.flatnonzero(~np.isnan(values))):
+                counts.append(int(rows[self.record.seen(series.instants[rows], values[rows])].max(initial=-1)) + 1)
+        return counts

@@ -9,16 +9,20 @@ import numpy as np
 import pandas as pd
 from transformers import Pipeline
 
-from afa_hf.data.columns import Columns, find_columns
+from afa_hf.data.columns import Columns
 from afa_hf.data.sensor_records import estimate_table, split_records
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.errors import InputError
-from afa_hf.hub.checkpoints import is_estimator, load_strict, locate_checkpoint, read_config
+from afa_hf.hub.checkpoints import is_estimator, locate_checkpoint, read_config
+from afa_hf.hub.estimator_folders import read_targets
 from afa_hf.model import AFAForStateEstimation, AFAForTimeSeriesPrediction
-from afa_hf.pipeline.batching import BATCH_SIZE, check_levels, forecast_series
+from afa_hf.pipeline.batching import BATCH_SIZE, forecast_series
+from afa_hf.pipeline.column_roles import Names, choose_columns
 from afa_hf.pipeline.layouts import TARGET, TIME, as_table
+from afa_hf.pipeline.loading import DeviceLike, choose_device, load_model
+from afa_hf.pipeline.options import DEFAULT_LEVELS, ForecastOptions, check_model_levels
 from afa_hf.pipeline.planning import plan_forecast
-from afa_hf.pipeline.results import forecast_table, label_forecasts, with_median
+from afa_hf.pipeline.results import ForecastResult, label_forecasts, with_median
 
 _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download", "subfolder")
 
@@ -34,8 +38,15 @@ class AFAPipeline(Pipeline):
     _load_feature_extractor: Any = False
     _load_tokenizer: Any = False
 
+    def __init__(self, model: Any, *args: Any, device: DeviceLike = None, **kwargs: Any) -> None:
+        """`device` is by default a GPU with float64 for a forecaster, and otherwise where the model already is."""
+        self._asked_device = device
+        if getattr(model, "hf_device_map", None) is None:  # else Accelerate has placed it
+            device = choose_device(model, device)
+        super().__init__(model, *args, device=device, **kwargs)  # type: ignore[misc]
+
     @classmethod
-    def from_pretrained(cls, path_or_hub_id: str | Path, *, device: Any = None, **kwargs: Any) -> "AFAPipeline":
+    def from_pretrained(cls, path_or_hub_id: str | Path, *, device: DeviceLike = None, **kwargs: Any) -> "AFAPipeline":
         """Load a checkpoint's safetensors into this package's classes. No code or pickle of the checkpoint is run.
 
         Further arguments, such as `revision` or `dtype`, go to the model's `from_pretrained`. Weights are float32
@@ -44,7 +55,7 @@ class AFAPipeline(Pipeline):
         checkpoint = locate_checkpoint(path_or_hub_id)
         config = read_config(checkpoint, **{name: kwargs[name] for name in _HUB_OPTIONS if name in kwargs})
         model_class = AFAForStateEstimation if is_estimator(config) else AFAForTimeSeriesPrediction
-        return cls(model=load_strict(model_class, checkpoint, **kwargs), device=device)
+        return cls(model=load_model(model_class, checkpoint, **kwargs), device=device)
 
     def save_pretrained(self, save_directory: str | os.PathLike, **kwargs: Any) -> None:
         # The base class would copy this file in as remote code, and `pipeline()` would then refuse the folder.
@@ -56,7 +67,7 @@ class AFAPipeline(Pipeline):
         future_df: Any = None,
         *,
         prediction_length: DurationLike | None = None,
-        quantile_levels: Sequence[float] = (0.1, 0.5, 0.9),
+        quantile_levels: Sequence[float] = DEFAULT_LEVELS,
         season: DurationLike | None = None,
         freq: DurationLike | None = None,
         id_column: str | None = None,
@@ -84,23 +95,32 @@ class AFAPipeline(Pipeline):
             The id column if any, the timestamp column, "target_name", "predictions" (the median), and a column for
             each level, named like "0.1".
         """
-        if isinstance(self.model, AFAForStateEstimation):
-            raise InputError("This pipeline holds a state estimator. Call filter_df, or load a forecaster.")
-        levels = [float(level) for level in quantile_levels]
-        check_levels(self.model.config, levels)
-        plan = self.preprocess(
-            df,
-            future_df=future_df,
+        options = ForecastOptions(
             horizon=prediction_length,
+            levels=[float(level) for level in quantile_levels],
             season=season,
             freq=freq,
-            id_column=id_column,
-            time=timestamp_column,
-            target=target,
-            covariates=covariates,
+            lower_bound=lower_bound,
         )
-        answers = self._forward(plan, levels=levels, batch_size=batch_size)
-        return self.postprocess(answers, plan=plan, levels=levels, lower_bound=lower_bound)
+        table, id_column = as_table(df, id_column, freq)
+        columns = self.find_columns(table, id_column, timestamp_column, target, covariates)
+        return self.forecast(table, columns, _as_table_of_times(future_df, columns), options, batch_size).to_frame()
+
+    def forecast(
+        self,
+        table: pd.DataFrame,
+        columns: Columns,
+        future: pd.DataFrame | None,
+        options: ForecastOptions,
+        batch_size: int = BATCH_SIZE,
+    ) -> ForecastResult:
+        """`predict_df` for a flat table whose columns have been chosen. The result can also be plotted."""
+        if isinstance(self.model, AFAForStateEstimation):
+            raise InputError("This pipeline holds a state estimator. Call filter_df, or load a forecaster.")
+        check_model_levels(self.model.config.quantile_levels, options.levels)
+        plan = self.preprocess(table, columns=columns, future=future, options=options)
+        answers = self._forward(plan, options=options, batch_size=batch_size)
+        return self.postprocess(answers, plan=plan, options=options)
 
     def filter_df(
         self,
@@ -116,6 +136,7 @@ class AFAPipeline(Pipeline):
         estimator: AFAForStateEstimation | str | Path | None = None,
         save_to: str | Path | None = None,
         overwrite: bool = False,
+        revision: str | None = None,
     ) -> pd.DataFrame:
         """Recover the signal behind every series in `df`.
 
@@ -128,32 +149,30 @@ class AFAPipeline(Pipeline):
             estimator: a model, folder or Hub id. By default the pipeline's model if that is an estimator; if it is
                 a forecaster, an estimator is fitted to each series.
             save_to, overwrite: a folder in which to keep what is fitted, and whether to replace what is there.
+            revision: the branch, tag or commit of an `estimator` on the Hub.
 
         Returns:
             The id column if any, the timestamp column, "target_name", "observed", "filtered", "filtered_std",
             "smoothed", "smoothed_std" and "anomaly_score".
         """
-        from afa_hf.hub.estimator_folders import read_targets
         from afa_hf.pipeline.filtering import filter_records
 
         if estimator is None and isinstance(self.model, AFAForStateEstimation):
             estimator = self.model
-        known_targets, is_joint = None, False
-        if isinstance(estimator, str | Path):
-            known_targets, is_joint = read_targets(estimator)
-        elif isinstance(estimator, AFAForStateEstimation):
-            known_targets, is_joint = estimator.config.target_names, estimator.config.num_input_channels > 1
-        elif estimator is not None:
-            raise InputError(f"estimator must be a state estimator or name one, but is {type(estimator).__name__}.")
-
+        trained_targets, is_joint = _estimator_targets(estimator, revision)
         table, id_column = as_table(df, id_column)
-        if isinstance(target, str) and target == TARGET and TARGET not in table:
-            target = known_targets if known_targets and set(known_targets) <= set(table) else ()
-        columns = self.find_columns(table, id_column, timestamp_column, target, (), error)
+        columns = _choose_columns(
+            table, id_column, timestamp_column, target, errors=error, trained_targets=trained_targets
+        )
         records = split_records(table, columns, joint=joint or is_joint, at=_as_table_of_times(at, columns))
-        folder = None if save_to is None else Path(save_to)
         estimates = filter_records(
-            records, estimator, attention_type=attention_type, save_to=folder, overwrite=overwrite
+            records,
+            estimator,
+            attention_type=attention_type,
+            save_to=None if save_to is None else Path(save_to),
+            overwrite=overwrite,
+            revision=revision,
+            device=self._asked_device,
         )
         return estimate_table(estimates, columns.time, None if columns.id is None else table[columns.id])
 
@@ -165,41 +184,45 @@ class AFAPipeline(Pipeline):
     def _sanitize_parameters(self, **kwargs: Any) -> tuple[dict, dict, dict]:
         return kwargs, {}, {}
 
-    def preprocess(self, input_: Any, **options: Any) -> Any:
-        table, id_column = as_table(input_, options["id_column"], options["freq"])
-        columns = self.find_columns(table, id_column, options["time"], options["target"], options["covariates"])
-        future = _as_table_of_times(options["future_df"], columns)
-        settings = {name: options[name] for name in ("horizon", "season", "freq")}
-        return plan_forecast(self.model.config, table, columns, future, **settings)
+    def preprocess(self, input_: Any, **given: Any) -> Any:
+        options = given["options"]
+        timing = {"horizon": options.horizon, "season": options.season, "freq": options.freq}
+        return plan_forecast(self.model.config, input_, given["columns"], given["future"], **timing)
 
-    def _forward(self, input_tensors: Any, **options: Any) -> Any:
-        levels = with_median(options["levels"])
-        return forecast_series(self.model, input_tensors.requests, levels, options["batch_size"])
+    def _forward(self, input_tensors: Any, **given: Any) -> Any:
+        levels = with_median(given["options"].levels)
+        return forecast_series(self.model, input_tensors.requests, levels, given["batch_size"])
 
-    def postprocess(self, model_outputs: Any, **options: Any) -> pd.DataFrame:
-        plan = options["plan"]
-        return forecast_table(plan, label_forecasts(plan, model_outputs, options["levels"], options["lower_bound"]))
+    def postprocess(self, model_outputs: Any, **given: Any) -> ForecastResult:
+        plan, options = given["plan"], given["options"]
+        return ForecastResult(plan, label_forecasts(plan, model_outputs, options.levels, options.lower_bound))
 
     def find_columns(
-        self,
-        table: pd.DataFrame,
-        id_column: str | None,
-        time: str,
-        target: str | Sequence[str],
-        covariates: str | Sequence[str] | None,
-        errors: str | Sequence[str] | None = None,
+        self, table: pd.DataFrame, id_column: str | None, time: str, target: Names, covariates: Names
     ) -> Columns:
         """The roles of the table's columns: as named, else as in training, else as the table suggests."""
-        if table.shape[1] < 2:
-            raise InputError("The table needs a column of times and one of values. For values alone, pass a Series.")
         config = self.model.config
-        targets: str | Sequence[str] | None = target
-        if isinstance(target, str) and target == TARGET and TARGET not in table:
-            targets = config.target_names if set(config.target_names or ()) <= set(table) else None
-        if covariates is None:
-            covariates = [name for name in config.covariate_names or () if name in table]
-        time_column = None if time == TIME and TIME not in table else time
-        return find_columns(table, time=time_column, target=targets, id=id_column, covariates=covariates, errors=errors)
+        trained = {"trained_targets": config.target_names, "trained_covariates": config.covariate_names}
+        return _choose_columns(table, id_column, time, target, covariates=covariates, **trained)
+
+
+def _choose_columns(table: pd.DataFrame, id_column: str | None, time: str, target: Names, **others: Any) -> Columns:
+    """The default names of the time and the target count as given only if the table has such columns."""
+    if isinstance(target, str) and target == TARGET and TARGET not in table:
+        target = None
+    time_column = None if time == TIME and TIME not in table else time
+    return choose_columns(table, time=time_column, id=id_column, target=target, **others)
+
+
+def _estimator_targets(estimator: Any, revision: str | None) -> tuple[list[str] | None, bool]:
+    """The targets that an estimator was fitted to, if that is known, and whether it reads several jointly."""
+    if estimator is None:
+        return None, False
+    if isinstance(estimator, str | Path):
+        return read_targets(estimator, revision=revision)
+    if not isinstance(estimator, AFAForStateEstimation):
+        raise InputError(f"estimator must be a state estimator or name one, but is {type(estimator).__name__}.")
+    return estimator.config.target_names, estimator.config.num_input_channels > 1
 
 
 def _as_table_of_times(times: Any, columns: Columns) -> pd.DataFrame | None:

@@ -17,10 +17,11 @@ from afa_hf.data.time.durations import describe_seconds
 from afa_hf.errors import InputError
 from afa_hf.estimation.fit_report import report_fit
 from afa_hf.estimation.fitting import MIN_READINGS, fit_estimator
-from afa_hf.hub.checkpoints import load_strict
 from afa_hf.hub.estimator_folders import find_estimators, save_folders
 from afa_hf.hub.output_folder import publish
 from afa_hf.model import AFAForStateEstimation
+from afa_hf.model.modeling_estimation import ESTIMATOR_TYPES
+from afa_hf.pipeline.loading import DeviceLike, choose_device, load_model
 
 # A longer record is cut into windows that run side by side. Each sees this many readings beyond its own rows.
 LONGEST_WHOLE, WINDOW, MARGIN = 8192, 2048, 512
@@ -35,35 +36,41 @@ def filter_records(
     attention_type: str | None = None,
     save_to: Path | None = None,
     overwrite: bool = False,
+    revision: str | None = None,
+    device: DeviceLike = None,
 ) -> list[Estimate]:
     """`estimator` is one for all the records, the name of saved ones, or None to fit them."""
     if estimator is not None and (attention_type or save_to):
         raise InputError("An attention type and a folder to save in are for fitting. Drop them, or the estimator.")
     folders = save_folders(records, save_to, overwrite)
-    if isinstance(estimator, str | Path):
-        checkpoints = find_estimators(records, estimator)
-        loaded = {
-            checkpoint: load_strict(AFAForStateEstimation, checkpoint) for checkpoint in dict.fromkeys(checkpoints)
-        }
-        models: list[AFAForStateEstimation | None] = [loaded[checkpoint] for checkpoint in checkpoints]
-    else:
-        models = [estimator] * len(records)
     if estimator is None:
-        _check_fittable(records)
+        _check_fittable(records, attention_type)
 
     estimates = []
-    for record, given, folder in zip(records, models, folders, strict=True):
+    for record, given, folder in zip(records, _given_estimators(records, estimator, revision), folders, strict=True):
         model = given or _fit(record, attention_type)
-        _check_suits(model, record)
-        note(f"{record.name}: {_summary(model)}")
+        _check_compatible(model, record)
+        note(f"{record.name}: {_describe_model(model)}")
         if folder is not None:
             publish(model, folder, report_fit(model, record))
-        estimates += _estimate(model, record)
+        estimates += _estimate(model.to(choose_device(model, device)), record)  # type: ignore[arg-type]
     return estimates
 
 
-def _check_fittable(records: Sequence[SensorRecord]) -> None:
+def _given_estimators(
+    records: Sequence[SensorRecord], estimator: AFAForStateEstimation | str | Path | None, revision: str | None
+) -> Sequence[AFAForStateEstimation | None]:
+    if not isinstance(estimator, str | Path):
+        return [estimator] * len(records)
+    checkpoints = find_estimators(records, estimator, revision=revision)
+    loaded = {name: load_model(AFAForStateEstimation, name, revision=revision) for name in dict.fromkeys(checkpoints)}
+    return [loaded[name] for name in checkpoints]
+
+
+def _check_fittable(records: Sequence[SensorRecord], attention_type: str | None) -> None:
     """Before the first of what may be many slow fits."""
+    if attention_type not in (None, *ESTIMATOR_TYPES):
+        raise InputError(f"An estimator's attention_type is one of {ESTIMATOR_TYPES}, not {attention_type!r}.")
     if short := [record.name for record in records if (~np.isnan(record.values)).sum(0).min() < MIN_READINGS]:
         raise InputError(
             f"Fitting an estimator takes at least {MIN_READINGS} readings, which is more than there are of "
@@ -80,7 +87,7 @@ def _fit(record: SensorRecord, attention_type: str | None) -> AFAForStateEstimat
     return fit_estimator(*arrays, attention_type=attention_type, target_names=names, time_unit=record.time_unit)
 
 
-def _check_suits(model: AFAForStateEstimation, record: SensorRecord) -> None:
+def _check_compatible(model: AFAForStateEstimation, record: SensorRecord) -> None:
     config = model.config
     if config.time_unit not in (None, record.time_unit):
         fitted, given = ("dates", "plain numbers")[:: 1 if config.time_unit == "seconds" else -1]
@@ -92,7 +99,7 @@ def _check_suits(model: AFAForStateEstimation, record: SensorRecord) -> None:
         raise InputError(f"This estimator reads {expected} together, not {names}. Name its targets, in that order.")
 
 
-def _summary(model: AFAForStateEstimation) -> str:
+def _describe_model(model: AFAForStateEstimation) -> str:
     learned = model.describe()
     length = describe_seconds if model.config.time_unit == "seconds" else "{:.4g}".format
     modes = []

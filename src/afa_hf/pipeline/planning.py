@@ -87,7 +87,7 @@ def plan_forecast(
 
     if future_df is None:
         _check_size(sum(steps.values()), columns)
-        futures = {series.id: _continuation(series, steps[series.id], len(known)) for series in found}
+        futures = {series.id: _future_after(series, steps[series.id], len(known)) for series in found}
     else:
         futures = _read_futures(future_df, columns, found, known)
         futures = {id: _first_rows(future, steps.get(id), id) for id, future in futures.items()}
@@ -97,7 +97,7 @@ def plan_forecast(
     _check_known_covariates(requests, known)
     id_dtype = None if columns.id is None else df[columns.id].dtype
     plan = ForecastPlan(columns, id_dtype, requests, [futures[request.series.id].instants for request in requests])
-    _report_doubts(plan)
+    _warn_about_weak_histories(plan)
     return plan
 
 
@@ -114,7 +114,7 @@ def _model_covariates(config: AFAConfig | TableSettings, df: pd.DataFrame, colum
         return columns.covariates
     try:
         needed = tuple(match_column(df, name) for name in config.covariate_names)
-    except ValueError as error:
+    except InputError as error:
         raise InputError(f"This model needs the covariates {config.covariate_names}. {error}") from None
     if unknown := [name for name in given if name not in needed]:
         raise InputError(
@@ -126,7 +126,7 @@ def _model_covariates(config: AFAConfig | TableSettings, df: pd.DataFrame, colum
 
 def _with_observations(found: list[Series]) -> list[Series]:
     targets = range(len(found[0].target_names))
-    names = [_name(series, target) for series in found for target in targets if not series.has_values(target)]
+    names = [_target_label(series, target) for series in found for target in targets if not series.has_values(target)]
     kept = [series for series in found if any(map(series.has_values, targets))]
     if not kept:
         raise InputError(f"There is nothing to forecast from: no observations of {first_few(names)}.")
@@ -135,7 +135,7 @@ def _with_observations(found: list[Series]) -> list[Series]:
     return kept
 
 
-def _name(series: Series, target: int) -> str:
+def _target_label(series: Series, target: int) -> str:
     return f"{series.target_names[target]!r}{in_series(series.id)}"
 
 
@@ -144,7 +144,7 @@ def _check_size(times: int, columns: Columns) -> None:
     check_limit(times * len(columns.targets), MAX_FORECAST_ROWS, "rows of forecast", cure)
 
 
-def _continuation(series: Series, steps: int, num_known: int) -> _Future:
+def _future_after(series: Series, steps: int, num_known: int) -> _Future:
     last = np.concatenate([series.instants[rows] for rows in series.target_rows]).max(keepdims=True)
     if last.dtype.kind == "M":
         year = pd.Timestamp(last[0]).year + steps * series.spacing / series.clock.from_seconds(YEAR)
@@ -165,7 +165,7 @@ def _first_rows(future: _Future, steps: int | None, id: Hashable) -> _Future:
 def _find_column(df: pd.DataFrame, name: str | None) -> str | None:
     try:
         return None if name is None else match_column(df, name)
-    except ValueError:
+    except InputError:
         return None
 
 
@@ -175,7 +175,7 @@ def _read_futures(
     """The future of each series that `future_df` names. If it has no id column, all series share its rows."""
     id_column = _find_column(future_df, columns.id)
     time_column = _find_column(future_df, columns.time) or find_time_column(future_df, None)
-    instants = _like_history(*read_instants(future_df[time_column]), found[0])
+    instants = _in_zone_of_history(*read_instants(future_df[time_column]), found[0])
     order, groups = group_rows(None if id_column is None else future_df[id_column], instants)
     if not len(order):
         raise InputError("The table of future times has none. Give it a row for each time to forecast.")
@@ -204,7 +204,7 @@ def _read_futures(
     return futures
 
 
-def _like_history(instants: np.ndarray, zone: tzinfo | None, series: Series) -> np.ndarray:
+def _in_zone_of_history(instants: np.ndarray, zone: tzinfo | None, series: Series) -> np.ndarray:
     if (instants.dtype.kind == "M") != (series.instants.dtype.kind == "M"):
         raise InputError("The history's times and the future times must both be dates, or both be plain numbers.")
     if zone is not None and series.clock.zone is None:
@@ -242,7 +242,7 @@ def _check_known_covariates(requests: list[Request], known: Sequence[str]) -> No
             warn(f"{name!r} is unknown at {missing.sum():,} of {len(missing):,} future times, and is ignored there.")
 
 
-def _report_doubts(plan: ForecastPlan) -> None:
+def _warn_about_weak_histories(plan: ForecastPlan) -> None:
     doubts = defaultdict(list)
     for request, future_instants in zip(plan.requests, plan.future_instants, strict=True):
         series = request.series
@@ -250,7 +250,7 @@ def _report_doubts(plan: ForecastPlan) -> None:
             times, values = series.times[rows], series.values[rows, target]
             if not len(times):
                 continue
-            name = _name(series, target)
+            name = _target_label(series, target)
             if values[-1] == values[0] and (values == values[0]).all():
                 doubts["A single or constant value gives bands of no width, which is no sign of certainty"].append(name)
             if future_instants[0] <= series.instants[rows].max():

@@ -1,7 +1,7 @@
 """Label the model's answers, and lay them out as a table with Chronos-2's columns."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,6 @@ def label_forecasts(
     plan: ForecastPlan, answers: Sequence[np.ndarray], levels: Sequence[float], lower_bound: float | None
 ) -> list[Forecast]:
     """A forecast for each target that has observations, from `answers` (H, C, Q) at `with_median(levels)`."""
-    if lower_bound is not None and not lower_bound < math.inf:
-        raise InputError(f"The lower bound must be a finite number, not {lower_bound}.")
     levels, median = tuple(levels), with_median(levels).index(0.5)
     forecasts = []
     for request, instants, answer in zip(plan.requests, plan.future_instants, answers, strict=True):
@@ -39,14 +37,25 @@ def label_forecasts(
     return forecasts
 
 
-def forecast_table(plan: ForecastPlan, forecasts: Sequence[Forecast], time_name: str | None = None) -> pd.DataFrame:
-    """One row for each series, target and time, in that order."""
+@dataclass(frozen=True, eq=False)
+class ForecastResult:
+    """The forecasts for one table: what its result and its plots are made from."""
+
+    plan: ForecastPlan
+    forecasts: list[Forecast]
+
+    def to_frame(self, time_name: str | None = None) -> pd.DataFrame:
+        """One row for each series, target and time, in that order."""
+        return _forecast_table(self.plan, self.forecasts, time_name or self.plan.columns.time)
+
+
+def _forecast_table(plan: ForecastPlan, forecasts: Sequence[Forecast], time_name: str) -> pd.DataFrame:
     lengths = [len(forecast.instants) for forecast in forecasts]
     instants = np.concatenate([forecast.instants for forecast in forecasts])
     quantiles = np.concatenate([forecast.quantiles for forecast in forecasts])
     names = [str(forecast.series.target_names[forecast.target]) for forecast in forecasts]
     columns = [
-        (time_name or plan.columns.time, to_timestamps(instants, forecasts[0].series.clock.zone)),
+        (time_name, to_timestamps(instants, forecasts[0].series.clock.zone)),
         ("target_name", pd.Index(names).repeat(lengths)),
         ("predictions", np.concatenate([forecast.median for forecast in forecasts])),
         *zip(map(str, forecasts[0].levels), quantiles.T, strict=True),

@@ -1,0 +1,43 @@
+"""The flags with which a command finds its checkpoint and places it on a device."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from afa_hf.data.notes import warn
+from afa_hf.hub.checkpoints import TableSettings, locate_checkpoint, read_table_settings
+from afa_hf.hub.pretrained import pretrained_path
+
+if TYPE_CHECKING:
+    from afa_hf.pipeline.afa_pipeline import AFAPipeline
+
+MODEL_HELP = "a checkpoint's folder or Hub id (default: the shipped forecaster)"
+
+
+def add_model_flags(parser: argparse.ArgumentParser, default_device: str = "a GPU with float64, else cpu") -> None:
+    parser.add_argument("--revision", metavar="REV", help="the branch, tag or commit of a checkpoint on the Hub")
+    parser.add_argument("--device", help=f"where the model runs, as cpu or cuda (default: {default_device})")
+
+
+def find_forecaster(name: str | None, revision: str | None) -> tuple[str, TableSettings]:
+    """The checkpoint and what it expects of a table, without importing torch."""
+    checkpoint = locate_checkpoint(name or pretrained_path())
+    check_revision(checkpoint, revision)
+    return checkpoint, read_table_settings(checkpoint, revision=revision)
+
+
+def check_revision(checkpoint: str | None, revision: str | None) -> None:
+    if revision and (checkpoint is None or Path(checkpoint).expanduser().exists()):
+        warn("--revision has no effect, because the model does not come from the Hub.")
+
+
+def load_pipeline(checkpoint: str, *, device: str | None, revision: str | None = None) -> AFAPipeline:
+    """This imports torch, which takes seconds, so a command first says what it can about its input."""
+    from transformers.utils.logging import disable_progress_bar
+
+    from afa_hf.pipeline.afa_pipeline import AFAPipeline
+
+    disable_progress_bar()  # reading a few megabytes needs no bar
+    return AFAPipeline.from_pretrained(checkpoint, device=device, revision=revision)

@@ -1,0 +1,43 @@
+"""Choose the columns of a table for a checkpoint: those named, else those it was trained on, else the table's own."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from afa_hf.data.columns import Columns, find_columns
+from afa_hf.data.reading.names import match_columns, similar_columns
+from afa_hf.errors import InputError
+from afa_hf.pipeline.layouts import TARGET
+
+Names = str | Sequence[str] | None
+
+
+def choose_columns(
+    table: pd.DataFrame,
+    *,
+    time: str | None = None,
+    id: str | None = None,
+    target: Names = None,
+    covariates: Names = None,
+    errors: Names = None,
+    trained_targets: Sequence[str] | None = None,
+    trained_covariates: Sequence[str] | None = None,
+) -> Columns:
+    """The trained names apply where none are given and the table has them all, in any letter case.
+
+    A column called "target" comes before the trained targets.
+    """
+    if table.shape[1] < 2:
+        raise InputError("The table needs a column of times and one of values. For values alone, pass a Series.")
+    targets = match_columns(table, target)
+    if not targets and TARGET not in table:
+        targets = _unclaimed(table, trained_targets, claimed=match_columns(table, covariates))
+    if covariates is None:
+        covariates = _unclaimed(table, trained_covariates, claimed=targets)
+    return find_columns(table, time=time, target=targets, id=id, covariates=covariates, errors=errors)
+
+
+def _unclaimed(table: pd.DataFrame, names: Sequence[str] | None, claimed: Sequence[str]) -> list[str]:
+    if not names or not all(similar_columns(table, name) for name in names):
+        return []
+    return [name for name in match_columns(table, names) if name not in claimed]

@@ -1,0 +1,38 @@
+"""What a user asks of a forecast, checked before any table or model is loaded."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from afa_hf.data.series import check_horizon
+from afa_hf.data.time.durations import DurationLike, parse_duration
+from afa_hf.errors import InputError
+
+DEFAULT_LEVELS = (0.1, 0.5, 0.9)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForecastOptions:
+    """The arguments of `AFAPipeline.predict_df` that do not name a table or a column."""
+
+    horizon: DurationLike | None = None
+    levels: Sequence[float] = DEFAULT_LEVELS
+    season: DurationLike | None = None
+    freq: DurationLike | None = None
+    lower_bound: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.horizon is not None and (horizon := parse_duration(self.horizon, "horizon")).unit == "steps":
+            check_horizon(horizon.amount)
+        if not len(self.levels) or len(set(self.levels)) < len(self.levels):
+            raise InputError(f"Give one or more quantile levels, each once, not {list(self.levels)}.")
+        if self.lower_bound is not None and not self.lower_bound < math.inf:
+            raise InputError(f"The lower bound must be a finite number, not {self.lower_bound}.")
+
+
+def check_model_levels(trained: Sequence[float], asked: Sequence[float]) -> None:
+    if outside := [level for level in asked if not trained[0] <= level <= trained[-1]]:
+        raise InputError(
+            f"This model gives quantiles from {trained[0]} to {trained[-1]}, so it cannot give {outside[0]}. "
+            "Ask for levels in that range."
+        )
