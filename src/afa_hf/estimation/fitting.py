@@ -11,8 +11,9 @@ from afa_hf.data.notes import note
 from afa_hf.errors import InputError
 from afa_hf.estimation.mode_search import Sample, minimise, search_system
 from afa_hf.model.configuration_afa import AFAConfig
-from afa_hf.model.estimator.estimator_inputs import gather_record
-from afa_hf.model.estimator.kalman_filter import Readings, lift, negative_log_likelihood, run_filter
+from afa_hf.model.estimator.estimator_inputs import prepare_inputs
+from afa_hf.model.estimator.kalman_filter import Readings, matvec, negative_log_likelihood, residual_to_state
+from afa_hf.model.estimator.kalman_kernel import filter_track
 from afa_hf.model.forecaster.scaling import Scaler
 from afa_hf.model.modeling_estimation import AFAForStateEstimation
 
@@ -72,7 +73,7 @@ def fit_estimator(
 def _as_tensors(values: Any, times: Any, variances: Any) -> tuple[Tensor, Tensor, Tensor]:
     """In float64 and in order of time, with the rows that have no reading last and at the time NaN."""
     values, times, variances = (x if x is None else torch.as_tensor(x).cpu() for x in (values, times, variances))
-    record = gather_record(AFAConfig(), values, None, times, variances)  # for its checks
+    record = prepare_inputs(AFAConfig(), values, None, times, variances)  # for its checks
     values = values.double().masked_fill(~record.restore(record.readings.observed).bool(), torch.nan)
     times = torch.arange(values.shape[1]).expand(values.shape[:2]) if times is None else times
     times, order = times.double().masked_fill(values.isnan().all(-1), torch.nan).sort(stable=True)
@@ -119,7 +120,7 @@ def _sample(config: AFAConfig, values: Tensor, times: Tensor, variances: Tensor)
         return pieces.reshape(len(chosen) * windows, -1, *rows.shape[2:])
 
     times = cut(times)
-    readings = gather_record(config, cut(values), None, times, cut(variances)).readings
+    readings = prepare_inputs(config, cut(values), None, times, cut(variances)).readings
     times = times.reshape(len(chosen), padded)
     return Sample(readings, ((times - times[:, :1]) / config.time_step).nan_to_num(0.0).numpy())
 
@@ -140,13 +141,15 @@ def _fit_attention(model: AFAForStateEstimation, windows: Readings) -> float:
     assert model.reweighting is not None
     system = model.system()
     system = system._make(field if field is None else field.detach() for field in system)
-    track = run_filter(system, windows)
+    track = filter_track(system, windows)
 
     seen, noise = windows.observed, system.reading_var + windows.variances
     signal_var = system.signal_var(track.prior.cov)
     gain = (signal_var / (signal_var + noise))[seen].median().clamp(1e-3, 0.999)
     residual = windows.values - system.signal(track.prior.mean)
-    scatter = lift(system, track.prior.cov, residual, seen.double(), noise.diag_embed()).square().sum(-1)
+    scatter = (
+        matvec(residual_to_state(system, track.prior.cov, seen.double(), noise.diag_embed()), residual).square().sum(-1)
+    )
     token_var = scatter[seen.any(-1)].quantile(0.7).clamp(min=1e-10)
     model.reweighting.load_state_dict(model.reweighting.initial_values(gain.item(), token_var.item()))
 

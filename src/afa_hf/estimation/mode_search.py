@@ -15,7 +15,8 @@ from scipy.optimize import minimize
 from torch import Tensor, nn
 
 from afa_hf.estimation.periodogram import Cycle, strongest_cycle
-from afa_hf.model.estimator.kalman_filter import Readings, negative_log_likelihood, run_filter
+from afa_hf.model.estimator.kalman_filter import Readings
+from afa_hf.model.estimator.kalman_kernel import filter_loss, filter_track
 from afa_hf.model.estimator.state_space import LearnedSystem
 
 MAX_CYCLES = 5
@@ -126,9 +127,7 @@ def _fit(starts: Iterable[LearnedSystem], sample: Sample, steps: int = TRIAL_STE
     """Fit the likeliest of `starts`."""
 
     def loss(learned: LearnedSystem) -> Tensor:
-        system = learned()
-        prior = run_filter(system, sample.windows).prior
-        return negative_log_likelihood(system, prior, sample.windows) + _penalty(learned) / sample.count
+        return filter_loss(learned(), sample.windows) + _penalty(learned) / sample.count
 
     with torch.no_grad():
         losses = {start: loss(start).nan_to_num(math.inf).item() for start in starts}
@@ -185,7 +184,7 @@ def _moments(windows: Readings) -> tuple[float, Tensor]:
 @torch.no_grad()
 def _unexplained_cycle(learned: LearnedSystem, sample: Sample) -> Cycle:
     system, windows = learned(), sample.windows
-    prior = run_filter(system, windows).prior
+    prior = filter_track(system, windows).prior
     deviation = (system.signal_var(prior.cov) + system.reading_var + windows.variances).sqrt()
     scores = ((windows.values - system.signal(prior.mean)) / deviation).clamp(-3, 3) * windows.observed
     residuals = scores * deviation.flatten(0, 1).median(0).values

@@ -11,8 +11,9 @@ from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
 from .configuration_afa import AFAConfig
-from .estimator.estimator_inputs import EstimatorInputs, gather_record
-from .estimator.kalman_filter import Belief, Readings, Track, apply, negative_log_likelihood, run_filter, shift_cov
+from .estimator.estimator_inputs import EstimatorInputs, prepare_inputs
+from .estimator.kalman_filter import Belief, Readings, Track, matvec, negative_log_likelihood, unit_process_cov
+from .estimator.kalman_kernel import filter_track
 from .estimator.polar_chart import polar_cov
 from .estimator.reweighting import Reweighting
 from .estimator.smoothing import sample_track, smooth_track
@@ -113,11 +114,11 @@ class AFAForStateEstimation(AFAPreTrainedModel):
             past_variances: (B, T, C) known error variances, to which the learned noise is added. NaN is unknown.
             return_loss: its default tells `Trainer` to report `eval_loss`.
         """
-        record = gather_record(self.config, past_values, past_observed_mask, past_times, past_variances)
+        record = prepare_inputs(self.config, past_values, past_observed_mask, past_times, past_variances)
         readings, loss, attentions = record.readings, None, None
         with full_precision(past_values.device):
             system = self.system()
-            track = run_filter(system, readings)
+            track = filter_track(system, readings)
             prior, posterior = track.prior, track.posterior
             if self.reweighting is not None:
                 output_attentions = bool(kwargs.get("output_attentions", self.config.output_attentions))
@@ -144,7 +145,7 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         # Prediction by the same dynamics, from the latest row that had a reading.
         source = before.clamp(min=0)
         earlier = states.gather(1, source[..., None].expand_as(states)) * (before >= 0)[..., None]
-        predicted = apply(system.transition(times - times.gather(1, source)), earlier)
+        predicted = matvec(system.transition(times - times.gather(1, source)), earlier)
         if self.gate_logit is not None:
             predicted = earlier.lerp(predicted, self.gate_logit.double().sigmoid())
         filtered = torch.where(has_reading[..., None], states, predicted)
@@ -164,9 +165,9 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         past_variances: Tensor | None = None,
     ) -> AFASmoothOutput:
         """Estimate the signal at each row from all the readings. Takes the arguments of `forward`."""
-        record = gather_record(self.config, past_values, past_observed_mask, past_times, past_variances)
+        record = prepare_inputs(self.config, past_values, past_observed_mask, past_times, past_variances)
         system = self.system()
-        mean, cov = smooth_track(system, run_filter(system, record.readings), record.lags)
+        mean, cov = smooth_track(system, filter_track(system, record.readings), record.lags)
         return AFASmoothOutput(record.restore_signal(system.signal(mean)), record.restore_std(system.signal_var(cov)))
 
     @torch.no_grad()
@@ -182,9 +183,9 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         """Draw whole paths of the noise-free signal, (B, S, T, C), whose mean and spread are those of `smooth`."""
         if num_samples < 1:
             raise ValueError(f"num_samples must be at least 1, got {num_samples}.")
-        record = gather_record(self.config, past_values, past_observed_mask, past_times, past_variances)
+        record = prepare_inputs(self.config, past_values, past_observed_mask, past_times, past_variances)
         system = self.system()
-        states = sample_track(system, run_filter(system, record.readings), record.lags, num_samples)
+        states = sample_track(system, filter_track(system, record.readings), record.lags, num_samples)
         return AFASampleOutput(record.restore_signal(system.signal(states)).transpose(0, 1))
 
     @torch.no_grad()
@@ -204,9 +205,9 @@ class AFAForStateEstimation(AFAPreTrainedModel):
             variances = None if variances is None else variances[:, None]
         if state is not None:
             self._check_state(state, values)
-        record = gather_record(self.config, values, None, times, variances, since=state.time if state else None)
+        record = prepare_inputs(self.config, values, None, times, variances, since=state.time if state else None)
         system = self.system()
-        track = run_filter(system, record.readings, (Belief(state.mean, state.cov), state.streak) if state else None)
+        track = filter_track(system, record.readings, (Belief(state.mean, state.cov), state.streak) if state else None)
         estimates = _estimates(system, track.prior, track.posterior, record)
         mean, cov = (x[:, -1].clone() for x in track.posterior)
         return (
@@ -229,11 +230,11 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         """
         system, step = self.system(), self.config.time_step
         scale = system.offset.new_tensor(self.config.channel_scale or [1.0])
-        reading_var, process_var = system.reading_var, system.signal_var(shift_cov(system))
+        reading_var, process_var = system.reading_var, system.signal_var(unit_process_cov(system))
         if system.polar_process_var is not None and system.polar_reading_var is not None:
-            reach = system.readout.square().sum(-1)  # of noise averaged over the circle
-            reading_var = reading_var + reach * system.polar_reading_var.mean()
-            process_var = process_var + reach * system.polar_process_var.mean()
+            readout_gain = system.readout.square().sum(-1)  # for noise averaged over the circle
+            reading_var = reading_var + readout_gain * system.polar_reading_var.mean()
+            process_var = process_var + readout_gain * system.polar_process_var.mean()
         return {
             "period": (2 * math.pi * step / system.frequencies.abs()).tolist(),
             "decay_time": (step / system.decay).tolist(),
@@ -245,7 +246,9 @@ class AFAForStateEstimation(AFAPreTrainedModel):
     def _check_state(self, state: AFAStreamState, values: Tensor) -> None:
         channels = self.config.num_input_channels
         streams = len(values) * (values.shape[-1] if channels == 1 else 1)
-        if state.mean.shape != (streams, 2 * self.config.num_modes) or state.streak.shape != (streams, channels):
+        states = 2 * self.config.num_modes
+        expected = (streams, states), (streams, states, states), (streams, channels), (streams,)
+        if (state.mean.shape, state.cov.shape, state.streak.shape, state.time.shape) != expected:
             raise ValueError(
                 "This state comes from another estimator or another number of streams. Use the one that this "
                 "estimator returned for these streams, or start with state=None."

@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from afa_hf.data.simulators import LinearSDE
 from afa_hf.model import AFAConfig, AFAForStateEstimation
-from afa_hf.model.estimator.polar_chart import roll_up, unroll
+from afa_hf.model.estimator.polar_chart import from_chart, to_chart
 from afa_hf.model.estimator.state_space import MIN_DECAY
 
 
@@ -109,7 +109,7 @@ def test_with_an_invertible_readout_and_no_decay_the_passes_are_the_papers_itera
 
 def test_the_polar_chart_keeps_radius_and_arc_length():
     anchor, state = torch.tensor([0.0, 2.0]), 3 * torch.tensor([-np.sin(0.5), np.cos(0.5)]).float()
-    flat, turn = unroll(state, anchor)
-    torch.testing.assert_close(flat, torch.tensor([-1.0, 3.0]))
-    torch.testing.assert_close(turn @ state, torch.tensor([0.0, 3.0]))
-    torch.testing.assert_close(roll_up(flat, anchor), (state, turn.T))
+    in_chart, rotation = to_chart(state, anchor)
+    torch.testing.assert_close(in_chart, torch.tensor([-1.0, 3.0]))
+    torch.testing.assert_close(rotation @ state, torch.tensor([0.0, 3.0]))
+    torch.testing.assert_close(from_chart(in_chart, anchor), (state, rotation.T))

@@ -13,7 +13,7 @@ from ..configuration_afa import AFAConfig
 from .kalman_filter import Readings
 
 # In deviations. Squares of anything larger would overflow the attention's float32.
-FARTHEST = 1e12
+MAX_STANDARDISED = 1e12
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class EstimatorInputs:
         return self.restore(self.scale * variance.sqrt())
 
 
-def gather_record(
+def prepare_inputs(
     config: AFAConfig,
     past_values: Tensor,
     past_observed_mask: Tensor | None = None,
@@ -89,7 +89,7 @@ def gather_record(
     has_begun = torch.cat([since.isfinite()[:, None], observed.any(-1)], 1).cumsum(1) > 0
 
     loc, scale = values.new_tensor(config.channel_loc or [0.0]), values.new_tensor(config.channel_scale or [1.0])
-    standard = ((values - loc) / scale).clamp(-FARTHEST, FARTHEST).masked_fill(~observed, 0.0)
+    standard = ((values - loc) / scale).clamp(-MAX_STANDARDISED, MAX_STANDARDISED).masked_fill(~observed, 0.0)
     return EstimatorInputs(
         readings=Readings(standard, observed, variances / scale / scale, lags * has_begun[:, :-1]),
         lags=lags,

@@ -1,6 +1,7 @@
 """The recurrent form (section B.2): a Kalman filter in the eigenbasis that reweights each reading by its residual.
 
-It keeps the covariance between modes, without which one channel cannot tell several modes apart.
+It keeps the covariance between modes, without which one channel cannot tell several modes apart. This is the
+reference, in PyTorch; kalman_kernel.cpp is the same recursion compiled.
 Shapes: B batch, T rows in order of time, C channels, N states.
 """
 
@@ -11,13 +12,13 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from ..attention.dynamics import noise_growth
-from .polar_chart import polar_cov, roll_up, unroll
+from .polar_chart import from_chart, polar_cov, to_chart
 from .state_space import MAX_PATIENCE, System
 
 # The weight of a missing reading. Its noise is divided by this, which leaves the state as it is.
-NO_WEIGHT = 1e-40
-# A token trusts its reading this much more than the filter does: in effect fully, yet never dividing by zero.
-TOKEN_TRUST = 1e6
+MIN_WEIGHT = 1e-40
+# The share of its noise that a reading keeps when it is taken as exact. With none, the gain could be singular.
+EXACT_NOISE_SHARE = 1e-6
 # Beyond this variance an update would leave no digits of the covariance.
 MAX_SHIFT_VAR = 1e10
 
@@ -30,20 +31,22 @@ class Readings(NamedTuple):
 
 
 class Belief(NamedTuple):
+    """A Gaussian over the state."""
+
     mean: Tensor  # (..., N)
     cov: Tensor  # (..., N, N)
 
 
 class Track(NamedTuple):
-    """The filter's course. Beliefs have the axes (B, T)."""
+    """The filter's results for every row. Beliefs have the axes (B, T)."""
 
     prior: Belief  # before the row's reading
     posterior: Belief
-    shift_var: Tensor  # (B, T) how many steps' worth of process noise a shift added to the prior
+    shift_var: Tensor  # (B, T) how many steps' worth of process noise a level shift added to the prior
     streak: Tensor  # (B, C) outliers in a row at the end
 
 
-def apply(matrix: Tensor, vector: Tensor) -> Tensor:
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector[..., None, :]).sum(-1)
 
 
@@ -53,103 +56,113 @@ def initial_belief(system: System, batch: int) -> tuple[Belief, Tensor]:
     return Belief(torch.zeros_like(cov[..., 0]), cov), cov.new_full((batch, len(system.offset)), MAX_PATIENCE)
 
 
-def shift_cov(system: System) -> Tensor:
-    """A shift is a burst of process noise: some multiple of one step's."""
+def unit_process_cov(system: System) -> Tensor:
+    """The process covariance (N, N) of one typical step. A level shift is modelled as a multiple of it."""
     return system.discretise(system.decay.new_ones(()))[1]
 
 
-def moves(system: System, lags: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def discretised_dynamics(system: System, lags: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The last arguments of `predict`: F, the process covariance, and the first mode's g(h), for `lags` (...)."""
     return *system.discretise(lags), noise_growth(system.decay[0], lags)
 
 
-def predict(system: System, belief: Belief, transition: Tensor, growth: Tensor, span: Tensor) -> Belief:
-    mean = apply(transition, belief.mean)
+def predict(system: System, belief: Belief, transition: Tensor, process_cov: Tensor, polar_growth: Tensor) -> Belief:
+    mean = matvec(transition, belief.mean)
     if system.polar_process_var is not None:
-        growth = growth + span[..., None, None] * polar_cov(mean, system.polar_process_var)
-    return Belief(mean, transition @ belief.cov @ transition.mT + growth)
+        process_cov = process_cov + polar_growth[..., None, None] * polar_cov(mean, system.polar_process_var)
+    return Belief(mean, transition @ belief.cov @ transition.mT + process_cov)
 
 
 def run_filter(system: System, readings: Readings, start: tuple[Belief, Tensor] | None = None) -> Track:
     """`start` is the belief and the streak after an earlier row. The loop's cost is its count of operations."""
     belief, streak = start or initial_belief(system, len(readings.lags))
-    burst, no_shift = shift_cov(system), torch.zeros_like(readings.lags[:, 0])
-    burst_var = system.signal_var(burst) + NO_WEIGHT
-    noise = (system.reading_var + readings.variances).diag_embed()
-    columns = (*moves(system, readings.lags), readings.values, readings.observed.double(), noise)
+    shift_cov, no_shift = unit_process_cov(system), torch.zeros_like(readings.lags[:, 0])
+    shift_signal_var = system.signal_var(shift_cov) + MIN_WEIGHT
+    noise_cov = (system.reading_var + readings.variances).diag_embed()
+    columns = (*discretised_dynamics(system, readings.lags), readings.values, readings.observed.double(), noise_cov)
 
     rows = []
-    for transition, growth, span, value, seen, noise in zip(*(column.unbind(1) for column in columns), strict=True):
-        prior = predict(system, belief, transition, growth, span)
-        (mean, cov), noise, anchor = _in_chart(system, prior, value, seen, noise)
+    for *dynamics, value, observed, noise_cov in zip(*(column.unbind(1) for column in columns), strict=True):
+        prior = predict(system, belief, *dynamics)
+        (mean, cov), noise_cov, anchor = _linearise(system, prior, value, observed, noise_cov)
         residual = value - system.signal(mean)
         squared = residual.square()
-        cross, total = _project(system, cov, noise)
+        cross_cov, innovation_cov = _innovation_covs(system, cov, noise_cov)
 
-        # An outlier is dismissed, unless it prolongs a streak of them: then it is the signal that has moved.
-        trust = system.log_odds_of_ordinary(squared, total.diagonal(0, -2, -1)).sigmoid()
-        doubt = 1 - trust
-        streak = torch.lerp(streak, torch.addcmul(doubt, doubt, streak), seen)
+        # An outlier is dismissed, unless it prolongs a streak of them: then it is the signal that has shifted.
+        inlier_prob = system.inlier_log_odds(squared, innovation_cov.diagonal(0, -2, -1)).sigmoid()
+        outlier_prob = 1 - inlier_prob
+        streak = torch.lerp(streak, torch.addcmul(outlier_prob, outlier_prob, streak), observed)
+        shift_prob = outlier_prob * (streak - system.patience).clamp(0, 1) * observed
         shift_var = no_shift
-        if (streak > system.patience).any():
-            shift = doubt * (streak - system.patience).clamp(0, 1) * seen
-            shift_var = ((shift * squared).clamp(max=MAX_SHIFT_VAR) / burst_var).amax(-1)
-            cov, trust = torch.addcmul(cov, shift_var[:, None, None], burst), trust + shift
-            cross, total = _project(system, cov, noise)
+        if shift_prob.any():
+            shift_var = ((shift_prob * squared).clamp(max=MAX_SHIFT_VAR) / shift_signal_var).amax(-1)
+            cov = torch.addcmul(cov, shift_var[:, None, None], shift_cov)
+            cross_cov, innovation_cov = _innovation_covs(system, cov, noise_cov)
 
-        gain = _gain(cross, total, trust * seen)
-        cov = torch.baddbmm(cov, gain, cross.mT, alpha=-1)
-        belief = Belief(mean + apply(gain, residual), cov.lerp(cov.mT, 0.5))
+        gain = _gain(cross_cov, innovation_cov, torch.addcmul(shift_prob, inlier_prob, observed))
+        cov = torch.baddbmm(cov, gain, cross_cov.mT, alpha=-1)
+        belief = Belief(mean + matvec(gain, residual), cov.lerp(cov.mT, 0.5))
         if anchor is not None:
-            mean, turn = roll_up(belief.mean, anchor)
-            belief = Belief(mean, turn @ belief.cov @ turn.mT)
+            mean, rotation = from_chart(belief.mean, anchor)
+            belief = Belief(mean, rotation @ belief.cov @ rotation.mT)
         rows.append((*prior, *belief, shift_var))
 
     stacked = [torch.stack(column, 1) for column in zip(*rows, strict=True)]
-    # The patience gets a gradient even if no streak has tried it, as distributed training demands.
-    prior = Belief(stacked[0] + 0 * system.patience, stacked[1])
-    return Track(prior, Belief(*stacked[2:4]), stacked[4], streak)
+    return Track(Belief(*stacked[:2]), Belief(*stacked[2:4]), stacked[4], streak)
 
 
-def lift(system: System, cov: Tensor, residual: Tensor, seen: Tensor, noise: Tensor) -> Tensor:
-    """The likeliest change of state (..., N) that explains all of `residual` (..., C): H^-1 r, if H has an inverse."""
-    return apply(_gain(*_project(system, cov, noise / TOKEN_TRUST), seen), residual * seen)
+def residual_to_state(system: System, cov: Tensor, observed: Tensor, noise_cov: Tensor) -> Tensor:
+    """The matrix (..., N, C) from a residual to the likeliest change of state that explains all of it.
+
+    It is H^-1 if H has an inverse. Its columns are zero for the channels that are not `observed`.
+    """
+    return _gain(*_innovation_covs(system, cov, EXACT_NOISE_SHARE * noise_cov), observed) * observed[..., None, :]
 
 
 def negative_log_likelihood(system: System, prior: Belief, readings: Readings) -> Tensor:
     """Of each row's readings given the belief before them, as a mean over the observed values."""
-    seen, noise = readings.observed.double(), (system.reading_var + readings.variances).diag_embed()
-    (mean, cov), noise, _ = _in_chart(system, prior, readings.values, seen, noise)
-    total = (system.readout @ cov @ system.readout.mT + noise) * seen[..., None] * seen[..., None, :]
-    # Each channel is scored given those before it: total = L D L^T, and L^-1 r has the variances D.
-    root = torch.linalg.cholesky_ex(total + (1 - seen).diag_embed()).L
-    deviation = root.diagonal(0, -2, -1)
-    residual = (readings.values - system.signal(mean)) * seen
-    residual = deviation * torch.linalg.solve_triangular(root, residual[..., None], upper=False)[..., 0]
-    return -(system.log_density(residual.square(), deviation.square()) * seen).sum() / seen.sum().clamp(min=1)
+    observed, noise_cov = readings.observed.double(), (system.reading_var + readings.variances).diag_embed()
+    (mean, cov), noise_cov, _ = _linearise(system, prior, readings.values, observed, noise_cov)
+    innovation_cov = _innovation_covs(system, cov, noise_cov)[1]
+    return innovation_loss(system, readings.values - system.signal(mean), innovation_cov, observed)
 
 
-def _project(system: System, cov: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def innovation_loss(system: System, residual: Tensor, cov: Tensor, observed: Tensor) -> Tensor:
+    """The mean negative log density of residuals (..., C) whose covariance is `cov` (..., C, C)."""
+    # Each channel is scored given those before it, by Gaussian elimination.
+    residuals, variances = [], []
+    for channel in range(residual.shape[-1] - 1):
+        residuals.append(residual[..., :1])
+        variances.append(cov[..., 0, :1])
+        gain = cov[..., 1:, 0] * (observed[..., channel, None] / variances[-1])
+        residual, cov = residual[..., 1:] - gain * residuals[-1], cov[..., 1:, 1:] - gain[..., None] * cov[..., :1, 1:]
+    residual, variance = torch.cat([*residuals, residual], -1), torch.cat([*variances, cov[..., 0]], -1)
+    return -(system.log_density(residual.square(), variance) * observed).sum() / observed.sum().clamp(min=1)
+
+
+def _innovation_covs(system: System, cov: Tensor, noise_cov: Tensor) -> tuple[Tensor, Tensor]:
     """P H^T (..., N, C), and S = H P H^T + R (..., C, C)."""
-    cross = linear(cov, system.readout)
-    return cross, linear(cross.mT, system.readout) + noise
+    cross_cov = linear(cov, system.readout)
+    return cross_cov, linear(cross_cov.mT, system.readout) + noise_cov
 
 
-def _gain(cross: Tensor, total: Tensor, weight: Tensor) -> Tensor:
+def _gain(cross_cov: Tensor, innovation_cov: Tensor, weight: Tensor) -> Tensor:
     """K = P H^T S^-1, (..., N, C). Dividing the diagonal of S by `weight` scales a lone channel's gain by it."""
-    if total.shape[-1] == 1:
-        return cross * (weight[..., None] / total)
+    if innovation_cov.shape[-1] == 1:
+        return cross_cov * (weight[..., None] / innovation_cov)
     divisor = (weight - 1).diag_embed() + 1
-    return torch.linalg.solve(total / divisor.clamp(min=NO_WEIGHT), cross, left=False)
+    return torch.linalg.solve(innovation_cov / divisor.clamp(min=MIN_WEIGHT), cross_cov, left=False)
 
 
-def _in_chart(
-    system: System, prior: Belief, value: Tensor, seen: Tensor, noise: Tensor
+def _linearise(
+    system: System, prior: Belief, value: Tensor, observed: Tensor, noise_cov: Tensor
 ) -> tuple[Belief, Tensor, Tensor | None]:
-    """The prior and the reading noise where the update is linear, and the chart's anchor if that takes a chart."""
+    """The prior and the reading noise in coordinates where the update is linear, and any polar chart's anchor."""
     if system.polar_reading_var is None:
-        return prior, noise, None
-    anchor = prior.mean + lift(system, prior.cov, value - system.signal(prior.mean), seen, noise)
-    mean, turn = unroll(prior.mean, anchor)
-    noise = noise + system.readout @ polar_cov(anchor, system.polar_reading_var) @ system.readout.mT
-    return Belief(mean, turn @ prior.cov @ turn.mT), noise, anchor
+        return prior, noise_cov, None
+    residual = value - system.signal(prior.mean)
+    anchor = prior.mean + matvec(residual_to_state(system, prior.cov, observed, noise_cov), residual)
+    mean, rotation = to_chart(prior.mean, anchor)
+    noise_cov = noise_cov + system.readout @ polar_cov(anchor, system.polar_reading_var) @ system.readout.mT
+    return Belief(mean, rotation @ prior.cov @ rotation.mT), noise_cov, anchor

@@ -1,7 +1,7 @@
 """Radial-tangential noise for the recurrent form, on one mode: states are (..., 2) and covariances (..., 2, 2).
 
 A linear update that corrects the phase moves along a tangent, and so inflates the radius. Updates are therefore made in
-a chart that unrolls the circle through an anchor into its tangent line, and the result is rolled up again.
+a chart that unrolls the circle through an anchor into its tangent line, and the result is mapped back.
 """
 
 import torch
@@ -16,21 +16,21 @@ def polar_cov(state: Tensor, variances: Tensor) -> Tensor:
     return (frame * variances) @ frame.mT
 
 
-def unroll(state: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+def to_chart(state: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
     """`state` in the chart, and the rotation that takes its covariance there."""
     point, base = _as_complex(state), _as_complex(anchor)
-    turn = (base * point.conj()).sgn()
-    flat = base.sgn() * torch.complex(point.abs(), -base.abs() * turn.angle())
-    return torch.view_as_real(flat), as_matrix(turn + (turn == 0))
+    rotation = (base * point.conj()).sgn()
+    in_chart = base.sgn() * torch.complex(point.abs(), -base.abs() * rotation.angle())
+    return torch.view_as_real(in_chart), as_matrix(rotation + (rotation == 0))
 
 
-def roll_up(flat: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse of `unroll`."""
+def from_chart(in_chart: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of `to_chart`."""
     base = _as_complex(anchor)
     direction = base.sgn()
-    radius, arc = torch.view_as_real(_as_complex(flat) * direction.conj()).unbind(-1)
-    turn = torch.exp(1j * (arc / base.abs().clamp(min=torch.finfo(flat.dtype).eps)))
-    return torch.view_as_real(radius * direction * turn), as_matrix(turn)
+    radius, arc = torch.view_as_real(_as_complex(in_chart) * direction.conj()).unbind(-1)
+    rotation = torch.exp(1j * (arc / base.abs().clamp(min=torch.finfo(in_chart.dtype).eps)))
+    return torch.view_as_real(radius * direction * rotation), as_matrix(rotation)
 
 
 def _as_complex(state: Tensor) -> Tensor:

@@ -17,11 +17,11 @@ from ..attention.functional import attend_in_chunks, dispatch_attention
 from ..attention.isotropic import isotropic_attention
 from ..attention.pairs import Pairs
 from ..attention.radial_tangential import radial_tangential_attention
-from .kalman_filter import Readings, Track, apply, lift
+from .kalman_filter import Readings, Track, matvec, residual_to_state
 from .state_space import System
 
 # A correction longer than this many residual scales is a jump. The keys before it get no weight either way.
-JUMP = 10.0
+MAX_CORRECTION = 10.0
 # The passes start from the recurrent estimate. Left free, training can shrink the step until they merely return it.
 MIN_STEP = 0.5
 
@@ -74,16 +74,18 @@ class Reweighting(nn.Module):
         self, system: System, readings: Readings, track: Track, output_attentions: bool = False
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
         """The state (B, T, N) at each row that has a reading, and if asked each pass's weights (B, 1, T, T)."""
-        seen, noise = readings.observed.double(), system.reading_var + readings.variances
-        residual = apply(self.value_map.double(), (readings.values - system.signal(track.prior.mean)) * seen)
-        tokens = track.prior.mean + lift(system, track.prior.cov, residual, seen, noise.diag_embed())
+        observed, noise = readings.observed.double(), system.reading_var + readings.variances
+        residual = matvec(self.value_map.double(), (readings.values - system.signal(track.prior.mean)) * observed)
+        tokens = track.prior.mean + matvec(
+            residual_to_state(system, track.prior.cov, observed, noise.diag_embed()), residual
+        )
         times = readings.lags.cumsum(1)
         pairs = Pairs(times, readings.observed.any(-1), causal=True)
 
         # Above 1, the weights of an endless past have a finite sum.
         sharpness = 1 + self.log_extra_sharpness.float().exp()
         # The root keeps a fresh key's weight at one over its variance, whatever the sharpness.
-        key_var = _relative_noise(noise, seen).float()[:, None] ** (1 / sharpness)
+        key_var = _relative_noise(noise, observed).float()[:, None] ** (1 / sharpness)
         decay = system.decay.float() if self.is_polar else torch.zeros_like(sharpness)
         dynamics = [
             Dynamics(decay, system.frequencies[None], process_var, key_var, torch.zeros_like(decay), scale, sharpness)
@@ -109,7 +111,7 @@ class Reweighting(nn.Module):
         tokens small enough for float32.
         """
         corrections = track.posterior.mean - track.prior.mean
-        longest = JUMP * (self.log_residual_scale.double() / 2).exp()
+        longest = MAX_CORRECTION * (self.log_residual_scale.double() / 2).exp()
         corrections = corrections * longest / corrections.norm(dim=-1, keepdim=True).maximum(longest)
         phase = phases(times[:, None], system.frequencies[None], times.dtype)
         undamped = rotate(unrotate(corrections[:, None], phase).cumsum(2), phase)[:, 0]
@@ -137,8 +139,8 @@ class Reweighting(nn.Module):
         return form(pairs, estimate, keys) if output_attentions else attend_in_chunks(form, pairs, estimate, keys)
 
 
-def _relative_noise(noise: Tensor, seen: Tensor) -> Tensor:
+def _relative_noise(noise: Tensor, observed: Tensor) -> Tensor:
     """Each row's noise over the geometric mean of its channels' noise so far, (B, T)."""
-    log_noise = noise.log() * seen
-    usual = log_noise.cumsum(1) / seen.cumsum(1).clamp(min=1)
-    return (((log_noise - usual) * seen).sum(-1) / seen.sum(-1).clamp(min=1)).exp()
+    log_noise = noise.log() * observed
+    usual = log_noise.cumsum(1) / observed.cumsum(1).clamp(min=1)
+    return (((log_noise - usual) * observed).sum(-1) / observed.sum(-1).clamp(min=1)).exp()

@@ -6,44 +6,46 @@ Shapes: B batch, T rows, N states, S samples.
 import torch
 from torch import Tensor
 
-from .kalman_filter import Belief, Track, apply, moves, predict, shift_cov
-from .polar_chart import roll_up, unroll
+from .kalman_filter import Belief, Track, discretised_dynamics, matvec, predict, unit_process_cov
+from .polar_chart import from_chart, to_chart
 from .state_space import System
 
 
 def smooth_track(system: System, track: Track, lags: Tensor) -> Belief:
     """The belief at each row given all the readings, each with the weight that the filter gave it."""
-    predicted, gains, remaining = _backward_model(system, track, lags)
+    predicted, gains, conditional_cov = _backward_model(system, track, lags)
     means, covs = [track.posterior.mean[:, -1]], [track.posterior.cov[:, -1]]
     for row in reversed(range(gains.shape[1])):
-        mean, gain, turn = _step_back(system, track.posterior.mean[:, row], predicted[:, row], gains[:, row], means[-1])
-        cov = remaining[:, row] + gain @ covs[-1] @ gain.mT
+        mean, gain, rotation = _step_back(
+            system, track.posterior.mean[:, row], predicted[:, row], gains[:, row], means[-1]
+        )
+        cov = conditional_cov[:, row] + gain @ covs[-1] @ gain.mT
         means.append(mean)
-        covs.append(cov if turn is None else turn @ cov @ turn.mT)
+        covs.append(cov if rotation is None else rotation @ cov @ rotation.mT)
     return Belief(torch.stack(means[::-1], 1), torch.stack(covs[::-1], 1))
 
 
 def sample_track(system: System, track: Track, lags: Tensor, num_samples: int) -> Tensor:
     """States (S, B, T, N) from their joint distribution given all the readings."""
-    predicted, gains, remaining = _backward_model(system, track, lags)
+    predicted, gains, conditional_cov = _backward_model(system, track, lags)
     # These covariances may be singular, which rules out Cholesky.
-    variances, axes = torch.linalg.eigh(torch.cat([remaining, track.posterior.cov[:, -1:]], 1))
+    variances, axes = torch.linalg.eigh(torch.cat([conditional_cov, track.posterior.cov[:, -1:]], 1))
     draws = variances.clamp(min=0).sqrt() * torch.randn_like(variances.expand(num_samples, -1, -1, -1))
-    scatter = torch.einsum("btij,sbtj->sbti", axes, draws)
+    noise = torch.einsum("btij,sbtj->sbti", axes, draws)
 
-    states = [_displace(system, track.posterior.mean[:, -1], scatter[:, :, -1])[0]]
+    states = [_displace(system, track.posterior.mean[:, -1], noise[:, :, -1])[0]]
     for row in reversed(range(gains.shape[1])):
         filtered = track.posterior.mean[:, row]
-        states.append(_step_back(system, filtered, predicted[:, row], gains[:, row], states[-1], scatter[:, :, row])[0])
+        states.append(_step_back(system, filtered, predicted[:, row], gains[:, row], states[-1], noise[:, :, row])[0])
     return torch.stack(states[::-1], 2)
 
 
 def _backward_model(system: System, track: Track, lags: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For each row but the last: its prediction of the next state, J, and its covariance once that state is known."""
     filtered = Belief(track.posterior.mean[:, :-1], track.posterior.cov[:, :-1])
-    transition, growth, span = moves(system, lags[:, 1:])
-    growth = growth + track.shift_var[:, 1:, None, None] * shift_cov(system)
-    predicted = predict(system, filtered, transition, growth, span)
+    transition, process_cov, polar_growth = discretised_dynamics(system, lags[:, 1:])
+    process_cov = process_cov + track.shift_var[:, 1:, None, None] * unit_process_cov(system)
+    predicted = predict(system, filtered, transition, process_cov, polar_growth)
     # J = P F^T (P-)^-1. A mode that has died out leaves P- singular to rounding.
     ridge = 1e-14 * predicted.cov.diagonal(0, -2, -1) + 1e-20
     gains = torch.linalg.solve(predicted.cov + ridge.diag_embed(), transition @ filtered.cov).mT
@@ -51,16 +53,16 @@ def _backward_model(system: System, track: Track, lags: Tensor) -> tuple[Tensor,
 
 
 def _step_back(
-    system: System, filtered: Tensor, predicted: Tensor, gain: Tensor, later: Tensor, scatter: Tensor | float = 0.0
+    system: System, filtered: Tensor, predicted: Tensor, gain: Tensor, next_state: Tensor, noise: Tensor | float = 0.0
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """x + J (later - F x) + scatter; then J as it acts on `later`, and the chart's rotation if there is one."""
-    acting = gain
+    """x + J (next_state - F x) + noise; then its Jacobian by `next_state`, and the chart's rotation if there is one."""
+    jacobian = gain
     if system.is_polar:
-        later, turn = unroll(later, predicted)
-        acting = gain @ turn
-    state, rotation = _displace(system, filtered, apply(gain, later - predicted) + scatter)
-    return state, acting, rotation
+        next_state, rotation = to_chart(next_state, predicted)
+        jacobian = gain @ rotation
+    state, rotation = _displace(system, filtered, matvec(gain, next_state - predicted) + noise)
+    return state, jacobian, rotation
 
 
 def _displace(system: System, state: Tensor, change: Tensor) -> tuple[Tensor, Tensor | None]:
-    return roll_up(state + change, state) if system.is_polar else (state + change, None)
+    return from_chart(state + change, state) if system.is_polar else (state + change, None)

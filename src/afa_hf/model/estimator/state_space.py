@@ -27,9 +27,9 @@ class System(NamedTuple):
         stationary_cov: (N, N) where the process noise and the decay balance.
         initial_cov: (N, N) of the state at the first reading.
         readout, offset: (C, N) and (C,), H and b.
-        reading_var: (C,) noise of an ordinary reading, besides any error bar of its own.
+        reading_var: (C,) noise of a reading that is no outlier, besides any error bar of its own.
         outlier_logit, outlier_var: (C,) log odds that a reading is an outlier, and how much wider those scatter.
-        patience: () how many outliers in a row are dismissed before they count as a shift.
+        patience: () how many outliers in a row are dismissed before they count as a level shift.
         polar_process_var, polar_reading_var: (2,) further noise along and across the state, if radial-tangential.
     """
 
@@ -61,8 +61,8 @@ class System(NamedTuple):
         distinct, index = lags.unique(return_inverse=True)
         transition = self.transition(distinct)
         # Q(h) = P - F P F^T, with P the stationary covariance
-        growth = self.stationary_cov - transition @ self.stationary_cov @ transition.mT
-        return transition[index], growth[index]
+        process_cov = self.stationary_cov - transition @ self.stationary_cov @ transition.mT
+        return transition[index], process_cov[index]
 
     def signal(self, mean: Tensor) -> Tensor:
         """What a noise-free sensor would read, (..., C), in the state `mean` (..., N)."""
@@ -72,7 +72,7 @@ class System(NamedTuple):
         """The diagonal of H P H^T, (..., C)."""
         return ((self.readout @ cov) * self.readout).sum(-1).clamp(min=0)
 
-    def log_odds_of_ordinary(self, squared_residual: Tensor, variance: Tensor) -> Tensor:
+    def inlier_log_odds(self, squared_residual: Tensor, variance: Tensor) -> Tensor:
         """That a residual (..., C) comes from the Gaussian with this variance, and not from the outliers' Cauchy."""
         width = variance + self.outlier_var
         ratio = (width + squared_residual).square() * (math.pi / 2) / (width * variance)
@@ -82,7 +82,7 @@ class System(NamedTuple):
         """Of a residual (..., C) under the mixture of the two."""
         width = variance + self.outlier_var
         as_outlier = logsigmoid(self.outlier_logit) + (width.sqrt() / (math.pi * (width + squared_residual))).log()
-        return as_outlier - logsigmoid(-self.log_odds_of_ordinary(squared_residual, variance))
+        return as_outlier - logsigmoid(-self.inlier_log_odds(squared_residual, variance))
 
 
 def as_matrix(factor: Tensor) -> Tensor:
