@@ -3,7 +3,8 @@ import pytest
 import torch
 from transformers import Trainer, TrainingArguments
 
-from afa_hf import AFAConfig, AFAForStateEstimation, AFAForTimeSeriesPrediction, AFATrainer
+from afa_hf import AFAConfig, AFAForStateEstimation, AFAForTimeSeriesPrediction, AFATrainer, compute_metrics
+from afa_hf.errors import InputError
 from afa_hf.model.attention.layer import ATTENTION_TYPES
 from afa_hf.training.collation import collate_windows
 
@@ -92,3 +93,22 @@ def test_a_loss_that_is_not_finite_is_not_hidden(model, tmp_path):
     assert np.isnan(trainer.evaluate(windows())["eval_loss"])
     with pytest.raises(FloatingPointError, match="became nan at step 1"):
         trainer.train()
+
+
+@pytest.mark.parametrize("metrics", [None, compute_metrics])
+@pytest.mark.parametrize("trainer_class", [Trainer, AFATrainer])
+def test_windows_without_targets_are_forecast_and_not_scored(model, tmp_path, trainer_class, metrics):
+    unlabelled = [{"past_values": window["past_values"]} for window in windows()]
+    result = trainer_class(model, arguments(tmp_path), compute_metrics=metrics).predict(unlabelled)
+    expected = model(torch.stack([window["past_values"] for window in unlabelled]))
+    assert expected.loss is None
+    np.testing.assert_allclose(result.predictions[0], expected.prediction_outputs.detach(), atol=1e-5)
+    assert {"test_loss", "test_mae"}.isdisjoint(result.metrics)
+
+
+def test_the_stock_trainer_finds_the_labels(model, tmp_path):
+    result = Trainer(model, arguments(tmp_path), compute_metrics=compute_metrics).predict(windows())
+    targets = np.stack([window["future_values"] for window in windows()])
+    assert result.metrics["test_mae"] == pytest.approx(np.abs(result.predictions[0] - targets).mean(), rel=1e-5)
+    with pytest.raises(InputError, match="label_names"):
+        Trainer(model, arguments(tmp_path, label_names=[]), compute_metrics=compute_metrics).predict(windows())

@@ -27,6 +27,11 @@ def compute_metrics(
     """
     outputs: Any = evaluation.predictions
     targets: Any = evaluation.label_ids
+    if targets is None or (isinstance(targets, tuple) and not targets):
+        raise InputError(
+            "compute_metrics scores a forecaster on the windows' future_values, but was given no labels. "
+            'Pass TrainingArguments(label_names=["future_values"]).'
+        )
     quantiles = outputs[1]
     if quantiles.shape[-1] != len(quantile_levels):
         raise InputError(

@@ -17,6 +17,7 @@ from .modeling_afa import AFAModel
 from .modeling_base import AFAPreTrainedModel, AFASampleOutput
 from .precision import for_network
 from .quantiles import pinball_loss, values_at_scores
+from .trainer_labels import labels_in
 
 
 @dataclass
@@ -58,6 +59,7 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
         # `generate` here samples paths; it needs no text generation config.
         return False
 
+    @labels_in("future_values")
     @can_return_tuple
     def forward(
         self,

@@ -1,6 +1,7 @@
 """`Trainer` with the defaults that AFA models need."""
 
 import copy
+import inspect
 import math
 from typing import Any
 
@@ -11,7 +12,7 @@ from transformers import TrainingArguments
 from transformers.trainer_utils import EvalLoopOutput
 
 from afa_hf.data.notes import warn
-from afa_hf.model import AFAForStateEstimation
+from afa_hf.model.modeling_base import AFAPreTrainedModel
 from afa_hf.model.precision import has_float64
 from afa_hf.training.collation import collate_windows
 from afa_hf.training.hub_trainer import HubTrainer
@@ -22,7 +23,7 @@ UNDECAYED = frozenset({"dynamics", "system", "reweighting"})
 class AFATrainer(HubTrainer):
     """The stock `Trainer` trains these models too. This one also
 
-    - passes `future_values` to `compute_metrics` as the labels;
+    - hides masked targets from `compute_metrics`;
     - pushes the model's code with it, to a repository that is private unless asked otherwise;
     - batches windows of unequal length, keeping float64;
     - gives every observed target the same weight, however they are spread over batches and processes;
@@ -47,8 +48,10 @@ class AFATrainer(HubTrainer):
             warn(f"Training on one of {args.n_gpu} GPUs. Start it with `accelerate launch` to use them all.")
             args._n_gpu = 1
         super().__init__(model, args, data_collator or collate_windows, *rest, **options)
-        if isinstance(self.model, AFAForStateEstimation):
-            self.label_names = []  # it is scored on its inputs, and waiting for labels would leave `eval_loss` out
+        if isinstance(self.model, AFAPreTrainedModel):
+            # A filter is scored on its inputs, and waiting for labels that it cannot take would leave `eval_loss` out.
+            taken = inspect.signature(self.model.forward).parameters
+            self.label_names = [name for name in args.label_names if name != "future_values" or name in taken]
         if isinstance(self.train_dataset, IterableDataset) and self.accelerator.dispatch_batches is None:
             # Dispatching joins the batches of all processes, which takes windows of one length.
             self.accelerator.dataloader_config.dispatch_batches = False
