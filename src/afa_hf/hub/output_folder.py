@@ -9,6 +9,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from afa_hf.data.writing import atomic_path
 from afa_hf.errors import InputError
 from afa_hf.hub.card import TrainingReport
 from afa_hf.hub.folder import save_folder
@@ -52,8 +53,8 @@ def open_progress(folder: Path, run_id: str, *, resume: bool, overwrite: bool) -
     if progress.exists():
         shutil.rmtree(progress)
     progress.mkdir(parents=True)
-    (progress / "id.partial").write_text(run_id)
-    (progress / "id.partial").replace(progress / RUN_ID)
+    with atomic_path(progress / RUN_ID) as partial:
+        partial.write_text(run_id)
     return True
 
 

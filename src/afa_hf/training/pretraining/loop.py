@@ -1,6 +1,5 @@
 """Pretraining on synthetic series. Every batch follows from the seed and the step, so a resumed run is the same run."""
 
-import os
 import pickle
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
+from afa_hf.data.writing import atomic_path
 from afa_hf.errors import InputError
 from afa_hf.hub.output_folder import publish
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
@@ -156,9 +156,8 @@ def _save(
         "optimizers": [optimizer.state_dict() for optimizer in optimizers],
         "random": torch.get_rng_state(),
     }
-    partial = path.with_suffix(".partial")
-    torch.save(state, partial)
-    os.replace(partial, path)
+    with atomic_path(path) as partial:
+        torch.save(state, partial)
 
 
 def _restore(path: Path, run: PretrainingRun, model: nn.Module, optimizers: list[torch.optim.Optimizer]) -> int:
