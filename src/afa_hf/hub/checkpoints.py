@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from afa_hf.errors import InputError
+from afa_hf.hub.architectures import ESTIMATOR, FORECASTER, architecture_in
 from afa_hf.hub.pretrained import CHECKPOINTS
 
 
@@ -25,10 +26,10 @@ class TableSettings:
 def locate_checkpoint(name: str | Path) -> str:
     """`name` as `from_pretrained` takes it: a folder, the folder of a shipped checkpoint, or a Hub id."""
     path = Path(name).expanduser()
-    if (path / "config.json").is_file():
+    if path.is_dir():  # `read_config` looks inside, where a `subfolder` may hold the checkpoint
         return str(path)
     if path.exists():
-        raise InputError(f"{name} is not a checkpoint. Name the folder that holds config.json and model.safetensors.")
+        raise _not_a_checkpoint(name)
     if (CHECKPOINTS / path / "config.json").is_file():
         return str(CHECKPOINTS / path)
     owner, _, repository = str(name).partition("/")
@@ -40,9 +41,9 @@ def locate_checkpoint(name: str | Path) -> str:
 def read_table_settings(checkpoint: str, **hub_options: Any) -> TableSettings:
     """The settings of a located forecaster."""
     config = read_config(checkpoint, **hub_options)
-    if is_estimator(config):
+    if (found := architecture_in(config)) is not FORECASTER:
         raise InputError(
-            f"{checkpoint} is a state estimator, not a forecaster. Give it to `afa filter --model`, "
+            f"{checkpoint} is a {found.noun}, not a forecaster. Give it to `{found.command} --model`, "
             "or name a checkpoint that `afa train` wrote."
         )
     return TableSettings(**{field.name: config[field.name] for field in fields(TableSettings) if field.name in config})
@@ -50,8 +51,10 @@ def read_table_settings(checkpoint: str, **hub_options: Any) -> TableSettings:
 
 def read_config(checkpoint: str, **hub_options: Any) -> dict[str, Any]:
     """The config.json of a located checkpoint. Refuses any other family of model."""
-    path = Path(checkpoint) / "config.json"
+    path = Path(checkpoint, hub_options.get("subfolder") or "", "config.json")
     if not path.is_file():
+        if Path(checkpoint).is_dir():
+            raise _not_a_checkpoint(path.parent)
         from afa_hf.hub.download import download_config
 
         path = download_config(checkpoint, **hub_options)
@@ -65,7 +68,7 @@ def read_config(checkpoint: str, **hub_options: Any) -> dict[str, Any]:
 
 
 def is_estimator(config: dict[str, Any]) -> bool:
-    return config.get("architectures") == ["AFAForStateEstimation"]
+    return architecture_in(config) is ESTIMATOR
 
 
 def load_strict(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:
@@ -82,3 +85,7 @@ def load_strict(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:
             f"answers would be random. Use one saved from {model_class.__name__}."
         )
     return model
+
+
+def _not_a_checkpoint(name: str | Path) -> InputError:
+    return InputError(f"{name} is not a checkpoint. Name the folder that holds config.json and model.safetensors.")

@@ -13,7 +13,7 @@ _LOG_IN = "Log in with `hf auth login`, or set HF_TOKEN."
 
 @contextmanager
 def explain_hub_errors(repo_id: str, failure: str) -> Iterator[None]:
-    """Raise a failure of the Hub as `ValueError`, in a message that begins with `failure`. Other errors pass."""
+    """Raise a failure of the Hub as `InputError`, in a message that begins with `failure`. Other errors pass."""
     try:
         yield
     except Exception as error:

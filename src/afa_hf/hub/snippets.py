@@ -27,7 +27,28 @@ def point_at(text: str, checkpoint: str) -> str:
     return _CHECKPOINT_LINE.sub(lambda _: _checkpoint_line(checkpoint), text)
 
 
-def pipeline_snippet(config: AFAConfig, checkpoint: str) -> str:
+def forecaster_usage(config: AFAConfig, checkpoint: str) -> list[str]:
+    return [
+        "With the `afa_hf` package, pass it to `afa forecast FILE --model`, or:",
+        _fenced(_pipeline_snippet(config, checkpoint)),
+        "With Transformers alone, which then runs the code in this folder:",
+        _fenced(_forecaster_snippet(checkpoint)),
+    ]
+
+
+def filter_usage(config: AFAConfig, checkpoint: str) -> list[str]:
+    return [
+        "With the `afa_hf` package, pass it to `afa filter FILE --model`. "
+        "Transformers alone can run the code in this folder:",
+        _fenced(_filter_snippet(checkpoint)),
+    ]
+
+
+def _fenced(code: str) -> str:
+    return f"```python\n{code}\n```"
+
+
+def _pipeline_snippet(config: AFAConfig, checkpoint: str) -> str:
     names = config.covariate_names or [f"covariate_{index}" for index in range(config.num_past_covariates)]
     listed = ", ".join(f'"{escape(name)}"' for name in names)
     covariates = f"covariates = [{listed}]\ntable[covariates] = 0.0\n" if names else ""
@@ -46,7 +67,7 @@ table = pd.DataFrame({{"timestamp": range(224), "target": np.sin(np.arange(224) 
 {covariates}print(forecaster(table[:200], {future}))"""
 
 
-def forecaster_snippet(checkpoint: str) -> str:
+def _forecaster_snippet(checkpoint: str) -> str:
     return f"""\
 import torch
 from transformers import AutoModelForTimeSeriesPrediction
@@ -58,7 +79,7 @@ readings = torch.sin(torch.arange(200) / 4).view(1, 200, 1)  # batch, time, chan
 print(model(readings, season_length=25, prediction_length=24).prediction_outputs.flatten())"""
 
 
-def estimator_snippet(checkpoint: str) -> str:
+def _filter_snippet(checkpoint: str) -> str:
     return f"""\
 import torch
 from transformers import AutoModel

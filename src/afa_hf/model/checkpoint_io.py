@@ -17,6 +17,7 @@ AUTO_MAPS = {
     "AFAForTimeSeriesPrediction": _BACKBONE
     | {"AutoModelForTimeSeriesPrediction": "modeling_forecast.AFAForTimeSeriesPrediction"},
     "AFAForStateEstimation": _CONFIG | {"AutoModel": "modeling_estimation.AFAForStateEstimation"},
+    "AFAForDenoising": _CONFIG | {"AutoModel": "modeling_denoising.AFAForDenoising"},
 }
 
 
