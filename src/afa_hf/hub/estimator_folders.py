@@ -1,5 +1,8 @@
 """Where estimators are kept: one is a checkpoint folder, and several are a folder of them, named for their records."""
 
+import hashlib
+import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,18 +10,25 @@ from urllib.parse import quote
 
 from afa_hf.data.sensor_records import SensorRecord
 from afa_hf.errors import InputError
-from afa_hf.hub.checkpoints import is_estimator, locate_checkpoint, read_config
+from afa_hf.hub.architectures import ESTIMATOR, architecture_in
+from afa_hf.hub.checkpoints import locate_checkpoint, read_config
+from afa_hf.hub.output_folder import PROGRESS, check_output_folder
+
+# File systems allow 255 characters in a name, but Windows by default only 260 in a whole path.
+MAX_NAME_LENGTH = 100
+# The devices of Windows, and the folder that a finished run removes.
+_RESERVED = re.compile(rf"con|prn|aux|nul|com\d|lpt\d|{PROGRESS}", re.IGNORECASE)
 
 
 def save_folders(records: Sequence[SensorRecord], folder: Path | None, overwrite: bool) -> list[Path | None]:
     """Where to save each record's estimator. Refuses now whatever would fail after the fit."""
     if folder is None:
         return [None] * len(records)
-    from afa_hf.hub.output_folder import check_output_folder
-
     if len(records) > 1 and (folder / "config.json").exists():
         raise InputError(f"{folder} holds a single checkpoint, but there are several to save. Choose another folder.")
-    folders = [folder] if len(records) == 1 else [folder / _folder_name(record) for record in records]
+    folders = [folder]
+    if len(records) > 1:
+        folders = [folder / name for name in _names_to_save(records, _subfolders(folder))]
     for each in folders:
         check_output_folder(each, resume=False, overwrite=overwrite)
     return [*folders]
@@ -26,39 +36,72 @@ def save_folders(records: Sequence[SensorRecord], folder: Path | None, overwrite
 
 def find_estimators(records: Sequence[SensorRecord], name: str | Path, **hub_options: Any) -> list[str]:
     """The checkpoint for each record."""
-    if not _collection(name):
+    if not _collection(name, **hub_options):
         return [_read_estimator(name, **hub_options)[0]] * len(records)
-    folders = [Path(name).expanduser() / _folder_name(record) for record in records]
-    for record, folder in zip(records, folders, strict=True):
-        if not folder.is_dir():
+    folder = Path(name).expanduser()
+    existing, checkpoints = _subfolders(folder), []
+    for record in records:
+        if (saved := _saved_name(record, existing)) is None:
             raise InputError(f"{name} has no estimator for {record.name}. Name one of its folders, or fit anew.")
-    return [_read_estimator(folder)[0] for folder in folders]
+        checkpoints.append(_read_estimator(folder / saved)[0])
+    return checkpoints
 
 
 def read_targets(name: str | Path, **hub_options: Any) -> tuple[list[str] | None, bool]:
     """The targets that a saved estimator was fitted to, if there is just one, and whether it reads several jointly."""
-    collection = _collection(name)
+    collection = _collection(name, **hub_options)
     config = _read_estimator(collection[0] if collection else name, **hub_options)[1]
     return None if collection else config.get("target_names"), config.get("num_input_channels", 1) > 1
 
 
-def _collection(name: str | Path) -> list[Path]:
+def _collection(name: str | Path, **hub_options: Any) -> list[Path]:
+    """The checkpoints in the folder `name`, if it stands for several."""
     folder = Path(name).expanduser()
-    return [] if (folder / "config.json").exists() else sorted(path.parent for path in folder.glob("*/config.json"))
+    is_single = hub_options.get("subfolder") or (folder / "config.json").exists()
+    return [] if is_single else sorted(path.parent for path in folder.glob("*/config.json"))
 
 
 def _read_estimator(name: str | Path, **hub_options: Any) -> tuple[str, dict[str, Any]]:
     checkpoint = locate_checkpoint(name)
     config = read_config(checkpoint, **hub_options)
-    if not is_estimator(config):
+    if (found := architecture_in(config)) is not ESTIMATOR:
         raise InputError(
-            f"{name} is a forecaster, not a state estimator. Name a folder that `afa filter --save` wrote, "
+            f"{name} is a {found.noun}, not a state estimator. Name a folder that `afa filter --save` wrote, "
             "or name none to fit one."
         )
     return checkpoint, config
 
 
-def _folder_name(record: SensorRecord) -> str:
+def _subfolders(folder: Path) -> set[str]:
+    """Names are compared as listed, because asking the file system for "a" may find "A"."""
+    return {path.name for path in folder.glob("*/")}
+
+
+def _saved_name(record: SensorRecord, existing: set[str]) -> str | None:
+    plain = _plain_name(record)
+    return next((name for name in (_hashed_name(plain), plain) if name in existing), None)
+
+
+def _names_to_save(records: Sequence[SensorRecord], existing: set[str]) -> list[str]:
+    """A name for each record that every file system accepts and tells apart from the rest."""
+    plain_names = [_plain_name(record) for record in records]
+    if repeated := [name for name, count in Counter(plain_names).items() if count > 1]:
+        raise InputError(f"Two series would share the folder {repeated[0]}. Give them ids that differ as text.")
+    spellings = Counter(name.lower() for name in {*plain_names, *existing})
+
+    def portable(name: str) -> str:
+        is_safe = 0 < len(name) <= MAX_NAME_LENGTH and spellings[name.lower()] == 1 and not _RESERVED.fullmatch(name)
+        return name if is_safe else _hashed_name(name)
+
+    return [_saved_name(record, existing) or portable(name) for record, name in zip(records, plain_names, strict=True)]
+
+
+def _plain_name(record: SensorRecord) -> str:
     parts = [*([] if record.id is None else [record.id]), *record.target_names]
-    # Quoted, so that no name can point out of the folder.
+    # Quoted into ASCII, so that no name can point out of the folder or be changed by Unicode normalisation.
     return "+".join(quote(str(part), safe="").replace(".", "%2E") for part in parts)
+
+
+def _hashed_name(plain: str) -> str:
+    # No plain name holds "=".
+    return f"{plain[:40]}={hashlib.sha256(plain.encode()).hexdigest()[:16]}"
