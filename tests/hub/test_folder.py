@@ -11,7 +11,7 @@ from huggingface_hub import ModelCard
 from markdown_it import MarkdownIt
 from transformers import AutoModelForTimeSeriesPrediction
 
-from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFAPipeline
+from afa_hf import AFAConfig, AFAForStateEstimation, AFAForTimeSeriesPrediction, AFAPipeline
 from afa_hf.cli.main import main
 from afa_hf.hub.card import TrainingReport
 from afa_hf.hub.folder import find_card, save_folder
@@ -107,6 +107,15 @@ def test_saving_replaces_our_files_and_keeps_the_users(tmp_path):
     save_folder(forecaster(prediction_length=88), tmp_path)
     assert (tmp_path / "README.md").read_text() == edited
     assert "| 88 |" in find_card(tmp_path).read_text()
+
+
+def test_a_file_that_the_earlier_checkpoint_did_not_use_is_the_users(tmp_path):
+    save_folder(AFAForStateEstimation(AFAConfig()), tmp_path)
+    (tmp_path / "modeling_forecast.py").write_text("mine")
+    with (tmp_path / "precision.py").open("a") as older_version:
+        older_version.write("# as an earlier release had it\n")
+    save_folder(forecaster(), tmp_path)
+    assert [path.read_text() for path in tmp_path.glob("*.bak")] == ["mine"]
 
 
 def test_code_is_saved_exactly_where_the_config_points_to_it(tmp_path):

@@ -17,7 +17,7 @@ def save_folder(model: Any, folder: Path, report: TrainingReport | None = None) 
     card = CARD if is_generated(folder / CARD) or not (folder / CARD).exists() else SECOND_CARD
     if card != CARD:
         note(f"{folder / CARD} is your own, so the model card goes to {card}.")
-    holds_our_code = _holds_our_code(folder)
+    our_code = _code_in_use(folder)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".afa-") as scratch:
         model.attach_code()
         model.save_pretrained(scratch)
@@ -25,9 +25,9 @@ def save_folder(model: Any, folder: Path, report: TrainingReport | None = None) 
         # The config goes last, since it is what makes the folder a checkpoint.
         for file in sorted(Path(scratch).iterdir(), key=lambda path: path.name == "config.json"):
             target = folder / file.name
-            is_foreign_code = file.suffix == ".py" and not holds_our_code
+            is_foreign_code = file.suffix == ".py" and file.name not in our_code
             if is_foreign_code or (file.name == card and not is_generated(target)):
-                _make_room(target, file)
+                _back_up_if_different(target, file)
             # safetensors would leave the weights readable by their owner alone.
             file.chmod((Path(scratch) / "config.json").stat().st_mode)
             file.replace(target)
@@ -39,15 +39,20 @@ def find_card(folder: Path) -> Path | None:
     return folder / CARD if is_generated(folder / CARD) else next(iter(cards), None)
 
 
-def _holds_our_code(folder: Path) -> bool:
+def _code_in_use(folder: Path) -> set[str]:
+    """The names of the code files of the AFA checkpoint in `folder`. Any other file may be the user's own."""
+    from transformers.dynamic_module_utils import get_relative_import_files
+
     try:
         config = json.loads((folder / "config.json").read_bytes())
-    except (OSError, ValueError):
-        return False
-    return isinstance(config, dict) and config.get("model_type") == "afa" and "auto_map" in config
+        targets = config["auto_map"].values() if config["model_type"] == "afa" else ()
+        entries = [folder / f"{target.partition('.')[0]}.py" for target in targets]
+        return {Path(file).name for entry in entries for file in (str(entry), *get_relative_import_files(entry))}
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):  # no such checkpoint, or a damaged one
+        return set()
 
 
-def _make_room(target: Path, replacement: Path) -> None:
+def _back_up_if_different(target: Path, replacement: Path) -> None:
     if target.is_file() and not filecmp.cmp(target, replacement, shallow=False):
         names = (target.with_name(f"{target.name}.{number}.bak") for number in itertools.count(1))
         kept = target.rename(next(name for name in names if not name.exists()))
