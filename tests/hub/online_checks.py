@@ -1,6 +1,7 @@
 """Tests that talk to a stand-in Hub. Run as `python online_checks.py SCRATCH_FOLDER`, before any client is imported."""
 # ruff: noqa: E402
 
+import copy
 import json
 import os
 import re
@@ -47,11 +48,13 @@ import numpy as np
 import pandas as pd
 import torch
 from peft import LoraConfig, get_peft_model
+from safetensors.torch import load
 from transformers import AutoModelForTimeSeriesPrediction, TrainingArguments
 
 from afa_hf import AFAConfig, AFAForStateEstimation, AFAForTimeSeriesPrediction, AFAPipeline, AFATrainer
 from afa_hf.cli.main import main
 from afa_hf.hub.output_folder import publish
+from afa_hf.training.fit import fit
 
 datasets.config.USE_PARQUET_EXPORT = False  # a service on another host
 
@@ -122,9 +125,9 @@ def test_a_damaged_checkpoint_is_not_pushed(hub, capsys):
 
 def test_a_model_and_a_trainer_push_privately_and_with_code(hub, model):
     def without_code():
-        copy = AFAForTimeSeriesPrediction.from_pretrained("saved")
-        del copy.config.auto_map
-        return copy
+        loaded = AFAForTimeSeriesPrediction.from_pretrained("saved")
+        del loaded.config.auto_map
+        return loaded
 
     without_code().push_to_hub("ada/by-model")
     AFATrainer(without_code(), TrainingArguments("run", hub_model_id="ada/by-trainer", use_cpu=True)).push_to_hub()
@@ -134,6 +137,51 @@ def test_a_model_and_a_trainer_push_privately_and_with_code(hub, model):
         assert_same_forecasts(AutoModelForTimeSeriesPrediction.from_pretrained(name), model)
     without_code().push_to_hub("ada/open-by-model", private=False)
     assert not hub.repositories["ada/open-by-model"].private
+
+
+def short_training(model, folder, **settings):
+    windows = [{"past_values": READINGS[0, i : i + 24], "future_values": READINGS[0, i + 24 : i + 28]} for i in (0, 9)]
+    steps = {"max_steps": 2, "eval_strategy": "steps", "eval_steps": 1, "save_steps": 1}
+    arguments = TrainingArguments(folder, use_cpu=True, metric_for_best_model="loss", **steps, **settings)
+    untrained = copy.deepcopy(model)
+    del untrained.config.auto_map
+    return AFATrainer(untrained, arguments, train_dataset=windows, eval_dataset=windows)
+
+
+@pytest.mark.parametrize(
+    ("name", "learning_rate", "during"), [("better", 1e-3, False), ("worse", 30, False), ("worse-as-it-goes", 30, True)]
+)
+def test_after_fit_the_published_weights_go_up_under_the_folders_name(hub, model, name, learning_rate, during):
+    trainer = short_training(model, name, learning_rate=learning_rate, push_to_hub=during)
+    best = fit(trainer, "a run")
+    assert torch.equal(best(READINGS).quantiles, model(READINGS).quantiles) == (name != "better")
+    published = {file.name: file.read_bytes() for file in Path(name).iterdir()}
+    if not during:
+        trainer.push_to_hub(blocking=False).result()
+
+    assert "ada/in-progress" not in hub.repositories
+    repository = hub.repositories[f"ada/{name}"]
+    assert repository.private
+    assert repository.files["model.safetensors"] == published["model.safetensors"]
+    assert "`validation_loss_before`" in repository.files["README.md"].decode()
+    assert {file.name: file.read_bytes() for file in Path(name).iterdir()} == published
+    torch.testing.assert_close(trainer.model.state_dict(), load(published["model.safetensors"]), rtol=0, atol=0)
+
+
+def test_a_checkpoint_pushed_during_training_has_its_code(hub, model):
+    short_training(model, "midway", push_to_hub=True).train()
+    files = hub.repositories["ada/midway"].files
+    assert "auto_map" in json.loads(files["config.json"])
+    assert {file.name for file in Path("saved").glob("*.py")} <= set(files)
+
+
+def test_the_command_pushes_to_a_branch(hub, model, capsys):
+    assert main(["push", "saved", "ada/branched", "--revision", "trial"]) == 0
+    assert capsys.readouterr().out == f"{hub.url}/ada/branched/tree/trial\n"
+    assert not hub.repositories["ada/branched"].files
+    assert_same_forecasts(AFAPipeline.from_pretrained("ada/branched", revision="trial").model, model)
+    with pytest.raises(ValueError, match="no such revision"):
+        AFAPipeline.from_pretrained("ada/branched", revision="absent")
 
 
 def test_an_adapter_loads_by_name_unless_it_is_a_pickle(hub, model):

@@ -16,7 +16,8 @@ REPOSITORY = r"(?P<repo_id>[^/]+/[^/]+)"
 @dataclass
 class Repository:
     private: bool
-    files: dict[str, bytes] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)  # of the main branch
+    branches: dict[str, "Repository"] = field(default_factory=dict)
 
     @property
     def commit(self):
@@ -45,10 +46,11 @@ class Handler(BaseHTTPRequestHandler):
             r"/api/repos/create": self.create,
             r"/api/validate-yaml": lambda: self.reply({}),
             rf"/api/models/{REPOSITORY}/preupload/.+": self.preupload,
-            rf"/api/models/{REPOSITORY}/commit/.+": self.commit,
+            rf"/api/models/{REPOSITORY}/commit/(?P<revision>.+)": self.commit,
+            rf"/api/models/{REPOSITORY}/branch/(?P<branch>.+)": self.branch,
             rf"/api/\w+/{REPOSITORY}/tree/[^/]+(?P<folder>/.+)?": self.tree,
-            rf"/api/\w+/{REPOSITORY}(/revision/.+)?": self.describe,
-            rf"(/datasets)?/{REPOSITORY}/resolve/[^/]+/(?P<name>.+)": self.download,
+            rf"/api/\w+/{REPOSITORY}(/revision/(?P<revision>.+))?": self.describe,
+            rf"(/datasets)?/{REPOSITORY}/resolve/(?P<revision>[^/]+)/(?P<name>.+)": self.download,
         }
         for pattern, answer in routes.items():
             if match := re.fullmatch(pattern, unquote(urlsplit(self.path).path)):
@@ -58,6 +60,12 @@ class Handler(BaseHTTPRequestHandler):
                     self.repository = self.server.repositories.get(self.repo_id)
                     if self.repository is None or (self.repository.private and not credentials):
                         return self.reply({}, 404, {"X-Error-Code": "RepoNotFound"})
+                if (revision := arguments.pop("revision", None)) not in (None, "main"):
+                    branches = self.repository.branches
+                    known = branches | {branch.commit: branch for branch in (self.repository, *branches.values())}
+                    if revision not in known:
+                        return self.reply({}, 404, {"X-Error-Code": "RevisionNotFound"})
+                    self.repository = known[revision]
                 return answer(**arguments)
         return self.reply({}, 404)
 
@@ -73,6 +81,10 @@ class Handler(BaseHTTPRequestHandler):
         status = 409 if repo_id in self.server.repositories else 200
         self.server.repositories.setdefault(repo_id, Repository(private=request.get("visibility") == "private"))
         return self.reply({"url": f"{self.server.url}/{repo_id}"}, status)
+
+    def branch(self, branch):
+        self.repository.branches.setdefault(branch, Repository(self.repository.private, dict(self.repository.files)))
+        self.reply({})
 
     def preupload(self):
         files = json.loads(self.body)["files"]
@@ -91,7 +103,7 @@ class Handler(BaseHTTPRequestHandler):
         self.reply({"id": self.repo_id, "sha": self.repository.commit, "private": self.repository.private})
 
     def tree(self, folder):
-        if folder:  # repositories here are flat
+        if folder:  # no test lists a folder
             return self.reply({}, 404, {"X-Error-Code": "EntryNotFound"})
         files = self.repository.files.items()
         return self.reply(

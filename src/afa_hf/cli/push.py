@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from afa_hf.hub.checkpoints import is_estimator, load_strict, locate_checkpoint, read_config
+from afa_hf.hub.architectures import architecture_in
+from afa_hf.hub.checkpoints import load_strict, locate_checkpoint, read_config
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:
@@ -16,6 +17,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="a folder that `afa train` or `afa filter` saved")
     parser.add_argument("repo_id", metavar="REPO", help="the repository, as owner/name; it is created if need be")
     parser.add_argument("--public", action="store_true", help="let anyone see it (default: private)")
+    parser.add_argument("--revision", metavar="BRANCH", help="the branch, which is created if need be (default: main)")
     parser.set_defaults(run=run)
 
 
@@ -26,10 +28,8 @@ def run(args: argparse.Namespace) -> None:
     from transformers.utils.logging import disable_progress_bar
 
     from afa_hf.hub.upload import push_checkpoint
-    from afa_hf.model import AFAForStateEstimation, AFAForTimeSeriesPrediction
 
     disable_progress_bar()
     # Loading proves the checkpoint whole before anyone can download it.
-    model_class = AFAForStateEstimation if is_estimator(config) else AFAForTimeSeriesPrediction
-    model = load_strict(model_class, checkpoint, dtype="auto")
-    print(push_checkpoint(model, Path(checkpoint), args.repo_id, public=args.public))
+    model = load_strict(architecture_in(config).model_class, checkpoint, dtype="auto")
+    print(push_checkpoint(model, Path(checkpoint), args.repo_id, public=args.public, branch=args.revision))

@@ -92,6 +92,7 @@ def fit(
 
     Killed at any moment, it resumes to the same weights, provided that the `run_id` is the same.
     The model card reports the trainer's settings, any further `settings`, and scores on the holdout of `series`.
+    Afterwards the trainer holds the published weights, and `trainer.push_to_hub()` uploads them with that card.
     """
     folder = Path(str(trainer.args.output_dir))
     # Training wraps the trainer's model, and may shard it.
@@ -99,6 +100,7 @@ def fit(
     if not on_main_process(open_progress, folder, run_id, resume=resume, overwrite=overwrite):
         note(f"The run in {folder} had already finished.")
         load_model(model, folder / "model.safetensors")
+        trainer.adopt_published(model, folder)
         return model.eval()
 
     state = _train_to_the_end(trainer, folder)
@@ -112,6 +114,7 @@ def fit(
         warn(f"Training did not improve on the validation loss of {start_loss:.4f}, so the starting weights are kept.")
     settings = _settings(trainer.args, state) | {"validation_loss_before": start_loss, **(settings or {})}
     on_main_process(lambda: publish(model, folder, report_holdout(model, series, settings)))
+    trainer.adopt_published(model, folder)
     return model.eval()
 
 
@@ -125,7 +128,10 @@ def _train_to_the_end(trainer: AFATrainer, folder: Path) -> TrainerState:
     trainer.args.output_dir = str(folder / PROGRESS)
     trainer.args.eval_on_start = save is None
     trainer.args.restore_callback_states_from_checkpoint = True
-    trainer.train(resume_from_checkpoint=save and str(save))
+    try:
+        trainer.train(resume_from_checkpoint=save and str(save))
+    finally:
+        trainer.args.output_dir = str(folder)
     return trainer.state
 
 
