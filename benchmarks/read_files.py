@@ -1,6 +1,6 @@
-"""Check the reader against real exports, and time it on large files.
+"""Check the reader against real exports, count false sentinels in clean data, and time it on large files.
 
-    python benchmarks/read_files.py DATA_FOLDER [--rows 1000000 10000000]
+    python benchmarks/read_files.py DATA_FOLDER [--clean FOLDER...] [--rows 1000000 10000000]
 
 The exports are public but not part of this project; docs/files.md lists where each comes from.
 """
@@ -20,6 +20,7 @@ import pyarrow.csv
 
 from afa_hf.data.columns import find_columns
 from afa_hf.data.reading import read_table
+from afa_hf.data.reading.missing import mark_missing
 
 
 class Reading(NamedTuple):
@@ -79,6 +80,21 @@ def reads_right(path: Path, expected: Reading) -> bool:
     )
 
 
+def count_sentinels(folders: list[Path]) -> int:
+    """How many series lose a reading as a sentinel, in Parquet files of id, timestamp and target that hold none."""
+    series = readings = fired = 0
+    for path in sorted(path for folder in folders for path in folder.glob("*.parquet")):
+        table = pd.read_parquet(path, columns=["id", "target"])
+        lost = table[mark_missing(table, ["target"], "id")["target"].isna() & table["target"].notna()]
+        for (id, value), count in lost.value_counts().items():
+            print(f"{path.name}: {value:g} taken as missing {count} time(s) in series {id}")
+        series += table["id"].nunique()
+        readings += table["target"].count()
+        fired += lost["id"].nunique()
+    print(f"Sentinels found in {fired} of {series:,} clean series ({readings:,} readings)")
+    return fired
+
+
 def time_reading(rows: int) -> None:
     """Time a long table of 1,000 hourly series, from the file to its column roles."""
     steps = rows // 1000
@@ -101,6 +117,7 @@ def time_reading(rows: int) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="holds the exports, at any depth")
+    parser.add_argument("--clean", type=Path, nargs="*", default=[], help="folders of series without sentinels")
     parser.add_argument("--rows", type=int, nargs="*", default=[], help="also time generated files of these sizes")
     args = parser.parse_args()
     logging.getLogger("afa_hf").setLevel(logging.ERROR)
@@ -113,9 +130,10 @@ def main() -> int:
         right += verdict == "right"
         print(f"{verdict:7}{reading.file}")
     print(f"{right} of {len(READINGS)} files read right")
+    false_sentinels = count_sentinels(args.clean) if args.clean else 0
     for rows in args.rows:
         time_reading(rows)
-    return int(right < len(READINGS))
+    return int(right < len(READINGS) or false_sentinels > 0)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ EXPECTED = pd.DataFrame(
         "flow": [1.5, np.nan, -1200.25],
     }
 )
+LEGEND = "".join(f"#  {code}  1999-01-{code % 28 + 1:02}, 12, 5; moved by 3.5 m, see note\n" for code in range(50))
 RECORDS = json.loads(EXPECTED.astype({"date": "str"}).to_json(orient="records"))
 
 
@@ -84,6 +85,17 @@ SAME_TABLE = {
     "export details": "Exported,2024-02-01\nStation,12\n\n" + CLEAN,
     "export details that look like data": "2024-02-01,export,7\n" + CLEAN,
     "comments": "# made by logger 7\n# " + CLEAN + "# end\n",
+    "long legend": LEGEND + CLEAN,
+    "long legend above tabs": LEGEND + CLEAN.replace(",", "\t"),
+    "long legend above spaces": LEGEND + CLEAN.replace(",\n", ",NA\n").replace(",", " "),
+    "long legend with another mark": LEGEND.replace("#", "%") + CLEAN.replace(",", ";").replace(".", ","),
+    "long legend that ends in the header": LEGEND + "# " + CLEAN,
+    "long legend below the header": HEADER + LEGEND + ROWS,
+    "long legend below the table": CLEAN + LEGEND,
+    "legend longer than the sample": LEGEND * 25 + CLEAN,
+    "legend with an open quote": '# gauge,"old\n' + CLEAN,
+    "column widths": "# gauge 7\n" + (HEADER + "20d,15s,14n\n" + ROWS).replace(",", "\t"),
+    "invisible characters": CLEAN.replace("Zürich,1.5", "Zü\u200brich\xa0,\u200e1.5").replace("flow", "flow\u200b"),
     "group names": "when,where,what\n" + CLEAN,
     "units": HEADER + "yyyy-mm-dd,-,m3/s\n" + ROWS,
     "a smaller table above": "site,height,built\nBern,540,1990-01-01\n\n" + CLEAN,
@@ -125,7 +137,7 @@ REFUSED = {
     "header only": (HEADER, "no rows"),
     "picture": (bytes(range(256)) * 4, "not a table"),
     "web page": ("<!DOCTYPE html><p>1,2</p>", "web page"),
-    "old Excel": (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
+    "cut xls": (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
     "cut gzip": (gzip.compress(CLEAN.encode())[:-12], "cannot be unpacked"),
     "cut Parquet": (EXPECTED.to_parquet()[:-12], "Parquet"),
     "zip of two": (zipped(a=CLEAN, b=CLEAN), "2 files"),
@@ -203,6 +215,28 @@ def test_headers(read, text, names):
     assert (list(table), len(table)) == (names, 2)
 
 
+@pytest.mark.parametrize("separator", [",", "\t", "   "])
+def test_odd_spaces_do_not_split_an_id(read, separator):
+    sites = ["Mill A", "Mill\xa0A", "Mill\u202fA", "Mill A\u200d", "\u2060Mill A"]
+    rows = [("date", "site", "v"), *((f"2024-01-1{day}", site, "1.5") for day, site in enumerate(sites))]
+    assert read("\n".join(map(separator.join, rows)))["site"].tolist() == ["Mill A"] * 5
+
+
+def test_a_non_breaking_space_does_not_separate_cells(read):
+    assert read("t site v\n1 Mill\xa0A 2\n2 Weir 3\n")["site"].tolist() == ["Mill A", "Weir"]
+
+
+@pytest.mark.parametrize("ids", [["#1", "#2"], ["%CPU", "load"], ["می\u200cرود", "b"]])
+def test_ids_that_look_like_comments_or_need_a_joiner_are_kept(read, ids):
+    assert read(f"id,date,v\n{ids[0]},2024-01-13,1\n{ids[1]},2024-01-13,2\n")["id"].tolist() == ids
+
+
+def test_a_legend_without_comment_marks(read):
+    legend = "".join(f"  {code} ... taken by hand at 12.5 m\n" for code in range(150))
+    table = read(legend + "date\tflow\tflag\n" + "".join(f"2024-01-1{day}\t{day}\t\n" for day in range(6)))
+    assert (list(table), len(table)) == (["date", "flow", "flag"], 6)
+
+
 def test_a_year_by_month_grid_becomes_one_series(read):
     table = read(
         "Anomaly\nYear  Jan  Feb  Mar  Apr  May  Jun  Jul  Aug  Sep  Oct  Nov  Dec  J-D\n"
@@ -256,5 +290,6 @@ def test_rows_beyond_the_sample_are_held_to_the_same_rules(read):
 def test_any_plain_table_reads_back(read, values, separator, spelling, time_first):
     days = pd.date_range("2024-01-13", periods=len(values))
     rows = [("date", "v"), *zip(days.strftime(spelling), map(str, values), strict=True)]
-    table = read("\n".join(separator.join(row if time_first else row[::-1]) for row in rows))
+    text = "\n".join(separator.join(row if time_first else row[::-1]) for row in rows)
+    table = read(text, keep_values=values)
     assert (table["date"].tolist(), table["v"].tolist()) == (days.tolist(), values)

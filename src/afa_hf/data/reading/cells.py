@@ -4,11 +4,15 @@ The patterns keep to what both Python and Arrow understand, so they serve for on
 """
 
 import re
+import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+
+Row = Sequence[str]
 
 # English, German, Dutch, French, Spanish, Italian and Portuguese; in full or abbreviated.
 MONTH_NAMES = (
@@ -42,15 +46,27 @@ _GROUP_MARK = "[.,' \u2019\xa0\u202f]"
 _DIGITS = rf"(?:(?:\d{{1,3}}(?:{_GROUP_MARK}\d{{2,3}})*{_GROUP_MARK}\d{{3}}|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 NUMBER = f"[-+(\u2212]?(?:[$€£¥] ?-?)?{_DIGITS}(?:[-)]|[ \xa0]?[%€])?"
 
+SPREADSHEET_ERROR = "#(?:n/a|nv|div/0!|value!|wert!|ref!|num!|name[?]|null!|#+)"
 MISSING = (
     r"(?i)n/?a|n\.[adv]\.|<na>|-?nan|nat|null|none|nil|missing|no ?data|\\n|[-+]?(?:inf|infinity|∞)"
-    "|[-.?*\u2013\u2014]+|#(?:n/a|nv|div/0!|value!|wert!|ref!|num!|name[?]|null!|#+)"
+    f"|[-.?*\u2013\u2014]+|{SPREADSHEET_ERROR}"
+)
+# Missing among numbers, but ordinary text elsewhere: "MM" also heads a column of months, and "M" is also a size.
+NO_READING = (
+    "(?i)mm?|un(?:available|known|defined)|not available|no (?:value|reading|signal)|off-?line|err(?:or)?|bad|invalid"
+    "|fault|fail(?:ed)?|time ?out|ice|eqp|ssn"
 )
 DATUM = f"{TIMESTAMP}|{CLOCK}|{NUMBER}"
 
 _TIMESTAMP = re.compile(TIMESTAMP)
 _DATUM = re.compile(DATUM)
 _MISSING = re.compile(MISSING)
+_UNIT = re.compile(
+    r"(?i)[\[(].*[\])]|.*°.*|[-%]|units?|utc|deg.?|[kmg]?wh?|[kc]?m|\w{1,3}/\w{1,3}|y{2,4}\W.*|d\d?d\W.*"
+)
+# Joiners carry meaning inside Persian words and emoji, so they go only where they follow ASCII or start the cell.
+_INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]|(?<![^ -~])[\u200c\u200d]+")
+_ODD_SPACES = re.compile("(?: *[\xa0\u2000-\u200a\u202f\u205f\u3000])+ *")
 _SAMPLE_CELLS = 200
 
 
@@ -65,6 +81,27 @@ def is_datum(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return not cell or bool(_MISSING.fullmatch(cell))
+
+
+def is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell))
+
+
+def cell_at(row: Row, column: int) -> str:
+    return row[column] if column < len(row) else ""
+
+
+def plain_text(cell: str) -> str:
+    """One spelling for text that looks the same: composed accents, ordinary spaces, nothing invisible."""
+    return unicodedata.normalize("NFC", _ODD_SPACES.sub(" ", _INVISIBLE.sub("", cell))).strip()
+
+
+def with_plain_text(column: pd.Series) -> pd.Series:
+    """The column with `plain_text` in each cell, so that an id is not split by differences that nobody can see."""
+    if not is_text(column) or (is_ascii := column.str.isascii() | column.isna()).all():
+        return column
+    changed = {cell: plain or None for cell in column[~is_ascii].unique() if (plain := plain_text(cell)) != cell}
+    return column.mask(column.isin(changed), column.map(changed).astype("str")) if changed else column
 
 
 def is_text(column: pd.Series) -> bool:

@@ -15,7 +15,7 @@ _PLAIN_FORMATS = (
 )
 _ORDERS = {"day": ("%d-%m-%Y", "%d-%m-%y"), "month": ("%m-%d-%Y", "%m-%d-%y"), "year": ("%y-%m-%d",)}
 _MONTH_NAME = re.compile("|".join(f"({names})" for names in MONTH_NAMES))
-_ORNAMENTS = re.compile(rf"^{WEEKDAY}| de\b|(?<=\d)(?:st|nd|rd|th)\b|[年月日년월일]")
+_FILLER_WORDS = re.compile(rf"^{WEEKDAY}| de\b|(?<=\d)(?:st|nd|rd|th)\b|[年月日년월일]")
 _SHORTHANDS = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
@@ -30,7 +30,7 @@ _SHORTHANDS = [
 
 def read_dates(dates: pd.Series) -> dict[str, np.ndarray]:
     """The reading of `dates` for each part that 01/02/03 might start with; NaT where a date does not fit."""
-    # Even ten million times fall on few days.
+    # Parse each distinct date once: even ten million times fall on few days.
     codes, distinct = pd.factorize(dates, use_na_sentinel=False)
     spelled = pd.Series([_normalized(str(date)) for date in distinct], dtype="str")
     plain = _first_fit(spelled, _PLAIN_FORMATS + (() if _are_days_without_years(spelled) else ("%b-%y",)))
@@ -45,7 +45,7 @@ def month_number(word: str) -> int | None:
 
 def _normalized(date: str) -> str:
     """Parts joined by hyphens, with English months: "1st März 2024" becomes "1-mar-2024"."""
-    parts = re.findall(r"\d+|[^\W\d_]+", _ORNAMENTS.sub(" ", date.lower()))
+    parts = re.findall(r"\d+|[^\W\d_]+", _FILLER_WORDS.sub(" ", date.lower()))
     date = "-".join(_MONTHS[number - 1] if (number := month_number(part)) else part for part in parts)
     for pattern, replacement in _SHORTHANDS:
         date = pattern.sub(replacement, date)

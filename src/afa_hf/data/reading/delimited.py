@@ -15,11 +15,12 @@ import pyarrow.csv
 from afa_hf.data.notes import warn
 from afa_hf.data.reading import file_limits
 from afa_hf.data.reading.aligned import separate_with_tabs
-from afa_hf.data.reading.cells import is_datum, is_timestamp
-from afa_hf.data.reading.layout import SAMPLE_ROWS, Row, as_cells, find_layout, name_columns
+from afa_hf.data.reading.cells import Row, is_datum, is_timestamp
+from afa_hf.data.reading.layout import as_cells, find_layout, is_comment, name_columns, sample_lines
 from afa_hf.errors import InputError
 
 _SAMPLE_BYTES = 2**20
+_FEWEST_DATED_ROWS = 5  # So many outweigh any amount of prose around them.
 _SPACES = " "
 _ONE_COLUMN = "\x1f"  # A separator that never occurs.
 _COMMENT_MARK = re.compile(r"^#+\s*(?=[^\d\s])")  # A header is often written as a comment.
@@ -28,49 +29,60 @@ _COMMENT_MARK = re.compile(r"^#+\s*(?=[^\d\s])")  # A header is often written as
 def read_delimited(text: bytes) -> tuple[pd.DataFrame, str]:
     """The table in UTF-8 `text`, and its separator."""
     file_limits.check_shape(text.count(b"\n"), 1)
-    delimiter = _find_delimiter(_first_lines(text))
+    delimiter = _find_delimiter(*_first_lines(text))
     if delimiter == _SPACES:
         text, delimiter = separate_with_tabs(text.decode()).encode(), "\t"
-    lines = _first_lines(text)
-    rows, line_counts = _split(lines, delimiter)
-    layout = find_layout(rows)
+    lines, comment_lines = _first_lines(text)
+    # An unclosed quote in a comment must not swallow the table.
+    closed = [
+        line.replace('"', "") if number in comment_lines and line.count('"') % 2 else line
+        for number, line in enumerate(lines)
+    ]
+    rows, line_counts = _split(closed, delimiter)
+    comments = {index for index, line in enumerate([0, *line_counts[:-1]]) if line in comment_lines}
+    layout = find_layout(rows, comments)
 
     first_line = line_counts[layout.start - 1] if layout.start else 0
     offset = sum(len(line.encode()) for line in lines[:first_line])
-    width = statistics.mode(len(row) for row in rows[layout.start :] if any(row))
-    body = _read_body(memoryview(text)[offset:], delimiter, width, first_line + 1)
+    width = statistics.mode(
+        len(row) for index, row in enumerate(rows) if index >= layout.start and index not in comments and any(row)
+    )
+    body = read_rows(memoryview(text)[offset:], delimiter, width, first_line + 1)
     return name_columns(body, rows, layout), delimiter
 
 
-def _first_lines(text: bytes) -> list[str]:
+def _first_lines(text: bytes) -> tuple[list[str], set[int]]:
     head = text[:_SAMPLE_BYTES]
     if len(text) > _SAMPLE_BYTES:
         head = head[: head.rfind(b"\n") + 1]
-    return io.StringIO(head.decode()).readlines()[:SAMPLE_ROWS]
+    return sample_lines(io.StringIO(head.decode()))
 
 
-def _find_delimiter(lines: list[str]) -> str:
+def _find_delimiter(lines: list[str], comments: set[int]) -> str:
     """The separator that leaves the most text inside cells that are numbers or times."""
 
     def split(line: str, delimiter: str) -> Row:
         # Line by line, so that a stray quote in a title cannot swallow the rest.
         return line.split() if delimiter == _SPACES else _split([line], delimiter)[0][0]
 
-    def merit(delimiter: str) -> int:
+    def data_length(delimiter: str) -> int:
         if delimiter == _ONE_COLUMN:  # "11:39:00,73" could be one time, but is far more often a time and a value.
             return sum(len(line.strip()) for line in tail if is_timestamp(line.strip()) and not re.search(r",\S", line))
         rows = [split(line, delimiter) for line in tail]
         return sum(len(cell) for row in rows if len(row) > 1 for cell in row[:50] if is_datum(cell))
 
-    tail = lines[-100:]
-    best = max(",;\t|", key=merit)
-    if merit(best):
+    uncommented = [line for number, line in enumerate(lines) if number not in comments]
+    tail = uncommented[-100:]
+    best = max(",;\t|", key=data_length)
+    if data_length(best):
         # A header as wide as the data confirms the separator, however many spaces the cells hold.
-        width = statistics.mode(len(split(line, best)) for line in tail if line.strip())
-        top = (split(line, best) for line in lines[:100])
+        rows = [split(line, best) for line in tail if line.strip()]
+        dated = [row for row in rows if len(row) > 1 and any(map(is_timestamp, row))]
+        width = statistics.mode(map(len, dated if len(dated) >= _FEWEST_DATED_ROWS else rows))
+        top = (split(line, best) for line in lines)
         if width > 1 and any(len(row) == width and not any(map(is_datum, row)) for row in top):
             return best
-    return max((best, _ONE_COLUMN, _SPACES), key=merit)
+    return max((best, _ONE_COLUMN, _SPACES), key=data_length)
 
 
 def _split(lines: Sequence[str], delimiter: str) -> tuple[list[Row], list[int]]:
@@ -88,7 +100,7 @@ def _split(lines: Sequence[str], delimiter: str) -> tuple[list[Row], list[int]]:
     return rows, line_counts
 
 
-def _read_body(text: memoryview, delimiter: str, width: int, first_line: int) -> pd.DataFrame:
+def read_rows(text: memoryview, delimiter: str, width: int, first_line: int) -> pd.DataFrame:
     """Arrow reads the rows of the usual `width` at full speed; the few others go through Python."""
     file_limits.check_shape(1, width)
     # Arrow honours a quote only right after the separator.
@@ -117,7 +129,7 @@ def _read_body(text: memoryview, delimiter: str, width: int, first_line: int) ->
     body = pd.DataFrame({column: _trimmed(table[column]) for column in range(width)})
     body.index = lines.delete(np.fromiter(ragged, int) - first_line) if ragged else lines
     if ragged:
-        rows = {line: _split([row], delimiter)[0][0] for line, row in ragged.items()}
+        rows = {line: _split_ragged(row, delimiter) for line, row in ragged.items()}
         file_limits.check_shape(len(lines), max(map(len, rows.values())))
         _warn_about_short_rows(rows, width)
         body = pd.concat([body, as_cells(list(rows.values()), rows)]).sort_index().astype("str")
@@ -125,6 +137,11 @@ def _read_body(text: memoryview, delimiter: str, width: int, first_line: int) ->
     if re.search(b'"', text):
         _check_quotes(body, delimiter)
     return body
+
+
+def _split_ragged(line: str, delimiter: str) -> Row:
+    """A comment stays in one cell, whatever separators it holds. "#rain" may be an id."""
+    return [line] if is_comment(line) and not re.match(r"#\w", line) else _split([line], delimiter)[0][0]
 
 
 def _trimmed(cells: pa.ChunkedArray) -> pd.Series:

@@ -24,7 +24,7 @@ def to_utf8(data: bytes, encoding: str | None = None) -> bytes:
     if encoding:
         data = _decode(data, encoding).encode()
     elif len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > 16:
-        raise InputError("This is not a table in a known format. Save it as CSV, Parquet, JSON Lines or xlsx.")
+        raise InputError("This is not a table in a known format. Save it as CSV, Parquet, JSON Lines or a workbook.")
     elif not data.isascii():
         try:
             data.decode()
@@ -56,7 +56,7 @@ def _decode(data: bytes, encoding: str) -> str:
 
 
 def _decode_legacy(data: bytes, first_bad_byte: int) -> str:
-    """Guess a code page, aloud. A wrong guess garbles names but no numbers, so it need not stop the run."""
+    """Guess a code page, with a warning. A wrong guess garbles names but no numbers, so it need not stop the run."""
     sample = data[data.rfind(b"\n", 0, first_bad_byte) + 1 :][:_SAMPLE_BYTES]
     words = re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", sample)
     letters = b"".join(word for word in words if word.decode(errors="ignore").encode() != word)

@@ -8,12 +8,18 @@ import pandas as pd
 
 from afa_hf.errors import InputError
 
+LEVEL_SEPARATOR = " / "  # Between the names that a header of several rows gives one column.
+
 _DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha", "zeitstempel", "日期", "日付", "дата"}
 _TIME_WORDS = _DATE_WORDS | {"time", "zeit", "uhrzeit", "tijd", "heure", "hora", "epoch", "unix", "mjd", "jd", "hjd"}
 _TIME_NAMES = {"t", "ts", "ds", "dt", "period", "step", "timestep", "seconds", "days", "yyyymmdd", "yyyymm"}
 _SERIES_WORDS = {
     *("id", "unique", "series", "item", "name", "station", "stn", "site", "sensor", "device", "meter", "location"),
     *("store", "product", "sku", "symbol", "ticker", "country", "region", "city", "well", "variable"),
+}
+_PERCENTAGE_WORDS = {
+    *("percent", "percentage", "pct", "perc", "humidity", "humid", "hum", "rh", "cpu", "gpu", "battery", "soc"),
+    *("util", "utilization", "utilisation", "usage", "occupancy", "availability", "uptime", "spo2"),
 }
 _CALENDAR_NAMES = {
     "year": ("year", "yr", "yyyy", "yy", "jahr", "jaar", "annee", "année", "año", "ano"),
@@ -55,6 +61,10 @@ def names_a_series(name: object) -> bool:
     return bool(words(name)) and _SERIES_WORDS.issuperset(words(name))
 
 
+def names_a_percentage(name: object) -> bool:
+    return "%" in str(name) or not _PERCENTAGE_WORDS.isdisjoint(words(name))
+
+
 def calendar_part(name: object) -> str | None:
     """The part of a date that the column holds: "year" for "Jahr" or "YYYY", and so on."""
     word = "".join(words(name))
@@ -72,8 +82,10 @@ def match_column(df: pd.DataFrame, name: str) -> str:
 
 
 def match_columns(df: pd.DataFrame, names: str | Sequence[str] | None) -> list[str]:
+    """The columns that `names` mean. One level of a header, such as "Close", means every column under it."""
     wanted = [] if names is None else names if pd.api.types.is_list_like(names) else [names]
-    return list(dict.fromkeys(match_column(df, name) for name in wanted))  # type: ignore[arg-type]
+    found = (_columns_under(df, name) or [match_column(df, name)] for name in wanted)  # type: ignore[arg-type]
+    return list(dict.fromkeys(column for columns in found for column in columns))
 
 
 def similar_columns(df: pd.DataFrame, name: str) -> list[str]:
@@ -85,5 +97,12 @@ def listed(names: Iterable[object], limit: int = 12) -> str:
     return ", ".join(quoted[:limit]) + (f" and {len(quoted) - limit:,} more" if len(quoted) > limit else "")
 
 
+def _columns_under(df: pd.DataFrame, level: str) -> list[str]:
+    joined = [column for column in df.columns if LEVEL_SEPARATOR in str(column)]
+    if not joined or similar_columns(df, level):
+        return []
+    return [column for column in joined if _folded(level) in map(_folded, str(column).split(LEVEL_SEPARATOR))]
+
+
 def _folded(name: object) -> str:
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+    return re.sub(r"[\s_/]+", "", unicodedata.normalize("NFKC", str(name)).casefold())

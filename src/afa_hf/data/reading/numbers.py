@@ -1,6 +1,7 @@
 """From columns of text to columns of numbers, whichever way the numbers are written."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 from afa_hf.data.notes import note
 from afa_hf.data.reading.cells import MISSING, NUMBER, first_cell, is_text, matches, mostly, sample
+from afa_hf.data.reading.missing import as_numbers, placeholder_words
 from afa_hf.errors import InputError
 
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "wahr": 1.0, "falsch": 0.0}
@@ -17,45 +19,44 @@ _SPELLING = {
     r"(?:[eE][-+]?\d+)?"
     for decimal, group in ((".", "[,' ]"), (",", "[.' ]"))
 }
-_EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+_AMBIGUOUS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
 
 class NumberReader:
-    """Reads the columns of one table, which lend each other evidence about the decimal mark."""
+    """Reads the columns of one table, using all of them to tell which decimal mark it has."""
 
     def __init__(
         self,
         table: pd.DataFrame,
         *,
         decimal: str | None = None,
-        na_values: Sequence[str] = (),
         point_is_usual: bool = True,
     ) -> None:
         if decimal not in (None, *_SPELLING):
             raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
         self.decimal = decimal
         self.point_is_usual = point_is_usual
-        self.na_values = [value.strip() for value in na_values]
-        codes = pd.to_numeric(pd.Series([code.replace(",", ".") for code in self.na_values]), errors="coerce")
-        self.na_numbers = np.concatenate([codes.to_numpy("float64"), codes.to_numpy("float32")])
+        self.missing_words: dict[Hashable, Counter[str]] = {}  # The words read as missing so far, by column.
         samples = [cell for _, column in table.items() if is_text(column) for cell in sample(column)]
-        cells = _tidied(pd.Series(samples, dtype="str"))
+        cells = _plain_numerals(pd.Series(samples, dtype="str"))
         point, comma = (matches(cells, _SPELLING[mark]) for mark in ".,")
         self.marks_seen = [mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()]
 
-    def read(self, column: pd.Series) -> pd.Series:
+    def read(self, column: pd.Series, na_values: Sequence[str] = ()) -> pd.Series:
         """The column as floats, or unchanged if it does not hold numbers."""
         if is_text(column):
-            column = self._parse(column)
+            column = self._parse(column, na_values)
         if column.dtype.kind not in "biuf":
             return column
         values = column.to_numpy("float64", na_value=np.nan)
-        missing = np.isinf(values) | np.isin(values, self.na_numbers)
+        codes = as_numbers(na_values)
+        with np.errstate(over="ignore"):
+            missing = np.isinf(values) | np.isin(values, [*codes, *np.array(codes, "float32")])
         return pd.Series(np.where(missing, np.nan, values), index=column.index, name=column.name, copy=False)
 
-    def _parse(self, column: pd.Series) -> pd.Series:
-        cells = column.mask(column.isin(self.na_values)) if self.na_values else column
-        # The common case at full speed: plain numbers whose point nothing casts doubt on.
+    def _parse(self, column: pd.Series, na_values: Sequence[str]) -> pd.Series:
+        cells = column.mask(column.isin(na_values)) if na_values else column
+        # The fast path: plain numbers, in a table where the point is known to mark decimals.
         trusts_point = self.decimal == "." if self.decimal else self.marks_seen == ["."] or self._assumes_point()
         if trusts_point and (values := _cast(cells)) is not None:
             return values
@@ -64,42 +65,45 @@ class NumberReader:
             return values
         if cells.isna().all() or (mostly(cells, _TRUTH_WORD) and (cells.isna() | matches(cells, _TRUTH_WORD)).all()):
             return cells.str.lower().map(_TRUTH).astype("float64")
-        if not mostly(cells, NUMBER):
+        is_word = cells.isin(placeholder_words(cells))
+        if not mostly(cells.mask(is_word), NUMBER):
             return column
 
-        cells = _tidied(cells)
+        is_absent, cells = cells.isna(), _plain_numerals(cells.mask(is_word))
         misfits = {mark: cells.notna() & ~matches(cells, _SPELLING[mark]) for mark in self.decimal or ".,"}
         fitting = [mark for mark, misfit in misfits.items() if not misfit.any()]
         if not fitting:
             stray = first_cell(column, min(misfits.values(), key=np.count_nonzero))
             note(f"{stray} is not a number like the others, so that column stays text.")
-            return column.mask(cells.isna())
-        mark = fitting[0] if len(fitting) == 1 else self._settle(cells)
+            return column.mask(is_absent)
+        if is_word.any():
+            self.missing_words[column.name] = Counter(column[is_word].value_counts(sort=False).to_dict())
+        mark = fitting[0] if len(fitting) == 1 else self._infer_decimal_mark(cells)
         return _cast(cells.str.replace(f"[^-+0-9eE{mark}]", "", regex=True).str.replace(",", "."))
 
     def _assumes_point(self) -> bool:
         return self.point_is_usual and "," not in self.marks_seen
 
-    def _settle(self, cells: pd.Series) -> str:
+    def _infer_decimal_mark(self, cells: pd.Series) -> str:
         """The decimal mark of a column in which every cell reads either way, as 1,234 does."""
-        doubtful = matches(cells, _EITHER_WAY)
-        if not doubtful.any():
+        ambiguous = matches(cells, _AMBIGUOUS)
+        if not ambiguous.any():
             return "."
         if len(self.marks_seen) == 1:
             return self.marks_seen[0]
-        written = "," if "," in cells[doubtful].iloc[0] else "."
+        written = "," if "," in cells[ambiguous].iloc[0] else "."
         if written == "." and self._assumes_point():
             return "."
-        # Fixed decimals would never leave a bare 987, and trimmed ones would leave fewer than three somewhere.
-        if doubtful.sum() >= 5 and matches(cells, r"[-+]?\d{3}").any():
+        # A bare 987 among values that all have three digits after the mark shows that it marks thousands.
+        if ambiguous.sum() >= 5 and matches(cells, r"[-+]?\d{3}").any():
             return "." if written == "," else ","
         raise InputError(
-            f"In {first_cell(cells, doubtful)} the {written!r} could mark decimals or thousands. "
+            f"In {first_cell(cells, ambiguous)} the {written!r} could mark decimals or thousands. "
             "Say which mark the decimals have: --decimal point or --decimal comma."
         )
 
 
-def _tidied(cells: pd.Series) -> pd.Series:
+def _plain_numerals(cells: pd.Series) -> pd.Series:
     """Undo typography and bookkeeping: wide digits, odd spaces and signs, currencies, (5) and 5- for -5."""
     if not cells.str.contains(r"[^-+.,0-9]|-$").any():
         return cells

@@ -44,7 +44,8 @@ def _unpack(data: bytes) -> bytes:
     if not data.startswith(ZIP_MAGIC):
         return data
     archive = zipfile.ZipFile(io.BytesIO(data))
-    if any(name.startswith("xl/") for name in archive.namelist()):
+    is_workbook = any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist())
+    if is_workbook:
         file_limits.check_bytes(
             sum(member.file_size for member in archive.infolist()), min(limit, file_limits.MAX_OBJECT_BYTES)
         )

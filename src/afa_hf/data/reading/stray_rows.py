@@ -18,7 +18,7 @@ def keep_data_rows(table: pd.DataFrame, time_columns: list[str]) -> pd.DataFrame
     time = table[time_columns[0]]
     keep = table[time_columns].notna().all(axis="columns").to_numpy(copy=True)
     if is_text(time):
-        # In a spelling that only --time-format explains, any digit must do.
+        # If no time is in a known spelling, --time-format may explain them, so keep every cell with a digit.
         keep &= matches(time, DATUM if any(map(is_datum, sample(time))) else r".*\d.*")
     if keep.all():
         return table
@@ -35,8 +35,8 @@ def keep_data_rows(table: pd.DataFrame, time_columns: list[str]) -> pd.DataFrame
 
     if found["header"]:
         raise InputError(f"Another table seems to start on {first('header')}. Give each table its own file.")
-    if found["untimed"]:
-        warn(f"Skipped {len(found['untimed']):,} row(s) without a time, the first on {first('untimed')}.")
+    if found["no time"]:
+        warn(f"Skipped {len(found['no time']):,} row(s) without a time, the first on {first('no time')}.")
     if found["remark"]:
         note(f"Skipped {len(found['remark']):,} line(s) that are not measurements, the first on {first('remark')}.")
     keep[found["damaged"]] = True
@@ -44,7 +44,7 @@ def keep_data_rows(table: pd.DataFrame, time_columns: list[str]) -> pd.DataFrame
 
 
 def _classify(table: pd.DataFrame, time_columns: list[str], timed: np.ndarray) -> Iterator[tuple[int, str]]:
-    """Say what each row without a time is: a "remark", an "untimed" or "damaged" reading, or a new "header"."""
+    """What each other row is: a "remark", a reading with "no time" or a "damaged" one, or a "header"."""
     names = [name.casefold() for name in table.columns]
     time_positions = [table.columns.get_loc(name) for name in time_columns]
     last_timed = np.flatnonzero(timed)[-1]
@@ -65,6 +65,6 @@ def _classify(table: pd.DataFrame, time_columns: list[str], timed: np.ndarray) -
             holds_units = header_row == row - 1
             yield row, "header" if len(filled) >= full_width and not (holds_units or in_footer) else "remark"
         elif any(map(is_missing, times)):
-            yield row, "remark" if in_footer else "untimed"
+            yield row, "remark" if in_footer else "no time"
         else:
             yield row, "remark" if in_footer and not times[0][0].isdigit() else "damaged"

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from afa_hf.data.reading import file_limits
+from afa_hf.data.reading.names import LEVEL_SEPARATOR
 from afa_hf.errors import InputError
 
 _COMMENT = rb"[ \t]*(?:#|//|```).*"
@@ -32,9 +33,11 @@ def read_parquet(data: bytes) -> pd.DataFrame:
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"The Parquet file cannot be read ({error}). Fetch or export it again.") from error
     index_is_data = any(name and name not in table for name in table.index.names) or table.index.dtype.kind not in "iu"
+    if isinstance(table.columns, pd.MultiIndex):
+        table.columns = [LEVEL_SEPARATOR.join(filter(None, map(str, levels))) for levels in table.columns]
     table = table.reset_index(drop=not index_is_data).rename(columns=str)
     table.index += 1
-    # Categories, decimals and date objects take the same road as the cells of a text file.
+    # Categories, decimals and date objects are parsed like the cells of a text file.
     return table.astype({name: "str" for name, dtype in table.dtypes.items() if dtype.kind == "O"})
 
 

@@ -1,18 +1,21 @@
 """`read_table`: the steps from a file to a table, in order."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
 from afa_hf.data.notes import note
-from afa_hf.data.reading.cells import NUMBER, first_cell, is_text, matches, mostly
+from afa_hf.data.reading.cells import NUMBER, first_cell, is_text, matches, mostly, with_plain_text
 from afa_hf.data.reading.delimited import read_delimited
 from afa_hf.data.reading.encoding import to_utf8
-from afa_hf.data.reading.names import listed, match_columns, names_a_date, names_a_time, names_an_id
+from afa_hf.data.reading.influx import is_influx, read_influx
+from afa_hf.data.reading.missing import KEEP_VALUES, Codes, as_numbers, codes_by_column, mask_sentinels, note_words
+from afa_hf.data.reading.names import listed, match_columns, names_a_date, names_a_series, names_a_time, names_an_id
 from afa_hf.data.reading.numbers import NumberReader, is_label
+from afa_hf.data.reading.sentinels import is_code
 from afa_hf.data.reading.source import ZIP_MAGIC, read_bytes
 from afa_hf.data.reading.stray_rows import keep_data_rows
 from afa_hf.data.reading.structured import is_json, read_json, read_parquet
@@ -24,7 +27,7 @@ from afa_hf.data.reading.time_columns import (
     unfold_month_grid,
 )
 from afa_hf.data.reading.times import parse_clocks, parse_times
-from afa_hf.data.reading.workbook import read_workbook
+from afa_hf.data.reading.workbook import XLS_MAGIC, read_workbook
 from afa_hf.data.reading.zones import warn_about_clock_changes
 from afa_hf.errors import InputError
 
@@ -32,12 +35,23 @@ from afa_hf.errors import InputError
 _MONTH_WITH_POINT = r"(?:0?[1-9]|1[012])\.(?:19|20)\d\d|(?:1[789]|20)\d\d\.(?:0[1-9]|1[012]?)"
 
 
+class _Cells(NamedTuple):
+    """A table before parsing, and what its format says about it."""
+
+    table: pd.DataFrame
+    time: str | None = None
+    labels: Sequence[str] = ()
+    point_is_usual: bool = True  # Whether 1.234 is a decimal unless other cells say otherwise.
+
+
 def read_table(
     source: str | Path,
     *,
     time: str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
-    na_values: Sequence[str | float] | str | float = (),
+    na_values: Codes = (),
+    keep_values: Codes = (),
+    ignore_absent: bool = False,
     day_first: bool | None = None,
     timezone: str | None = None,
     time_format: str | None = None,
@@ -50,10 +64,12 @@ def read_table(
     Raises `ValueError`, naming the cell and the option that settles it, rather than guess at a value.
 
     Args:
-        source: a text, Parquet, JSON or xlsx file, compressed or not, or "-" for standard input.
+        source: a text, Parquet, JSON, xlsx, xls or ods file, compressed or not, or "-" for standard input.
         time: the time column, or the columns that become one called "timestamp". Found if not given.
         id: columns of labels, which stay text even if they look like numbers.
-        na_values: codes that mean "missing", such as -999.
+        na_values: codes that mean "missing", such as -999, or for one column "depth=-999" or `{"depth": -999}`.
+        keep_values: numbers that are true readings although they look like such codes, written in the same ways.
+        ignore_absent: whether to pass over codes for columns that this file lacks, rather than refuse them.
         day_first: whether 01/02/2024 is in February.
         timezone: the zone of times that name none, and the zone that the result is in.
         time_format: a `strptime` format, or for numbers "unix", "excel" or "number".
@@ -61,28 +77,25 @@ def read_table(
         encoding: the encoding of a text file.
         sheet: the name of the workbook sheet to read.
     """
-    table, point_is_usual = _read_cells(read_bytes(source), encoding, sheet)
-    if table.empty:
+    cells = _read_cells(read_bytes(source), encoding, sheet)
+    if cells.table.empty:
         raise InputError("The table has no rows. Export it again.")
+    table = pd.DataFrame({name: with_plain_text(column) for name, column in cells.table.items()}, copy=False)
     table = unfold_month_grid(table)
-    time_columns = match_columns(table, time) or find_time_columns(table)
+    time_columns = match_columns(table, time or cells.time) or find_time_columns(table)
     table = keep_data_rows(table, time_columns)
 
-    labels = match_columns(table, id)
-    codes = [na_values] if isinstance(na_values, str | int | float) else na_values
-    numbers = NumberReader(
-        table.drop(columns=labels),
-        decimal=decimal,
-        na_values=[str(code) for code in codes],
-        point_is_usual=point_is_usual,
-    )
+    missing_codes = codes_by_column(table, na_values, ignore_absent=ignore_absent)
+    kept_codes = codes_by_column(table, keep_values, ignore_absent=ignore_absent)
+    labels = match_columns(table, id) + list(cells.labels)
+    numbers = NumberReader(table.drop(columns=labels), decimal=decimal, point_is_usual=cells.point_is_usual)
     if len(time_columns) > 1:
         if time is None:
             note(f"The time is made of the columns {listed(time_columns)}; --time names others.")
         times = join_time_columns(table[time_columns])
     else:
         times = (
-            _prepared_times(table[time_columns[0]], numbers)
+            _undo_file_spellings(table[time_columns[0]], numbers)
             if "%" not in (time_format or "")
             else table[time_columns[0]]
         )
@@ -90,39 +103,50 @@ def read_table(
     if times.dtype.kind == "M" and times.dt.tz is None:
         warn_about_clock_changes(times)
 
-    columns = {}
+    columns, measured = {}, []
     for name, column in table.items():
         if name in time_columns:
             columns[times.name] = times
-        else:
-            parsed = column if name in labels or _holds_labels(column) else numbers.read(column)
-            columns[f"{JOINED_NAME} (2)" if name == times.name else name] = (
-                _composed(parsed) if is_text(parsed) else parsed
-            )
-    return pd.DataFrame({name: column.array for name, column in columns.items()}, copy=False)
+            continue
+        new_name = f"{JOINED_NAME} (2)" if name == times.name else name
+        if name in labels or _holds_labels(column):
+            columns[new_name] = column
+            continue
+        parsed = numbers.read(column, missing_codes[name])
+        is_suspect = name in numbers.missing_words or (parsed.dtype.kind == "f" and is_code(parsed.to_numpy()).any())
+        if is_suspect and _tells_series_apart(column, times):  # Store 999 and store "online" are not missing.
+            parsed = column if numbers.missing_words.pop(name, None) else parsed
+        elif is_suspect:
+            measured.append(new_name)
+        columns[new_name] = parsed
+    note_words(numbers.missing_words)
+
+    table = pd.DataFrame({name: column.array for name, column in columns.items()}, copy=False)
+    if kept := {name: as_numbers(codes) for name, codes in kept_codes.items() if codes}:
+        table.attrs[KEEP_VALUES] = kept
+    return mask_sentinels(table, measured)
 
 
-def _read_cells(data: bytes, encoding: str | None, sheet: str | None) -> tuple[pd.DataFrame, bool]:
-    """The unparsed table, and whether its format makes the point in 1.234 a decimal point."""
+def _read_cells(data: bytes, encoding: str | None, sheet: str | None) -> _Cells:
     if data.startswith(b"PAR1"):
-        return read_parquet(data), True
-    if data.startswith(ZIP_MAGIC):
-        return read_workbook(data, sheet), True
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("This is an old or password-protected Excel file. Save it as xlsx or CSV, without a password.")
+        return _Cells(read_parquet(data))
+    if data.startswith((ZIP_MAGIC, XLS_MAGIC)):
+        return _Cells(read_workbook(data, sheet))
     text = to_utf8(data, encoding)
     if not text or text.isspace():
         raise InputError("The file is empty. Export it again.")
     if re.match(rb"(?i)\s*<(?:!doctype|html|\?xml)", text):
         raise InputError("This is a web page or XML, not a table. Download the raw file, or save it as CSV.")
     if is_json(text):
-        return read_json(text), True
+        return _Cells(read_json(text))
+    if is_influx(text):
+        return _Cells(*read_influx(text))
     table, delimiter = read_delimited(text)
-    return table, delimiter != ";"
+    return _Cells(table, point_is_usual=delimiter != ";")
 
 
-def _prepared_times(times: pd.Series, numbers: NumberReader) -> pd.Series:
-    """Undo what only a file does to times: clocks without dates, months that look like numbers, decimal commas."""
+def _undo_file_spellings(times: pd.Series, numbers: NumberReader) -> pd.Series:
+    """Handle what only files have: clocks without dates, months that look like numbers, decimal commas."""
     if holds_clocks(times):
         seconds = pd.Series(parse_clocks(times), index=times.index, name=times.name).dt.total_seconds()
         if (wrong := seconds.isna() | (seconds.diff() < 0)).any():
@@ -161,7 +185,10 @@ def _holds_labels(column: pd.Series) -> bool:
     return (names_an_id(column.name) and not is_fractional) or is_label(column)
 
 
-def _composed(labels: pd.Series) -> pd.Series:
-    """One spelling for each accent, since macOS stores them as separate characters."""
-    decomposed = [label for label in labels.dropna().unique() if not unicodedata.is_normalized("NFC", label)]
-    return labels.str.normalize("NFC") if decomposed else labels
+def _tells_series_apart(column: pd.Series, times: pd.Series) -> bool:
+    """Whether times repeat, and the column has about as many values as a time has rows."""
+    rows_per_time = times.value_counts().max()
+    if rows_per_time == 1 or column.hasnans or not 1 < column.nunique() <= 2 * rows_per_time:
+        return False
+    pairs = pd.DataFrame({"time": times.array, "value": column.array})
+    return names_a_series(column.name) or not pairs.duplicated().any()

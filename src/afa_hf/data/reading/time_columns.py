@@ -15,8 +15,8 @@ _TIME_OF_DAY = re.compile(r"(?i)\d[:th]\d|\d ?[ap]m| \d+\.\d\d\.")
 _MIDNIGHT = re.compile(r"[ T]0?0:00(?::00(?:\.0+)?)?(?:Z|[-+].*)?$")
 _LARGEST_FIRST = ("year", "month", "day", "hour", "minute", "second")
 # Terse headers call both the month and the minute "MM", and "min" is as often a minimum.
-_AFTER = {("year", "mm"): "month", ("year", "m"): "month", ("month", "d"): "day", ("day", "h"): "hour"}
-_AFTER |= {("hour", name): "minute" for name in ("mm", "mn", "min")}
+_PART_AFTER = {("year", "mm"): "month", ("year", "m"): "month", ("month", "d"): "day", ("day", "h"): "hour"}
+_PART_AFTER |= {("hour", name): "minute" for name in ("mm", "mn", "min")}
 
 
 def find_time_columns(table: pd.DataFrame) -> list[str]:
@@ -25,7 +25,7 @@ def find_time_columns(table: pd.DataFrame) -> list[str]:
     dated = [name for name in table if name not in clocks and _holds_dates(table[name])]
     parts = _calendar_columns(table)
     if dated:
-        best = max(dated, key=lambda name: _merit(table[name]))
+        best = max(dated, key=lambda name: _preference(table[name]))
         if _has_clock(table[best]):
             return [best]
         return [best, *_time_of_day_columns(table, best, clocks, parts)]
@@ -92,7 +92,7 @@ def _holds_dates(column: pd.Series) -> bool:
     return names_a_time(column.name) and mostly(column, r"(?:1[789]|2[01])\d\d(?:0\d|1[012])[0-3]\d")
 
 
-def _merit(dates: pd.Series) -> tuple[bool, ...]:
+def _preference(dates: pd.Series) -> tuple[bool, ...]:
     """Prefer dates that vary, that are not about when the row was written, and that have a time of day."""
     is_bookkeeping = bool({"created", "updated", "modified", "exported"} & set(words(dates.name)))
     return len(set(sample(dates))) > 1, not is_bookkeeping, dates.name == JOINED_NAME, _has_clock(dates)
@@ -111,8 +111,8 @@ def _time_of_day_columns(table: pd.DataFrame, date: str, clocks: list[str], part
             return [name]
     if "hour" in parts and (repeats or words(parts["hour"]) != ["hr"]):  # HR is also heart rate and humidity.
         return [parts[part] for part in _LARGEST_FIRST[3:] if part in parts]
-    military = [name for name in table if words(name) in (["time"], ["hhmm"]) and mostly(table[name], r"\d{1,6}")]
-    return military[:1] if repeats else []
+    hhmm = [name for name in table if words(name) in (["time"], ["hhmm"]) and mostly(table[name], r"\d{1,6}")]
+    return hhmm[:1] if repeats else []
 
 
 def _best_undated(table: pd.DataFrame, clocks: list[str]) -> str:
@@ -145,7 +145,7 @@ def _calendar_columns(table: pd.DataFrame) -> dict[str, str]:
     found: dict[str, str] = {}
     previous = None
     for name in table:
-        previous = calendar_part(name) or _AFTER.get((previous or "", "".join(words(name))))
+        previous = calendar_part(name) or _PART_AFTER.get((previous or "", "".join(words(name))))
         is_weekday = previous == "day" and not mostly(table[name], NUMBER)
         if previous and not is_weekday:
             found.setdefault(previous, name)

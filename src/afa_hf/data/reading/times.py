@@ -120,7 +120,7 @@ def _read_spelled(text: pd.Series, day_first: bool | None) -> tuple[np.ndarray, 
 
 
 def _date_order(text: pd.Series, readings: dict[str, np.ndarray], day_first: bool | None) -> str:
-    """Which part 01/02/03 starts with: the user's word, else the only reading that makes sense."""
+    """Which part 01/02/03 starts with: as the user says, else the only reading that makes sense."""
     allowed = ["day", "month"] if day_first is None else ["day" if day_first else "month"]
     complete = [first for first in allowed if not np.isnat(readings[first]).any()]
     if day_first is None and not np.isnat(readings["year"]).any():

@@ -1,79 +1,103 @@
-"""From an xlsx workbook to a table of strings, indexed by row number."""
+"""From a sheet of an xlsx, xls or ods workbook to a table of strings, indexed by row number."""
 
 import datetime
 import io
-import itertools
-import warnings
+import re
 import zipfile
 import zlib
-from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from afa_hf.data.notes import note
 from afa_hf.data.reading import file_limits
-from afa_hf.data.reading.cells import is_datum, is_timestamp
-from afa_hf.data.reading.layout import SAMPLE_ROWS, Row, as_cells, find_layout, name_columns
+from afa_hf.data.reading.cells import Row, is_datum, is_timestamp
+from afa_hf.data.reading.layout import SAMPLE_ROWS, as_cells, find_layout, name_columns
 from afa_hf.data.reading.names import listed
+from afa_hf.data.reading.source import ZIP_MAGIC
 from afa_hf.errors import InputError
+
+XLS_MAGIC = b"\xd0\xcf\x11\xe0"
+_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]+)(\d+)["'][^>/]*>""")
 
 
 def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
-    import openpyxl  # Slow to import, and most files are not workbooks.
-
     try:
-        with warnings.catch_warnings(action="ignore"):  # About styles and extensions, which do not matter here.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            rows = list(_rows(_named_sheet(book, sheet) if sheet else _data_sheet(book)))
-    except (KeyError, OSError, SyntaxError, TypeError, zlib.error, zipfile.BadZipFile) as error:
-        raise InputError(f"The workbook cannot be opened ({error}). Save it again as xlsx or CSV.") from error
+        if data.startswith(ZIP_MAGIC):
+            _check_xlsx_extent(zipfile.ZipFile(io.BytesIO(data)))
+        with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
+            rows = _rows(_named_sheet(book, sheet) if sheet else _data_sheet(book))
+    except BaseException as error:
+        # On some damaged files calamine panics, which Python sees as an exception that cannot be imported.
+        is_panic = type(error).__name__ == "PanicException"
+        if not is_panic and not isinstance(error, CalamineError | OSError | zlib.error | zipfile.BadZipFile):
+            raise
+        raise InputError(
+            f"The workbook cannot be opened ({error}). Save it as xlsx or CSV, without a password."
+        ) from error
     layout = find_layout(rows[:SAMPLE_ROWS])
     body = as_cells(rows[layout.start :], range(layout.start + 1, len(rows) + 1))
-    # A sheet's cells cannot slip sideways as text can, so one beyond the header is just a column without a name.
-    width = max(map(len, rows))
-    return name_columns(body, [[*row, *[""] * (width - len(row))] for row in rows[: layout.start + 1]], layout)
+    # Rows of a sheet are all as wide as the widest, so a cell beyond the header is just a column without a name.
+    return name_columns(body, rows[: layout.start + 1], layout)
 
 
-def _named_sheet(book: Any, name: str) -> Any:
-    for sheet in book.worksheets:
-        if sheet.title.strip().casefold() == name.strip().casefold():
-            return sheet
-    raise InputError(f"There is no sheet {name!r}. The sheets are {listed(book.sheetnames)}.")
+def _check_xlsx_extent(archive: zipfile.ZipFile) -> None:
+    """Calamine allocates the whole rectangle around a sheet's cells, so one stray cell could exhaust memory."""
+    for name in archive.namelist():
+        if name == "xl/workbook.bin":
+            raise InputError("This is a binary xlsb workbook. Save it as xlsx or CSV.")
+        if name.startswith("xl/") and name.endswith(".xml"):
+            height, columns = 0, set()
+            for cell in _FILLED_CELL.finditer(archive.read(name)):
+                height = max(height, int(cell[2]))
+                columns.add(cell[1])
+            file_limits.check_shape(height, max(map(_column_number, columns), default=0), file_limits.MAX_OBJECT_CELLS)
 
 
-def _data_sheet(book: Any) -> Any:
+def _column_number(letters: bytes) -> int:
+    """1 for A, 27 for AA."""
+    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters.upper())))
+
+
+def _named_sheet(book: CalamineWorkbook, name: str) -> CalamineSheet:
+    for title in book.sheet_names:
+        if title.strip().casefold() == name.strip().casefold():
+            return book.get_sheet_by_name(title)
+    raise InputError(f"There is no sheet {name!r}. The sheets are {listed(book.sheet_names)}.")
+
+
+def _data_sheet(book: CalamineWorkbook) -> CalamineSheet:
     """The visible sheet with the most rows of data, counting those with a date double."""
 
-    def merit(sheet: Any) -> int:
-        rows = itertools.islice(_rows(sheet), SAMPLE_ROWS)
-        return sum(1 + any(map(is_timestamp, row)) for row in rows if any(map(is_datum, row)))
+    def data_rows(sheet: CalamineSheet) -> int:
+        return sum(1 + any(map(is_timestamp, row)) for row in _rows(sheet, SAMPLE_ROWS) if any(map(is_datum, row)))
 
-    sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"] or book.worksheets
-    best = max(sheets, key=merit)
-    if len(sheets) > 1:
-        note(f"Reading sheet {best.title!r} of {listed(sheet.title for sheet in sheets)}; --sheet picks another.")
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    titles = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+    titles = titles or [sheet.name for sheet in sheets]
+    if not titles:
+        raise InputError("The workbook has no sheet of cells. Save the data as xlsx or CSV.")
+    best = max(map(book.get_sheet_by_name, titles), key=data_rows)
+    if len(titles) > 1:
+        note(f"Reading sheet {best.name!r} of {listed(titles)}; --sheet picks another.")
     return best
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # The size that a sheet declares is often wrong.
-    width = 1
-    for count, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        row = [_spelled(value) for value in values]
-        while row and not row[-1]:
-            row.pop()
-        width = max(width, len(row))
-        file_limits.check_shape(count, width, file_limits.MAX_OBJECT_CELLS)
-        yield row
+def _rows(sheet: CalamineSheet, limit: int | None = None) -> list[Row]:
+    if sheet.end is None:
+        return []
+    last_row, last_column = sheet.end
+    file_limits.check_shape(last_row + 1, last_column + 1, file_limits.MAX_OBJECT_CELLS)
+    return [[_as_text(value) for value in row] for row in sheet.to_python(skip_empty_area=False, nrows=limit)]
 
 
-def _spelled(value: object) -> str:
+def _as_text(value: object) -> str:
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")  # Workbooks store whole numbers, such as ids, as floats.
     if isinstance(value, datetime.datetime):
-        # Times filled down a column drift by milliseconds, and a date has no type of its own.
-        rounded = pd.Timestamp(value).round("10ms")
-        return rounded.isoformat().removesuffix("T00:00:00")
+        # Times filled down a column drift by milliseconds.
+        return pd.Timestamp(value).round("10ms").isoformat().removesuffix("T00:00:00")
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return "" if value is None else str(value).strip()
+    return str(value).strip()

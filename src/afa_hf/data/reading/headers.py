@@ -1,0 +1,68 @@
+"""Joining a header of several rows, such as a row of fields above a row of tickers, into one name a column."""
+
+import re
+from collections.abc import Collection, Sequence
+
+from afa_hf.data.reading.cells import Row, cell_at, is_unit
+from afa_hf.data.reading.names import LEVEL_SEPARATOR, calendar_part, names_a_series, names_a_time
+
+_MOST_LEVELS = 4
+_UNNAMED = re.compile(r"Unnamed: \d+_level_\d")  # What pandas writes for an empty cell of such a header.
+
+
+def find_levels(rows: Sequence[Row], header: int, key: int, numeric: Collection[int]) -> list[int]:
+    """The rows that name the columns together with `header`, top to bottom.
+
+    Args:
+        rows: all rows above the data, with comments emptied.
+        key: the time column.
+        numeric: the columns of numbers.
+    """
+    measured = [column for column in numeric if column > key] or [column for column in numeric if column != key]
+    if not measured:
+        return [header]
+    # pandas gives the name of the time column a row of its own, below the levels.
+    has_index_row = names_a_time(cell_at(rows[-1], key)) and not any(cell_at(rows[-1], column) for column in measured)
+
+    def distinct_names(levels: list[int]) -> int:
+        names = join_levels([rows[index] for index in sorted(levels)], key)
+        return len({cell_at(names, column) for column in measured})
+
+    def is_level(index: int) -> bool:
+        cells = [cell_at(rows[index], column) for column in measured]
+        if not any(cells):
+            return has_index_row and index == len(rows) - 1
+        is_labelled = has_index_row or (index > header and names_a_series(cell_at(rows[index], key)))
+        if is_labelled and cells[0] and not any(map(is_unit, cells)) and (all(cells) or index < header):
+            return True
+        unnamed = [column for column in measured if not any(cell_at(rows[level], column) for level in levels)]
+        fills_a_gap = any(cell_at(rows[index], column) for column in unnamed)
+        return fills_a_gap or distinct_names([*levels, index]) > distinct_names(levels)
+
+    levels = [header]
+    for neighbours in (range(header + 1, len(rows)), range(header - 1, -1, -1)):
+        for index in neighbours[:_MOST_LEVELS]:
+            if not any(rows[index]):
+                break
+            if is_level(index):
+                levels.append(index)
+    return sorted(levels)
+
+
+def join_levels(levels: Sequence[Row], key: int) -> list[str]:
+    """A name such as "Close / AAA" for each column. A merged cell, followed by empty ones, spans the names below."""
+    if len(levels) == 1:
+        return list(levels[0])
+    names = []
+    previous = [""] * len(levels)
+    for column in range(max(map(len, levels))):
+        cells = [_UNNAMED.sub("", cell_at(level, column)) for level in levels]
+        if column <= key or calendar_part(cells[0]):
+            # Above the time stand the names of the levels themselves, such as "Ticker".
+            filled = [cell for cell in reversed(cells) if cell]
+            names.append(next(filter(names_a_time, filled), filled[0] if filled else ""))
+            continue
+        first_filled = next((level for level, cell in enumerate(cells) if cell), 0)
+        previous = previous[:first_filled] + cells[first_filled:]
+        names.append(LEVEL_SEPARATOR.join(dict.fromkeys(filter(None, previous))))
+    return names

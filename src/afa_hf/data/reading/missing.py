@@ -1,0 +1,151 @@
+"""Turning what stands for "no reading" into NaN: the user's codes, stray words and sentinels."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from afa_hf.data.notes import note, warn
+from afa_hf.data.reading.cells import MISSING, NO_READING, NUMBER, is_text, matches, sample
+from afa_hf.data.reading.names import UnknownColumnError, listed, match_columns
+from afa_hf.data.reading.sentinels import Suspect, find_suspects, is_code
+from afa_hf.errors import InputError
+
+Code = str | float
+Codes = Code | Sequence[Code] | Mapping[str, Code | Sequence[Code]]
+
+# The entry of `DataFrame.attrs` that lists the numbers which are true readings, however much they look like codes.
+KEEP_VALUES = "keep_values"
+_MOST_WORDS = 8
+
+
+def codes_by_column(table: pd.DataFrame, codes: Codes, *, ignore_absent: bool = False) -> dict[Hashable, list[str]]:
+    """Each column's codes. One written as VALUE applies to all columns, and COLUMN=VALUE to one."""
+    if isinstance(codes, Mapping):
+        entries = [f"{name}={code}" for name, own in codes.items() for code in _as_list(own)]
+    else:
+        entries = [str(code).strip() for code in _as_list(codes)]
+    by_column: dict[Hashable, list[str]] = {name: [] for name in table}
+    for entry in entries:
+        name, _, code = entry.rpartition("=")
+        if not name or any(is_text(column) and column.eq(entry).any() for _, column in table.items()):
+            names, code = list(table), entry
+        else:
+            try:
+                names = match_columns(table, name)
+            except UnknownColumnError as error:
+                if ignore_absent:
+                    continue
+                raise InputError(f"{entry!r} cannot be applied as COLUMN=VALUE. {error}") from None
+        for name in names:
+            by_column[name].append(code.strip())
+    return by_column
+
+
+def as_numbers(codes: Iterable[str]) -> list[float]:
+    """The codes that are numbers, with either decimal mark."""
+    numbers = [pd.to_numeric(code.replace(",", "."), errors="coerce") for code in codes]
+    return [float(number) for number in numbers if not np.isnan(number)]
+
+
+def placeholder_words(cells: pd.Series) -> list[str]:
+    """The words that stand in for readings in a column of text, or none if it is not a column of numbers.
+
+    They are few and have no digits, so "<0.5" is not one. Only well-known ones may outnumber the numbers.
+    """
+    if sum(not any(map(str.isdigit, cell)) for cell in set(sample(cells))) > 2 * _MOST_WORDS:
+        return []
+    cells = cells[cells.notna().to_numpy() & ~matches(cells, MISSING)]
+    has_digits = matches(cells, r"(?s).*\pN.*")
+    words = cells[~has_digits]
+    if words.empty or words.nunique() > _MOST_WORDS:
+        return []
+    numbers = np.count_nonzero(matches(cells[has_digits], NUMBER))
+    rest = np.count_nonzero(has_digits) - numbers + np.count_nonzero(~matches(words, NO_READING))
+    return words.unique().tolist() if numbers >= max(rest, 1) else []
+
+
+def note_words(words: Mapping[Hashable, Counter[str]]) -> None:
+    """One note for all the words that were read as missing, given their counts in each column."""
+    if total := sum(words.values(), Counter()):
+        spelled = listed((word[:40] for word in total), limit=40)
+        note(f"Read {spelled} as missing in {total.total():,} cell(s) of {listed(words)}.")
+
+
+def mask_sentinels(
+    table: pd.DataFrame, names: Sequence[Hashable], *, id: Hashable | None = None, mention_doubts: bool = False
+) -> pd.DataFrame:
+    """`table` with NaN for the sentinels in the named columns, judged in the whole column and within each series."""
+    numbers = {name: table[name].to_numpy("float64", na_value=np.nan) for name in names}
+    coded = {name: found for name, values in numbers.items() if (found := is_code(values)).any()}
+    if not coded:
+        return table
+    numbers = {name: numbers[name].copy() for name in coded}
+    kept_codes = codes_by_column(table, table.attrs.get(KEEP_VALUES, ()), ignore_absent=True)
+    kept = {name: as_numbers(kept_codes[name]) for name in coded}
+
+    groups = [np.arange(len(table))]
+    if id is not None:
+        has_code = np.logical_or.reduce(list(coded.values()))
+        by_id = table.groupby(id, observed=True, sort=False).indices.values()
+        groups += [rows for rows in by_id if len(rows) < len(table) and has_code[rows].any()]
+    sentinels, doubts = [], []
+    for rows in groups:
+        for suspect in find_suspects({name: values[rows] for name, values in numbers.items()}, kept):
+            if suspect.is_sentinel:
+                numbers[suspect.column][rows[suspect.rows]] = np.nan
+                sentinels.append(suspect)
+            elif mention_doubts and rows is groups[0]:
+                doubts.append(suspect)
+
+    if sentinels:
+        warn(
+            f"Read as missing, being far from the other values: {_described(sentinels)}. "
+            f"If that is a true reading, pass --keep-value {_as_flag(sentinels[0])}."
+        )
+        table = table.copy(deep=False)
+        for name in {suspect.column for suspect in sentinels}:
+            table[name] = numbers[name]
+    if doubts := [doubt for doubt in doubts if not np.isnan(numbers[doubt.column][doubt.rows]).all()]:
+        warn(
+            f"Kept, though far from the other values: {_described(doubts)}. "
+            f"If that means missing, pass --na-value {_as_flag(doubts[0])}."
+        )
+    return table
+
+
+def mark_missing(df: pd.DataFrame, names: Sequence[Hashable], id: Hashable | None = None) -> pd.DataFrame:
+    """Treat the words and sentinels in a DataFrame's named columns as `read_table` does. `df` is left unchanged."""
+    words = {}
+    for name in names:
+        if df[name].dtype.kind == "O" and (numbers := without_words(df[name])) is not None:
+            if len(dropped := df[name][numbers.isna().to_numpy()].dropna()):
+                words[name] = Counter(dropped.astype("str").str.strip())
+            df = df.copy(deep=False)
+            df[name] = numbers
+    note_words(words)
+    return mask_sentinels(df, [name for name in names if df[name].dtype.kind in "iuf"], id=id, mention_doubts=True)
+
+
+def without_words(column: pd.Series) -> pd.Series | None:
+    """A DataFrame's column of objects as floats with NaN for placeholder words, or None if anything else is in it."""
+    cells = column.astype("str").str.strip()
+    cells = cells.mask(matches(cells, f"{MISSING}|") | cells.isin(placeholder_words(cells)))
+    numbers = pd.to_numeric(column.astype(object).where(cells.notna()), errors="coerce").astype("float64")
+    return None if (numbers.isna() & cells.notna()).any() else numbers
+
+
+def _as_list(codes: Code | Collection[Code]) -> list[Code]:
+    return list(codes) if pd.api.types.is_list_like(codes) else [codes]  # type: ignore[arg-type, list-item]
+
+
+def _described(suspects: Sequence[Suspect]) -> str:
+    counts: defaultdict[float, Counter[Hashable]] = defaultdict(Counter)
+    for suspect in suspects:
+        counts[suspect.code][suspect.column] += len(suspect.rows)
+    return "; ".join(f"{code:.12g} in {cells.total():,} cell(s) of {listed(cells)}" for code, cells in counts.items())
+
+
+def _as_flag(suspect: Suspect) -> str:
+    return repr(f"{suspect.column}={suspect.code:.12g}")

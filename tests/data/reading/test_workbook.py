@@ -1,0 +1,52 @@
+import datetime
+import io
+
+import openpyxl
+import pandas as pd
+import pytest
+import xlwt
+
+TIMES = pd.date_range("2024-01-13", periods=4, freq="12h", unit="us")
+TABLE = pd.DataFrame({"time": TIMES, "meter_id": [7, 7, 8, 8], "kWh": [1.234, None, 3.0, 1e-7]})
+ABOUT = pd.DataFrame({"Version": [2]})
+
+
+def save_xls(sheets):
+    book, dated = xlwt.Workbook(), xlwt.easyxf(num_format_str="DD.MM.YYYY hh:mm")
+    for title, table in sheets.items():
+        sheet = book.add_sheet(title)
+        for row, cells in enumerate([list(table), *table.astype(object).to_numpy()], start=2):
+            for column, cell in enumerate(cells, start=1):
+                if pd.notna(cell):
+                    sheet.write(row, column, cell, *[dated] * isinstance(cell, datetime.datetime))
+    book.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
+def save(kind, **sheets):
+    if kind == "xls":
+        return save_xls(sheets)
+    with pd.ExcelWriter(saved := io.BytesIO(), engine={"xlsx": "openpyxl", "ods": "odf"}[kind]) as writer:
+        for title, table in sheets.items():
+            table.to_excel(writer, sheet_name=title, index=False, startrow=2)
+    return saved.getvalue()
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
+def test_every_kind_reads_alike(read, caplog, kind):
+    book = save(kind, about=ABOUT, empty=pd.DataFrame(), data=TABLE, short=TABLE[:2])
+    pd.testing.assert_frame_equal(read(book), TABLE.astype({"meter_id": "str"}))
+    assert "Reading sheet 'data'" in caplog.text
+    assert len(read(book, sheet="short")) == 2
+    with pytest.raises(ValueError, match="no rows"):
+        read(book, sheet="empty")
+    with pytest.raises(ValueError, match=r"cannot be (opened|unpacked)"):
+        read(book[: len(book) // 3])
+
+
+def test_a_stray_cell_far_away_is_refused_before_the_sheet_is_loaded(read):
+    book = openpyxl.load_workbook(io.BytesIO(save("xlsx", data=TABLE)))
+    book["data"]["AZ500000"] = "x"
+    book.save(saved := io.BytesIO())
+    with pytest.raises(ValueError, match="more than 20,000,000 cells"):
+        read(saved.getvalue())
