@@ -31,6 +31,11 @@ def test_words_are_missing_and_named_in_one_note(read, caplog):
     assert caplog.messages == ["Read 'unavailable', 'unknown', 'kaputt' as missing in 3 cell(s) of 'a', 'b'."]
 
 
+def test_a_column_of_nothing_but_such_a_word_is_empty(read):
+    table = read(csv_of(a=[1.5, "MM"], b=["MM", "MM"], unit=["mm", "mm"]))
+    assert table.count().tolist() == [1, 0, 2, 2]
+
+
 def test_a_well_known_word_may_fill_most_of_a_column(read):
     assert read(csv_of(v=with_code(WAVES[:2], "MM", 900)))["v"].dropna().tolist() == WAVES[:2].tolist()
 

@@ -1,5 +1,6 @@
 import datetime
 import io
+import zipfile
 
 import openpyxl
 import pandas as pd
@@ -42,6 +43,21 @@ def test_every_kind_reads_alike(read, caplog, kind):
         read(book, sheet="empty")
     with pytest.raises(ValueError, match=r"cannot be (opened|unpacked)"):
         read(book[: len(book) // 3])
+
+
+def test_repeated_ods_rows_count_only_if_they_are_filled(read):
+    def padded(cell):
+        row = f'<table:table-row table:number-rows-repeated="1000000">{cell}</table:table-row></table:table>'
+        original = zipfile.ZipFile(io.BytesIO(save("ods", data=TABLE)))
+        with zipfile.ZipFile(saved := io.BytesIO(), "w") as book:
+            for name in original.namelist():
+                book.writestr(name, original.read(name).replace(b"</table:table>", row.encode()))
+        return saved.getvalue()
+
+    cell = '<table:table-cell table:number-columns-repeated="1000" {}/>'
+    assert len(read(padded(cell.format("")))) == 4
+    with pytest.raises(ValueError, match="more than 20,000,000 cells"):
+        read(padded(cell.format('office:value-type="float" office:value="0"')))
 
 
 def test_a_stray_cell_far_away_is_refused_before_the_sheet_is_loaded(read):

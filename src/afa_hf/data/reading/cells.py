@@ -62,7 +62,7 @@ _TIMESTAMP = re.compile(TIMESTAMP)
 _DATUM = re.compile(DATUM)
 _MISSING = re.compile(MISSING)
 _UNIT = re.compile(
-    r"(?i)[\[(].*[\])]|.*°.*|[-%]|units?|utc|deg.?|[kmg]?wh?|[kc]?m|\w{1,3}/\w{1,3}|y{2,4}\W.*|d\d?d\W.*"
+    r"(?i)[\[(].*[\])]|.*°.*|[-%]|units?|utc|deg ?.?|volts?|[kmg]?wh?|[kc]?m|\w{1,3}/\w{1,3}|y{2,4}\W.*|d\d?d\W.*"
 )
 # Joiners carry meaning inside Persian words and emoji, so they go only where they follow ASCII or start the cell.
 _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]|(?<![^ -~])[\u200c\u200d]+")

@@ -28,12 +28,20 @@ def find_levels(rows: Sequence[Row], header: int, key: int, numeric: Collection[
         names = join_levels([rows[index] for index in sorted(levels)], key)
         return len({cell_at(names, column) for column in measured})
 
+    def looks_like_a_level(index: int, cells: list[str]) -> bool:
+        """Whether the row is one even if the header gives each column its own name without it."""
+        label = cell_at(rows[index], key)
+        if index > header:
+            return all(cells) and (has_index_row or names_a_series(label))
+        groups = set(cells) - {""}
+        spans_columns = len(groups) < len(cells) and (all(cells) or len(groups) > 1)
+        return has_index_row or (spans_columns and (not label or (names_a_series(label) and all(cells))))
+
     def is_level(index: int) -> bool:
         cells = [cell_at(rows[index], column) for column in measured]
         if not any(cells):
             return has_index_row and index == len(rows) - 1
-        is_labelled = has_index_row or (index > header and names_a_series(cell_at(rows[index], key)))
-        if is_labelled and cells[0] and not any(map(is_unit, cells)) and (all(cells) or index < header):
+        if cells[0] and not all(is_unit(cell) for cell in cells if cell) and looks_like_a_level(index, cells):
             return True
         unnamed = [column for column in measured if not any(cell_at(rows[level], column) for level in levels)]
         fills_a_gap = any(cell_at(rows[index], column) for column in unnamed)
@@ -59,7 +67,8 @@ def join_levels(levels: Sequence[Row], key: int) -> list[str]:
         cells = [_UNNAMED.sub("", cell_at(level, column)) for level in levels]
         if column <= key or calendar_part(cells[0]):
             # Above the time stand the names of the levels themselves, such as "Ticker".
-            filled = [cell for cell in reversed(cells) if cell]
+            is_in_index_row = not any(levels[-1][key + 1 :])
+            filled = [cell for cell in (cells[::-1] if is_in_index_row else cells) if cell]
             names.append(next(filter(names_a_time, filled), filled[0] if filled else ""))
             continue
         first_filled = next((level for level, cell in enumerate(cells) if cell), 0)

@@ -20,7 +20,7 @@ from afa_hf.data.reading.cells import (
     plain_text,
 )
 from afa_hf.data.reading.headers import find_levels, join_levels
-from afa_hf.data.reading.names import names_a_series, names_a_time
+from afa_hf.data.reading.names import LEVEL_SEPARATOR, names_a_series, names_a_time
 from afa_hf.errors import InputError
 
 SAMPLE_ROWS = 1000
@@ -97,7 +97,13 @@ def find_layout(rows: Sequence[Row], comments: Collection[int] = ()) -> Layout:
 
     def is_damaged_data(index: int) -> bool:
         """A row with numbers but no time must be reported, unless they are names, such as the tickers 7203 and 6758."""
-        is_level = names_a_series(cell_at(rows[index], key)) or names_a_time(cell_at(rows[start - 1], key))
+        is_level = (
+            names_a_series(cell_at(rows[index], key))
+            or names_a_time(cell_at(rows[start - 1], key))
+            or all(
+                len({cell_at(rows[level], column) for column in numeric}) < len(numeric) for level in (header, index)
+            )
+        )
         return _has_numbers(uncommented[index], numeric - {key}) and not is_level
 
     start = next(filter(is_damaged_data, range(header + 1, start)), start)
@@ -119,8 +125,9 @@ def name_columns(body: pd.DataFrame, rows: Sequence[Row], layout: Layout) -> pd.
         header = [""] * body.shape[1]
     else:
         header, first_line = list(layout.names), layout.header_rows[0] + 1
-        if (levels := len(layout.header_rows)) > 1:
-            note(f"The header has {levels} rows, which give names such as {next(filter(None, header[::-1]), '')!r}.")
+        levels = len(layout.header_rows)
+        if levels > 1 and (joined := [name for name in header if LEVEL_SEPARATOR in name]):
+            note(f"The header has {levels} rows, which give names such as {joined[0]!r}.")
         if skipped := sum(any(row) for row in rows[: layout.start]) - levels:
             note(f"The header is on line {first_line}; skipped {skipped} other line(s) above the data.")
     body = body[body.notna().any(axis="columns")]

@@ -102,7 +102,7 @@ def mask_sentinels(
     if sentinels:
         warn(
             f"Read as missing, being far from the other values: {_described(sentinels)}. "
-            f"If that is a true reading, pass --keep-value {_as_flag(sentinels[0])}."
+            f"To keep a true reading, name it, as in --keep-value {_as_flag(sentinels[0])}."
         )
         table = table.copy(deep=False)
         for name in {suspect.column for suspect in sentinels}:
@@ -110,7 +110,7 @@ def mask_sentinels(
     if doubts := [doubt for doubt in doubts if not np.isnan(numbers[doubt.column][doubt.rows]).all()]:
         warn(
             f"Kept, though far from the other values: {_described(doubts)}. "
-            f"If that means missing, pass --na-value {_as_flag(doubts[0])}."
+            f"If it means missing, name it, as in --na-value {_as_flag(doubts[0])}."
         )
     return table
 

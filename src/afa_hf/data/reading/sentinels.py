@@ -69,8 +69,8 @@ def _is_far(code: float, count: int, others: np.ndarray) -> bool:
 
 def _evidence(code: float, count: int, others: np.ndarray) -> int:
     """A point for each digit that a true reading would have to hit by chance, and for each further sign of a code."""
-    if code < 1000 and code > 0 and others.min() == others.max():
-        return 0  # A signal that switches between two levels.
+    if 0 < code < 1000 and not others.any():
+        return 0  # A signal that is either off or on.
     digits = 1 if code == -200 else len(str(int(abs(code))))
     has_decimals = bool((others % 1 != 0).any())
     is_very_far = bool(abs(code) >= 5 * np.abs(others).max())

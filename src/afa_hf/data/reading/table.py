@@ -1,7 +1,7 @@
 """`read_table`: the steps from a file to a table, in order."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -103,28 +103,42 @@ def read_table(
     if times.dtype.kind == "M" and times.dt.tz is None:
         warn_about_clock_changes(times)
 
-    columns, measured = {}, []
-    for name, column in table.items():
-        if name in time_columns:
-            columns[times.name] = times
-            continue
-        new_name = f"{JOINED_NAME} (2)" if name == times.name else name
-        if name in labels or _holds_labels(column):
-            columns[new_name] = column
-            continue
-        parsed = numbers.read(column, missing_codes[name])
-        is_suspect = name in numbers.missing_words or (parsed.dtype.kind == "f" and is_code(parsed.to_numpy()).any())
-        if is_suspect and _tells_series_apart(column, times):  # Store 999 and store "online" are not missing.
-            parsed = column if numbers.missing_words.pop(name, None) else parsed
-        elif is_suspect:
-            measured.append(new_name)
-        columns[new_name] = parsed
-    note_words(numbers.missing_words)
-
-    table = pd.DataFrame({name: column.array for name, column in columns.items()}, copy=False)
+    # The time takes the place of its first column.
+    first_time = next(name for name in table if name in time_columns)
+    table = table.drop(columns=[name for name in time_columns if name != first_time])
+    columns, suspects = _read_measurements(
+        table.drop(columns=[first_time, *labels], errors="ignore"), times, numbers, missing_codes
+    )
+    columns = dict(table.items()) | columns | {first_time: times}
+    names = {name: name for name in table} | {times.name: f"{JOINED_NAME} (2)"} | {first_time: times.name}
+    table = pd.DataFrame({names[name]: column.array for name, column in columns.items()}, copy=False)
     if kept := {name: as_numbers(codes) for name, codes in kept_codes.items() if codes}:
         table.attrs[KEEP_VALUES] = kept
-    return mask_sentinels(table, measured)
+    return mask_sentinels(table, [names[name] for name in suspects])
+
+
+def _read_measurements(
+    table: pd.DataFrame, times: pd.Series, numbers: NumberReader, missing_codes: Mapping[Hashable, list[str]]
+) -> tuple[dict[Hashable, pd.Series], list[Hashable]]:
+    """The columns other than labels, parsed if they hold numbers, and the names of those that may hold sentinels."""
+    columns, suspects = {}, []
+    for name, cells in table.items():
+        if _holds_labels(cells):
+            continue
+        column = numbers.read(cells, missing_codes[name])
+        has_codes = column.dtype.kind == "f" and is_code(column.to_numpy()).any()
+        if (has_codes or name in numbers.missing_words) and _tells_series_apart(cells, times):
+            # Neither store 999 nor the store "online" is missing.
+            column = cells if numbers.missing_words.pop(name, None) else column
+        elif has_codes:
+            suspects.append(name)
+        columns[name] = column
+    note_words(numbers.missing_words)
+    # A column with no reading at all holds nothing but the words found in the others.
+    if words := set().union(*numbers.missing_words.values()):
+        empty = [name for name, column in columns.items() if is_text(column) and column.isin(words).all()]
+        columns |= dict.fromkeys(empty, pd.Series(float("nan"), index=table.index))
+    return columns, suspects
 
 
 def _read_cells(data: bytes, encoding: str | None, sheet: str | None) -> _Cells:

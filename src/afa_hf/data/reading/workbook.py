@@ -18,13 +18,15 @@ from afa_hf.data.reading.source import ZIP_MAGIC
 from afa_hf.errors import InputError
 
 XLS_MAGIC = b"\xd0\xcf\x11\xe0"
-_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]+)(\d+)["'][^>/]*>""")
+_ODS_ROW_OR_CELL = re.compile(rb"<table:(?:covered-)?table-(row|cell)[\s/>][^<>]*")
+_ODS_REPEATS = re.compile(rb"""number-(?:rows|columns)-repeated=["'](\d{1,18})""")
+_XLSX_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]+)(\d+)["'][^>/]*>""")
 
 
 def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
     try:
         if data.startswith(ZIP_MAGIC):
-            _check_xlsx_extent(zipfile.ZipFile(io.BytesIO(data)))
+            _check_extents(zipfile.ZipFile(io.BytesIO(data)))
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
             rows = _rows(_named_sheet(book, sheet) if sheet else _data_sheet(book))
     except BaseException as error:
@@ -41,17 +43,37 @@ def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
     return name_columns(body, rows[: layout.start + 1], layout)
 
 
-def _check_xlsx_extent(archive: zipfile.ZipFile) -> None:
-    """Calamine allocates the whole rectangle around a sheet's cells, so one stray cell could exhaust memory."""
+def _check_extents(archive: zipfile.ZipFile) -> None:
+    """Calamine allocates the whole rectangle around a sheet's cells, so one stray cell could exhaust memory.
+
+    An xls sheet needs no such check, as it has at most 65,536 rows of 256 cells.
+    """
     for name in archive.namelist():
         if name == "xl/workbook.bin":
             raise InputError("This is a binary xlsb workbook. Save it as xlsx or CSV.")
-        if name.startswith("xl/") and name.endswith(".xml"):
-            height, columns = 0, set()
-            for cell in _FILLED_CELL.finditer(archive.read(name)):
-                height = max(height, int(cell[2]))
-                columns.add(cell[1])
-            file_limits.check_shape(height, max(map(_column_number, columns), default=0), file_limits.MAX_OBJECT_CELLS)
+        if name == "content.xml":
+            for sheet in re.split(rb"<table:table[\s>]", archive.read(name)):
+                file_limits.check_shape(*_ods_extent(sheet), file_limits.MAX_OBJECT_CELLS)
+        elif name.startswith("xl/") and name.endswith(".xml"):
+            file_limits.check_shape(*_xlsx_extent(archive.read(name)), file_limits.MAX_OBJECT_CELLS)
+
+
+def _xlsx_extent(sheet: bytes) -> tuple[int, int]:
+    height, columns = 0, set()
+    for cell in _XLSX_FILLED_CELL.finditer(sheet):
+        height = max(height, int(cell[2]))
+        columns.add(cell[1])
+    return height, max(map(_column_number, columns), default=0)
+
+
+def _ods_extent(sheet: bytes) -> tuple[int, int]:
+    height = width = row = column = 0
+    for tag in _ODS_ROW_OR_CELL.finditer(sheet):
+        count = int(repeats[1]) if (repeats := _ODS_REPEATS.search(tag[0])) else 1
+        row, column = (row + count, 0) if tag[1] == b"row" else (row, column + count)
+        if b"office:value-type" in tag[0]:
+            height, width = row, max(width, column)
+    return height, width
 
 
 def _column_number(letters: bytes) -> int:
