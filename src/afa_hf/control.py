@@ -61,8 +61,9 @@ def steer(
         return gain.abs().square() * noise_growth(decay, time)
 
     # p(s) = exp(conj(lambda) (T - s)) (r - exp(lambda T) x0) / (1/rho + G(T))
-    resistance = 1 / miss_cost + gramian(decay.new_tensor(horizon))
-    pull = (waypoint - (eigenvalues * horizon).exp() * start) / resistance.masked_fill(gain == 0, 1.0)
-    costate = (eigenvalues.conj() * (horizon - times)).exp() * pull[..., None, :]
+    regularised_gramian = 1 / miss_cost + gramian(decay.new_tensor(horizon))
+    uncontrolled_miss = waypoint - (eigenvalues * horizon).exp() * start
+    terminal_costate = uncontrolled_miss / regularised_gramian.masked_fill(gain == 0, 1.0)
+    costate = (eigenvalues.conj() * (horizon - times)).exp() * terminal_costate[..., None, :]
     # u(s) = conj(b) p(s);  x(s) = exp(lambda s) x0 + G(s) p(s)
     return Plan(gain.conj() * costate, (eigenvalues * times).exp() * start[..., None, :] + gramian(times) * costate)

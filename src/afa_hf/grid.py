@@ -20,7 +20,7 @@ class Axis(NamedTuple):
 
     Attributes:
         process_var: variance that the field gains; the larger, the less a distant neighbour counts.
-        decay: how fast a reading fades, either way along the axis.
+        decay: the rate at which a reading decays, in both directions along the axis.
         frequency: angular frequency of the field's wave.
         noise_var: noise variance of a reading.
     """
@@ -32,7 +32,7 @@ class Axis(NamedTuple):
 
 
 def grid_filter(readings: Tensor, along: Axis, across: Axis, *, angle: Tensor | float = 0.0, radius: int = 2) -> Tensor:
-    """Carry each cell's neighbours to it along two axes, and average them by their precision.
+    """Propagate each cell's neighbours to it along two axes, and average them by their precision.
 
     Args:
         readings: (..., H, W), or (..., D, H, W) if an axis has modes. Real or complex; NaN is missing.
@@ -48,12 +48,12 @@ def grid_filter(readings: Tensor, along: Axis, across: Axis, *, angle: Tensor | 
             f"Give readings (..., rows, columns) and a radius >= 0, got {tuple(readings.shape)}, {radius}."
         )
     readings = readings.to(torch.promote_types(readings.dtype, torch.float32))
-    # A kernel's entry for the neighbour at +1 carries it by -1.
+    # A kernel's entry for the neighbour at +1 propagates it by -1.
     offsets = torch.arange(radius, -radius - 1, -1, dtype=readings.real.dtype, device=readings.device)
     down, right = torch.meshgrid(offsets, offsets, indexing="ij")
     angle = torch.as_tensor(angle, dtype=offsets.dtype, device=offsets.device)
-    transport_along, variance_along = _carry(along, right * angle.cos() + down * angle.sin())
-    transport_across, variance_across = _carry(across, down * angle.cos() - right * angle.sin())
+    transport_along, variance_along = _propagate(along, right * angle.cos() + down * angle.sin())
+    transport_across, variance_across = _propagate(across, down * angle.cos() - right * angle.sin())
     precision = 1 / (variance_along * variance_across)
     kernel = precision * transport_along * transport_across
     modes = len(kernel)
@@ -71,14 +71,14 @@ def grid_filter(readings: Tensor, along: Axis, across: Axis, *, angle: Tensor | 
     return (total / total_precision.masked_fill(unknown, 1.0)).masked_fill(unknown, torch.nan)
 
 
-def _carry(axis: Axis, lag: Tensor) -> tuple[Tensor, Tensor]:
-    """The factor that carries a reading over the signed distances `lag`, and its variance then: (1 or D, ...)."""
+def _propagate(axis: Axis, lag: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor that propagates a reading over the signed distances `lag`, and its variance then: (1 or D, ...)."""
     process_var, decay, frequency, noise_var = (
         torch.as_tensor(field, dtype=lag.dtype, device=lag.device).reshape(-1, 1, 1) for field in axis
     )
     if not ((process_var >= 0).all() and (decay >= 0).all() and (noise_var > 0).all()):
         raise ValueError(f"An axis needs process_var >= 0, decay >= 0 and noise_var > 0, got {axis}.")
     # E = exp(-mu |d|);  V = sigma2 g(|d|) + eta2 E^2
-    fade = (-decay * lag.abs()).exp()
-    variance = process_var * noise_growth(decay, lag.abs()) + noise_var * fade.square()
-    return fade * (1j * frequency * lag).exp(), variance.clamp(min=smallest_variance(lag.dtype))
+    attenuation = (-decay * lag.abs()).exp()
+    variance = process_var * noise_growth(decay, lag.abs()) + noise_var * attenuation.square()
+    return attenuation * (1j * frequency * lag).exp(), variance.clamp(min=smallest_variance(lag.dtype))

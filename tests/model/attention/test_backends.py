@@ -18,14 +18,14 @@ CASES = {
     "one token": {"length": 1},
     "awkward length": {"length": 63},
     "several tiles": {"length": 211, "decay": [0, 1e-9, 0.02]},
-    "every head fades": {"length": 211, "decay": [0.5, 1, 5]},
+    "every head decays": {"length": 211, "decay": [0.5, 1, 5]},
     "huge gap": {"length": 130, "gap": 1e5, "decay": [0.01, 0.3, 5]},
     "huge gap, no decay": {"length": 130, "gap": 1e5, "decay": [0, 0, 1e-7]},
     "large sharpness": {"length": 111, "sharpness": [1, 20, 100]},
     "a variance for each key": {"length": 70, "key_var": torch.linspace(0.1, 9, 420).view(2, 3, 70)},
     "a clock for each head": {"length": 70, "clocks": True},
-    "heads that go alone": {"length": 211, "decay": [1e-3, 1, 5]},
-    "fading in single precision": {"length": 211, "decay": [0.3, 0.4, 0.5], "process_var": [1, 2, 2]},
+    "heads that are split": {"length": 211, "decay": [1e-3, 1, 5]},
+    "decay in float32": {"length": 211, "decay": [0.3, 0.4, 0.5], "process_var": [1, 2, 2]},
     "process noise that dwarfs the rest": {"length": 130, "decay": [0, 1e-3, 0.01], "process_var": [1e4, 1e3, 1e2]},
     "small sharpness": {"length": 70, "decay": [0, 0.05, 0.2], "sharpness": [0.01, 0.1, 0.5]},
     "no mask": {"length": 97, "masked": False},
@@ -58,8 +58,8 @@ def test_blockwise_matches_the_reference(random_dynamics, monkeypatch, case, pat
     monkeypatch.setenv("AFA_KERNEL", str(int(path == "kernel")))
     assert (fused.load_kernel(torch.ones(1)) is not None) == (path == "kernel")
     monkeypatch.setattr(segments, "MAX_ROWS", 80)
-    monkeypatch.setattr(segments, "MIN_SINGLE_ROWS", 20)
-    monkeypatch.setattr(blockwise, "LONG", 100)
+    monkeypatch.setattr(segments, "MIN_FLOAT32_ROWS", 20)
+    monkeypatch.setattr(blockwise, "LONG_SEQUENCE", 100)
     monkeypatch.setattr(tiles, "TILE_PAIRS", 1)
     monkeypatch.setattr(functional, "CHUNK_PAIRS", 30_000)
     vectors, times, dynamics, mask = draw(random_dynamics, **CASES[case])

@@ -14,8 +14,8 @@ def measured_growth(decay: Tensor, noise_ratio: Tensor, lag: Tensor) -> Tensor:
     """
     # g(d) = tanh(K d) / (K + mu tanh(K d)),  K = sqrt(mu^2 + sigma2 / eta2)
     rate = (decay.square() + noise_ratio).clamp(min=smallest_variance(lag.dtype) ** 2).sqrt()
-    settled = (rate * lag).tanh()
-    return settled / (rate + decay * settled)
+    saturation = (rate * lag).tanh()
+    return saturation / (rate + decay * saturation)
 
 
 class MeasuredTransport(Transport):
@@ -24,6 +24,6 @@ class MeasuredTransport(Transport):
     def variance(self, dynamics: Dynamics) -> Tensor:
         process_var, key_var = per_head(dynamics.process_var), per_head(dynamics.key_var)
         noise_ratio = process_var / key_var.clamp(min=smallest_variance(key_var.dtype))
-        growth = measured_growth(self.decay, noise_ratio, self.pairs.lags.abs().to(self.fade.dtype))
+        growth = measured_growth(self.decay, noise_ratio, self.pairs.lags.abs().to(self.attenuation.dtype))
         reading_noise = super().variance(dynamics._replace(process_var=0 * dynamics.process_var))
         return process_var * growth + reading_noise

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..precision import as_float64
+
 
 class Dynamics(NamedTuple):
     """One system per head, with eigenvalues `-decay + i * frequencies`, in the unit of the times.
 
     Attributes:
-        decay: (heads,) how fast a reading fades; zero or more.
+        decay: (heads,) the rate at which the state decays; zero or more.
         frequencies: (heads, D) angular frequency of each mode.
         process_var: (heads,) variance that the state gains per unit of time.
         key_var: (heads,) noise variance of a key, or (B, heads, N) to give each key its own.
@@ -44,9 +46,14 @@ def noise_growth(decay: Tensor, lag: Tensor) -> Tensor:
     return lag * torch.where(is_small, series, torch.expm1(-large) / -large)
 
 
+def decay_horizon(decay: Tensor) -> Tensor:
+    """The lag after which a key has fully decayed in the precision of `decay`: 17 decay times in float32."""
+    return -math.log(torch.finfo(decay.dtype).eps / 3) / as_float64(decay)
+
+
 def phases(times: Tensor, frequencies: Tensor, dtype: torch.dtype) -> Tensor:
     """The cosine and sine of omega t, (B, heads, N, D, 2), from float64 times (B, 1 or heads, N)."""
-    # Whole turns come off in float64; what is left fits float32 however long the record is.
+    # Whole turns are subtracted in float64, so the remainder fits float32 however long the record is.
     turns = times[..., None] * (frequencies.to(times.device).to(times.dtype)[:, None] / (2 * math.pi))
     angles = 2 * math.pi * (turns - turns.detach().round()).to(dtype).to(frequencies.device)
     if torch.compiler.is_compiling() or angles.dtype not in (torch.float32, torch.float64):
@@ -56,20 +63,19 @@ def phases(times: Tensor, frequencies: Tensor, dtype: torch.dtype) -> Tensor:
 
 def rotate(vectors: Tensor, phase: Tensor) -> Tensor:
     """exp(i omega t) times vectors (..., 2D), whose real and imaginary parts are interleaved."""
-    return _turn(vectors, phase, 1)
+    return _multiply_by_phase(vectors, phase, 1)
 
 
 def unrotate(vectors: Tensor, phase: Tensor) -> Tensor:
     """exp(-i omega t) times vectors (..., 2D), which brings them all to time 0."""
-    return _turn(vectors, phase, -1)
+    return _multiply_by_phase(vectors, phase, -1)
 
 
-def _turn(vectors: Tensor, phase: Tensor, sign: int) -> Tensor:
+def _multiply_by_phase(vectors: Tensor, phase: Tensor, sign: int) -> Tensor:
     modes = vectors.unflatten(-1, (-1, 2))
     if torch.compiler.is_compiling():  # neither the compiler nor ONNX takes complex numbers
         (x, y), (cos, sin) = modes.unbind(-1), phase.unbind(-1)
         return torch.stack([x * cos - sign * y * sin, y * cos + sign * x * sin], -1).flatten(-2)
-    turn = torch.view_as_complex(phase)
-    return torch.view_as_real(torch.view_as_complex(modes.contiguous()) * (turn if sign > 0 else turn.conj())).flatten(
-        -2
-    )
+    rotation = torch.view_as_complex(phase)
+    rotated = torch.view_as_complex(modes.contiguous()) * (rotation if sign > 0 else rotation.conj())
+    return torch.view_as_real(rotated).flatten(-2)

@@ -15,7 +15,7 @@ from .pairs import WEIGHTINGS, Pairs
 
 BACKENDS = ("auto", "reference", "blockwise")
 # Up to this many tokens, the reference's few large operations beat the plain tiles' many small ones.
-SHORT = 96
+MAX_REFERENCE_TOKENS = 96
 # Pairs that `attend_in_chunks` holds at once, over all examples and heads.
 CHUNK_PAIRS = 2**21
 
@@ -33,7 +33,9 @@ def dispatch_attention(
         return reference(pairs, query, key, value)[0]
     if pairs.causal and weighting == "robust" and query.shape == key.shape and _has_data(query):
         kernel = load_kernel(query)
-        tiled = (kernel is not None or backend == "blockwise" or query.shape[2] > SHORT) and has_float64(query.device)
+        tiled = (kernel is not None or backend == "blockwise" or query.shape[2] > MAX_REFERENCE_TOKENS) and has_float64(
+            query.device
+        )
         times = pairs.ordered_times() if tiled and not pairs.times.requires_grad else None
         if times is not None and kernel is not None:
             return fused_attention(kernel, query, key, value, times, pairs.is_key, dynamics)
@@ -81,7 +83,7 @@ def afa_attention(
     backend: str = "auto",
     weighting: str = "robust",
 ) -> Tensor:
-    """Average the values, each carried to the query's time and weighed by its uncertainty and its fit.
+    """Average the values, each propagated to the query's time and weighed by its uncertainty and its fit.
 
     Args:
         query, key, value: (B, heads, N, 2D), real and imaginary parts interleaved, not yet rotated.

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .dynamics import Dynamics, phases, rotate, unrotate
-from .pairs import Pairs, Transport, surprise
+from .pairs import Pairs, Transport, key_cost
 
 
 def isotropic_logits(query: Tensor, key: Tensor, transport: Transport, dynamics: Dynamics, weighting: str) -> Tensor:
@@ -12,10 +12,10 @@ def isotropic_logits(query: Tensor, key: Tensor, transport: Transport, dynamics:
     squared_residual = (
         transport.query_gain.square() * query.square().sum(-1)[..., :, None]
         + transport.key_gain.square() * key.square().sum(-1)[..., None, :]
-        - transport.fade * ((2 * query) @ key.mT)
+        - transport.attenuation * ((2 * query) @ key.mT)
     ).clamp(min=0)
-    misfit = surprise(transport.variance(dynamics), squared_residual, dynamics, weighting)
-    return transport.logits(misfit, dynamics.sharpness)
+    cost = key_cost(transport.variance(dynamics), squared_residual, dynamics, weighting)
+    return transport.logits(cost, dynamics.sharpness)
 
 
 def isotropic_attention(
@@ -27,5 +27,5 @@ def isotropic_attention(
     key, value = (unrotate(pairs.keys_only(x), phase) for x in (key, value))
     transport = Transport(pairs, dynamics.decay, query.dtype)
     logits = isotropic_logits(unrotate(query, query_phase), key, transport, dynamics, weighting)
-    weights, carried = transport.weigh(logits)
-    return rotate(carried @ value, query_phase), weights
+    weights, value_weights = transport.weights(logits)
+    return rotate(value_weights @ value, query_phase), weights

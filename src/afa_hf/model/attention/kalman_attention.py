@@ -16,7 +16,7 @@ from .prefix_scan import Maps, prefix_scan
 def kalman_attention(
     value: Tensor, pairs: Pairs, decay: Tensor, frequencies: Tensor, noise_ratio: Tensor, need_weights: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """Filter the values (B, heads, N, 2D). A token that is no key gets the prediction from the keys before it.
+    """Filter the values (B, heads, N, 2D). A masked token gets the prediction from the keys before it.
 
     Args:
         decay, frequencies, noise_ratio: (heads, D). The last is the process variance over the variance of a reading.
@@ -28,33 +28,33 @@ def kalman_attention(
     # The filter steps from key to key, so the time of any other token affects that token alone.
     latest = latest_key_times(pairs)
     step = latest.diff(prepend=latest[..., :1]).to(value)[..., None]  # (B, 1 or heads, N, 1)
-    overhang = (pairs.times - latest).clamp(min=0).to(value)[..., None]
+    lag_since_key = (pairs.times - latest).clamp(min=0).to(value)[..., None]
     decay, noise_ratio = decay[:, None], noise_ratio[:, None]
-    fade = (-decay * step).exp()  # (B, heads, N, D)
-    gain = _gains(fade.square(), noise_ratio * noise_growth(decay, step), pairs.is_key[..., None])[..., None]
+    attenuation = (-decay * step).exp()  # (B, heads, N, D)
+    gain = _gains(attenuation.square(), noise_ratio * noise_growth(decay, step), pairs.is_key[..., None])[..., None]
 
-    # x_i = (1 - K_i) E_i x_{i-1} + K_i v_i, in the frame that turns with each mode
+    # x_i = (1 - K_i) E_i x_{i-1} + K_i v_i, in the frame that rotates with each mode
     phase = phases(pairs.times, frequencies, value.dtype)
     readings = unrotate(pairs.keys_only(value), phase).unflatten(-1, (-1, 2))
-    _, means = prefix_scan(_compose_affine, ((1 - gain) * fade[..., None], gain * readings))
-    means = (means * (-decay * overhang).exp()[..., None])[:, :, pairs.rows]
+    _, means = prefix_scan(_compose_affine, ((1 - gain) * attenuation[..., None], gain * readings))
+    means = (means * (-decay * lag_since_key).exp()[..., None])[:, :, pairs.rows]
     output = rotate(means.flatten(-2), phase[:, :, pairs.rows])
     if not need_weights:
         return output, None
 
-    # A_ij = K_j (1 - K_{j+1}) ... (1 - K_i) is the response, without the fade, to an impulse at j.
+    # A_ij = K_j (1 - K_{j+1}) ... (1 - K_i) is the response, without the decay, to an impulse at j.
     impulses = torch.eye(value.shape[2], dtype=value.dtype, device=value.device)[:, None]
     _, weights = prefix_scan(_compose_affine, (1 - gain, gain * impulses))
     return output, weights[:, :, pairs.rows].mean(-2)
 
 
-def _gains(kept: Tensor, added: Tensor, is_key: Tensor) -> Tensor:
+def _gains(attenuation_squared: Tensor, process_var: Tensor, is_key: Tensor) -> Tensor:
     """The Kalman gains K (B, heads, N, D), which are also the filtered variances in units of a reading's variance."""
-    # K <- p / (p + 1) with p = kept K + added, as the map (a K + b) / (c K + 1). It is the identity between keys,
-    # where kept = 1 and added = 0, and the constant 1 at the first key.
+    # K <- p / (p + 1) with p = E^2 K + process_var, as the map (a K + b) / (c K + 1). It is the identity between keys,
+    # where E = 1 and process_var = 0, and the constant 1 at the first key.
     is_first = is_key & (is_key.cumsum(2) == 1)
-    slope = (kept / (1 + added)).masked_fill(is_first, 0.0)
-    offset = (added / (1 + added)).masked_fill(is_first, 1.0)
+    slope = (attenuation_squared / (1 + process_var)).masked_fill(is_first, 0.0)
+    offset = (process_var / (1 + process_var)).masked_fill(is_first, 1.0)
     _, gain, _ = prefix_scan(_compose_moebius, (slope, offset, slope * is_key))
     return gain * is_key
 

@@ -176,17 +176,17 @@ class AFAAttention(nn.Module):
             case "isotropic" if not (self.options or need_weights):
                 return dispatch_attention(query, key, value, pairs, as_dynamics(learned), self.weighting), None
         if need_weights:
-            return self._form(learned, pairs, query, key, value)
+            return self._pairwise_attention(learned, pairs, query, key, value)
         cost = self.num_modes if self.attention_type == "tensor" else 1
         (output,) = attend_in_chunks(
-            lambda *chunk: self._form(learned, *chunk)[:1], pairs, query, key, value, cost=cost
+            lambda *chunk: self._pairwise_attention(learned, *chunk)[:1], pairs, query, key, value, cost=cost
         )
         return output, None
 
-    def _form(
+    def _pairwise_attention(
         self, learned: dict[str, Tensor], pairs: Pairs, query: Tensor, key: Tensor, value: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The output and the weights, with every pair written out."""
+        """The output and the weights, computed pair by pair."""
         dynamics, value_dynamics = key_and_value_dynamics(learned)
         common = (query, key, value, pairs, dynamics)
         match self.attention_type:

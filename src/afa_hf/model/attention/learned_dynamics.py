@@ -33,8 +33,8 @@ class LearnedDynamics(nn.Module):
 
     def initial_values(self) -> dict[str, Tensor]:
         plain_heads = self.num_heads - self.seasonal_heads
-        spectra = [_spread_spectrum(self.num_modes)] * plain_heads
-        spectra += [_seasonal_spectrum(self.num_modes)] * self.seasonal_heads
+        spectra = [_geometric_frequencies(self.num_modes)] * plain_heads
+        spectra += [_seasonal_frequencies(self.num_modes)] * self.seasonal_heads
         values = {"frequencies": torch.stack(spectra)}
         if self.attention_type == "rotary":
             return values
@@ -43,7 +43,7 @@ class LearnedDynamics(nn.Module):
         ones, width = torch.ones(self.num_heads), 2 * self.num_modes
         positive = {
             "decay": decay,
-            # A faded key leaves a small residual. This much process noise keeps it from outweighing a fresh one.
+            # A decayed key leaves a small residual. This much process noise keeps it from outweighing a fresh one.
             "process_var": 4 * decay,
             "key_var": 0.25 * ones,
             "query_var": 0.25 * ones,
@@ -93,14 +93,14 @@ def key_and_value_dynamics(values: dict[str, Tensor]) -> tuple[Dynamics, Dynamic
     return dynamics, as_dynamics(values, prefix="value_") if "value_decay" in values else dynamics
 
 
-def _spread_spectrum(modes: int) -> Tensor:
+def _geometric_frequencies(modes: int) -> Tensor:
     """From a quarter turn per unit of time down to almost none, so that slow modes carry content unrotated."""
     return math.pi / 2 * torch.logspace(0, -4, modes)
 
 
-def _seasonal_spectrum(modes: int) -> Tensor:
+def _seasonal_frequencies(modes: int) -> Tensor:
     """For time counted in seasons: the season's harmonics, those of seven seasons (a week of days), and slow modes."""
     harmonics = torch.arange(1, modes // 4 + 1)
     weekly = torch.arange(1, modes * 3 // 16 + 1) / 7
-    slow = 0.1 * _spread_spectrum(modes - len(harmonics) - len(weekly))
+    slow = 0.1 * _geometric_frequencies(modes - len(harmonics) - len(weekly))
     return torch.cat([2 * math.pi * harmonics, 2 * math.pi * weekly, slow])

@@ -25,7 +25,7 @@ class Pairs:
     Attributes:
         times: (B, 1 or heads, N) float64, counted from the example's first key.
         is_key: (B, 1, N), on the `device` of the queries, which is by default that of the times.
-        rows: the tokens that ask, at first all. A form of attention gets the queries of these and the keys of all.
+        rows: which tokens are queries, at first all. A form of attention gets these queries and every token's key.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Pairs:
         return times if bool((times.diff() >= 0).all()) else None
 
     def for_queries(self, rows: slice) -> "Pairs":
-        """Only the tokens `rows` ask. If causal, the tokens after them are dropped."""
+        """Keep only the tokens `rows` as queries. If causal, the tokens after them are dropped."""
         pairs = copy.copy(self)
         pairs.rows, pairs._lags, pairs._allowed = rows, None, None
         if self.causal:
@@ -76,7 +76,7 @@ class Pairs:
         return self.allowed.any(-1, keepdim=True)
 
     def keys_only(self, vectors: Tensor) -> Tensor:
-        """Zero the masked tokens of `vectors` (B, heads, N, 2D), which a zero weight would not rid of NaN."""
+        """Zero the masked tokens of `vectors` (B, heads, N, 2D), since a zero weight times NaN is still NaN."""
         return torch.where(self.is_key[..., None], vectors, 0.0)
 
     def mask(self, logits: Tensor) -> Tensor:
@@ -88,28 +88,28 @@ class Pairs:
 
 
 class Transport:
-    """Carries each key to each query's time.
+    """Propagates each key to each query's time.
 
     A key from the past is multiplied by E = exp(-mu d). For a key from the future E = exp(mu |d|) can overflow, so the
-    pair is compared at the key's time instead: the query fades, and the factor E^2 returns in the logarithm.
+    pair is compared at the key's time instead: the query decays, and the logit is corrected for the factor E^2.
 
     Attributes:
-        fade: exp(-mu |d|).
-        key_gain, query_gain: `fade` for the earlier of the two, 1 for the later.
+        attenuation: exp(-mu |d|).
+        key_gain, query_gain: `attenuation` for the earlier of the two, 1 for the later.
     """
 
     def __init__(self, pairs: Pairs, decay: Tensor, dtype: torch.dtype) -> None:
         self.pairs = pairs
         self.decay = per_head(decay)
         distance = pairs.lags.abs().to(dtype)
-        self.log_fade = -self.decay * distance
-        self.fade = self.log_fade.exp()
+        self.log_attenuation = -self.decay * distance
+        self.attenuation = self.log_attenuation.exp()
         self.growth = noise_growth(self.decay, distance)
-        self.key_gain, self.query_gain = self.fade, self.fade.new_ones(())
+        self.key_gain, self.query_gain = self.attenuation, self.attenuation.new_ones(())
         if not pairs.causal:
-            self.ahead = pairs.lags < 0
-            self.key_gain = torch.where(self.ahead, 1.0, self.fade)
-            self.query_gain = torch.where(self.ahead, self.fade, 1.0)
+            self.key_is_later = pairs.lags < 0
+            self.key_gain = torch.where(self.key_is_later, 1.0, self.attenuation)
+            self.query_gain = torch.where(self.key_is_later, self.attenuation, 1.0)
 
     def variance(self, dynamics: Dynamics) -> Tensor:
         """V = sigma2 g(d) + eta2 E^2 + gamma2, at the later time of the pair."""
@@ -119,18 +119,20 @@ class Transport:
             + per_head(dynamics.query_var) * self.query_gain.square()
         )
 
-    def logits(self, surprise: Tensor, sharpness: Tensor) -> Tensor:
-        """-tau times the surprise at the query's time."""
-        return -per_head(sharpness) * (surprise if self.pairs.causal else surprise - 2 * self.log_fade * self.ahead)
+    def logits(self, cost: Tensor, sharpness: Tensor) -> Tensor:
+        """-tau times the `key_cost` at the query's time."""
+        cost = cost if self.pairs.causal else cost - 2 * self.log_attenuation * self.key_is_later
+        return -per_head(sharpness) * cost
 
-    def weigh(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+    def weights(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """The attention weights A, and A * E, which multiplies the values."""
         if self.pairs.causal:
             weights = self.pairs.softmax(logits)
-            return weights, weights * self.fade
+            return weights, weights * self.attenuation
         log_weights = self.pairs.mask(logits).log_softmax(-1)
         log_weights = log_weights.masked_fill(~self.pairs.allowed, -torch.inf)
-        return log_weights.exp(), (log_weights + torch.where(self.ahead, -self.log_fade, self.log_fade)).exp()
+        log_gain = torch.where(self.key_is_later, -self.log_attenuation, self.log_attenuation)
+        return log_weights.exp(), (log_weights + log_gain).exp()
 
 
 def smallest_variance(dtype: torch.dtype) -> float:
@@ -138,11 +140,11 @@ def smallest_variance(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).tiny ** 0.25
 
 
-def surprise(variance: Tensor, squared_residual: Tensor, dynamics: Dynamics, weighting: str) -> Tensor:
+def key_cost(variance: Tensor, squared_residual: Tensor, dynamics: Dynamics, weighting: str) -> Tensor:
     """How badly a key fits. Robust: log(V + R2/c). Gaussian: log V + R2/(c V)."""
-    misfit = squared_residual / per_head(dynamics.residual_scale)
+    scaled_residual = squared_residual / per_head(dynamics.residual_scale)
     floor = smallest_variance(variance.dtype)
     if weighting == "robust":
-        return (variance + misfit).clamp(min=floor).log()
+        return (variance + scaled_residual).clamp(min=floor).log()
     variance = variance.clamp(min=floor)
-    return variance.log() + misfit / variance
+    return variance.log() + scaled_residual / variance

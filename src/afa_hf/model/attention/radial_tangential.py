@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .dynamics import Dynamics, phases, rotate, unrotate
 from .isotropic import isotropic_logits
-from .pairs import Pairs, Transport, per_head, surprise
+from .pairs import Pairs, Transport, key_cost, per_head
 
 
 def polar(vectors: Tensor) -> tuple[Tensor, Tensor]:
@@ -17,11 +17,11 @@ def polar(vectors: Tensor) -> tuple[Tensor, Tensor]:
     return magnitude, vectors / magnitude
 
 
-def geodesic_step(direction: Tensor, pull: Tensor) -> Tensor:
-    """Move a unit vector along the sphere by the part of `pull` that is tangent to it."""
-    # s = (I - u u^T) pull;  u <- cos|s| u + sin|s| s/|s|
-    angle, heading = polar(pull - direction * (direction * pull).sum(-1, keepdim=True))
-    return angle.cos() * direction + angle.sin() * heading
+def geodesic_step(direction: Tensor, update: Tensor) -> Tensor:
+    """Move a unit vector along the sphere by the part of `update` that is tangent to it."""
+    # s = (I - u u^T) update;  u <- cos|s| u + sin|s| s/|s|
+    angle, tangent = polar(update - direction * (direction * update).sum(-1, keepdim=True))
+    return angle.cos() * direction + angle.sin() * tangent
 
 
 def radial_tangential_attention(
@@ -46,18 +46,20 @@ def radial_tangential_attention(
     (m_q, u_q), (m, u) = (polar(unrotate(x, query_phase)) for x in (query, start))
     (m_k, u_k), (m_v, u_v) = (polar(unrotate(pairs.keys_only(x), phase)) for x in (key, value))
     transport = Transport(pairs, radial.decay, query.dtype)
-    carried_magnitude = transport.key_gain * m_k.mT  # M = E m_j
+    predicted_magnitude = transport.key_gain * m_k.mT  # M = E m_j
 
     # A_r = softmax(-tau log(V_r + (M - m_i)^2 / c_r))
-    radial_residual = (carried_magnitude - transport.query_gain * m_q).square()
-    misfit = surprise(transport.variance(radial), radial_residual, radial, weighting)
-    _, radial_weights = transport.weigh(transport.logits(misfit, radial.sharpness))
+    radial_residual = (predicted_magnitude - transport.query_gain * m_q).square()
+    cost = key_cost(transport.variance(radial), radial_residual, radial, weighting)
+    _, radial_weights = transport.weights(transport.logits(cost, radial.sharpness))
 
     # A_t = softmax(-tau log(V_t / M^2 + |u_j - u_i|^2 / c_t)), with 1/M^2 taken out of the logarithm, as M can vanish.
-    chord = (u_q.square().sum(-1, keepdim=True) + u_k.square().sum(-1)[..., None, :] - 2 * u_q @ u_k.mT).clamp(min=0)
-    misfit = surprise(transport.variance(tangential), carried_magnitude.square() * chord, tangential, weighting)
+    squared_chord = (u_q.square().sum(-1, keepdim=True) + u_k.square().sum(-1)[..., None, :] - 2 * u_q @ u_k.mT).clamp(
+        min=0
+    )
+    cost = key_cost(transport.variance(tangential), predicted_magnitude.square() * squared_chord, tangential, weighting)
     log_magnitude = m_k.log().mT - transport.decay * _lag_past_latest_key(pairs).to(query.dtype)
-    weights = pairs.softmax(-per_head(radial.sharpness) * (misfit - 2 * log_magnitude))
+    weights = pairs.softmax(-per_head(radial.sharpness) * (cost - 2 * log_magnitude))
 
     step = per_head(step) * pairs.has_key
     m = (1 - step) * m + step * (radial_weights @ m_v)
@@ -73,7 +75,7 @@ def radial_tangential_norm_attention(
     _, u_q = polar(unrotate(query, query_phase))
     (_, u_k), (m, u) = (polar(unrotate(x, phase)) for x in (pairs.keys_only(key), value))
     transport = Transport(pairs, dynamics.decay, query.dtype)
-    weights, _ = transport.weigh(isotropic_logits(u_q, u_k, transport, dynamics, weighting))
+    weights, _ = transport.weights(isotropic_logits(u_q, u_k, transport, dynamics, weighting))
     _, direction = polar(u[:, :, pairs.rows] + per_head(step) * (weights @ pairs.keys_only(u)))
     return rotate(m[:, :, pairs.rows] * direction, query_phase), weights
 

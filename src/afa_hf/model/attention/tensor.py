@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .dynamics import Dynamics, phases, rotate, unrotate
-from .pairs import Pairs, Transport, smallest_variance, surprise
+from .pairs import Pairs, Transport, key_cost, smallest_variance
 
 MODAL_FIELDS = ("decay", "process_var", "key_var", "query_var")
 
@@ -29,33 +29,33 @@ def tensor_attention(
 
     Args:
         key_dynamics: judges how well a key fits a query. Its `residual_scale` and `sharpness` are the ones used.
-        value_dynamics: carries the values, and sets their weight before that judgement. It may be the same object.
+        value_dynamics: propagates the values, and sets their prior weight. It may be the same object.
         precision_share: (heads, D) gives all modes one precision, this combination of theirs. Causal only.
     """
-    keys = _Modes(pairs, key_dynamics, query.dtype, precision_share, transport)
+    keys = _ModeGroups(pairs, key_dynamics, query.dtype, precision_share, transport)
     shared = value_dynamics is key_dynamics
-    values = keys if shared else _Modes(pairs, value_dynamics, query.dtype, precision_share, transport)
+    values = keys if shared else _ModeGroups(pairs, value_dynamics, query.dtype, precision_share, transport)
     query, key = keys.split(query, pairs.rows), keys.split(pairs.keys_only(key))
 
     # |r_k|^2 = |q_k|^2 + E_k^2 |k_k|^2 - 2 E_k Re<q_k, k_k>
     squared_residual = (
         keys.transport.query_gain.square() * query.square().sum(-1)[..., :, None]
         + keys.transport.key_gain.square() * key.square().sum(-1)[..., None, :]
-        - keys.transport.fade * ((2 * query) @ key.mT)
+        - keys.transport.attenuation * ((2 * query) @ key.mT)
     ).clamp(min=0)
     # logit_k = -tau (log V_k + log(1 + sum_l |r_l|^2 / (c V_l)))
-    misfit = standard_surprise((squared_residual / keys.variance).sum(0), key_dynamics, weighting)
-    logits = values.transport.logits(values.variance.log() + misfit, key_dynamics.sharpness)
-    weights, carried = values.transport.weigh(logits)
-    return values.join(carried @ values.split(pairs.keys_only(value)), pairs.rows), weights.mean(0)
+    cost = mahalanobis_cost((squared_residual / keys.variance).sum(0), key_dynamics, weighting)
+    logits = values.transport.logits(values.variance.log() + cost, key_dynamics.sharpness)
+    weights, value_weights = values.transport.weights(logits)
+    return values.join(value_weights @ values.split(pairs.keys_only(value)), pairs.rows), weights.mean(0)
 
 
-def standard_surprise(mahalanobis: Tensor, dynamics: Dynamics, weighting: str) -> Tensor:
-    """The surprise at a squared residual M that is already counted in variances: log(1 + M/c), or M/c."""
-    return surprise(mahalanobis.new_ones(()), mahalanobis, dynamics, weighting)
+def mahalanobis_cost(mahalanobis: Tensor, dynamics: Dynamics, weighting: str) -> Tensor:
+    """The `key_cost` of a squared residual M that is already divided by its variance: log(1 + M/c), or M/c."""
+    return key_cost(mahalanobis.new_ones(()), mahalanobis, dynamics, weighting)
 
 
-class _Modes:
+class _ModeGroups:
     """One system, group by group: its transport, the variance of each pair, and its rotating frame."""
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Matmul, power, matmul: (Q K^T)^-tau V under a causal mask, in tiles that stay in the processor's cache.
+"""Computes (Q K^T)^-tau V under a causal mask, in tiles that fit a CPU's cache.
 
 Shapes: G examples times heads, R queries, M keys, of which the last R are the queries' own tokens. `query` is
 (G, R, width), `key` (G, M, width), `value` (G, M, any) and `sharpness` (G, 1, 1).
@@ -14,8 +14,8 @@ from torch import Tensor
 TILE_PAIRS, MIN_ROWS, MAX_ROWS = 2**18, 32, 256
 
 
-def far(dtype: torch.dtype) -> float:
-    """A value of Q K^T beyond any real one, which leaves room to add to it."""
+def mask_value(dtype: torch.dtype) -> float:
+    """The Q K^T of a masked pair: so large that its weight is zero, yet small enough to add to without overflow."""
     return torch.finfo(dtype).max / 16
 
 
@@ -34,8 +34,8 @@ class _Tiling:
         # Fresh memory for every tile would cost more than the arithmetic.
         self.scratch = query.new_empty(4, groups * side * max(self.row_sizes + self.earlier_sizes))
         self.views: dict[tuple[int, ...], list[Tensor]] = {}
-        # Weights too small to matter are held above the range where a CPU slows down.
-        self.least_logit = 0.55 * math.log(torch.finfo(query.dtype).tiny)
+        # Negligible weights are clamped, because a CPU is slow on subnormal numbers.
+        self.min_logit = 0.55 * math.log(torch.finfo(query.dtype).tiny)
 
     def by_row(self, tensor: Tensor) -> tuple[Tensor, ...]:
         return tensor.split(self.row_sizes, 1)
@@ -44,7 +44,7 @@ class _Tiling:
         return tensor.split(self.earlier_sizes + self.row_sizes, 1)
 
     def tile(self, row: int, column: int) -> list[Tensor]:
-        """Four tiles to work in, the first holding Q K^T."""
+        """Four scratch tiles, the first of which holds Q K^T."""
         query, key = self.queries[row], self.keys[column]
         shape = (*query.shape[:2], key.shape[1])
         if shape not in self.views:
@@ -58,18 +58,18 @@ class _Tiling:
 
     def weights(self, log: Tensor, power: Tensor, shift: Tensor, on_diagonal: bool, out: Tensor) -> Tensor:
         """exp(power * log + shift)."""
-        torch.mul(log, power, out=out).add_(shift).clamp_(min=self.least_logit).exp_()
+        torch.mul(log, power, out=out).add_(shift).clamp_(min=self.min_logit).exp_()
         return out.tril_() if on_diagonal else out
 
 
 @functools.cache
 def _diagonal_floor(floor: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Puts the keys after each query far away."""
-    return torch.full((MAX_ROWS, MAX_ROWS), far(dtype), dtype=dtype, device=device).triu_(1).add_(floor)
+    """The least Q K^T in a tile on the diagonal: `mask_value` for the keys after each query, else `floor`."""
+    return torch.full((MAX_ROWS, MAX_ROWS), mask_value(dtype), dtype=dtype, device=device).triu_(1).add_(floor)
 
 
 def _even_sizes(total: int, most: int) -> list[int]:
-    """Sizes of about `most` at the most, in whole vector registers but for the last."""
+    """Split `total` into sizes near `most` or below. All but the last are multiples of 16, to fill vector registers."""
     if not total:
         return []
     size = min(total, 16 * math.ceil(total / math.ceil(total / most) / 16))
@@ -87,7 +87,7 @@ def weighted_sums(query: Tensor, key: Tensor, value: Tensor, sharpness: Tensor, 
             new_shift = log.amin(-1, keepdim=True).mul_(sharpness)
             if column:
                 new_shift = torch.minimum(shift, new_shift)
-                total *= (new_shift - shift).clamp_(min=tiling.least_logit).exp_()
+                total *= (new_shift - shift).clamp_(min=tiling.min_logit).exp_()
             weights, shift = tiling.weights(log, power, new_shift, column == row + tiling.offset, out=log), new_shift
             total = total.baddbmm_(weights, values[column]) if column else torch.bmm(weights, values[column])
         sums.append(total)
@@ -114,7 +114,7 @@ def weighted_sums_backward(
             d_values.baddbmm_(weights.mT, d_rows[row][..., :-1])
             d_logits = weights.mul_(torch.bmm(d_rows[row], values.mT, out=d_weights))
             d_sharpness -= log.mul_(d_logits).sum((1, 2), keepdim=True)
-            d_product = d_logits.div_(product)  # but for the factor `power`
+            d_product = d_logits.div_(product)  # the factor `power` is applied below
             d_queries[row].baddbmm_(d_product, keys)
             d_keys.baddbmm_(d_product.mT, tiling.queries[row])
         torch.mul(d_keys, power, out=keys)
