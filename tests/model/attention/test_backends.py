@@ -33,6 +33,8 @@ CASES = {
 PATHS = {
     "kernel": {},
     "plain": {},
+    "large tiles": {},
+    "large gaussian tiles": {"weighting": "gaussian"},
     "both ways": {"causal": False},
     "gaussian": {"weighting": "gaussian"},
 }
@@ -61,7 +63,8 @@ def test_blockwise_matches_the_reference(random_dynamics, monkeypatch, case, pat
     monkeypatch.setattr(segments, "MIN_FLOAT32_ROWS", 20)
     monkeypatch.setattr(blockwise, "LONG_SEQUENCE", 100)
     monkeypatch.setattr(tiles, "TILE_PAIRS", 1)
-    monkeypatch.setattr(functional, "CHUNK_PAIRS", 30_000)
+    monkeypatch.setattr("afa_hf.model.attention.pairs.CPU_PAIRS", 10_000 if "large" in path else 30_000)
+    monkeypatch.setattr(functional, "is_accelerator", lambda _: "large" in path)
     vectors, times, dynamics, mask = draw(random_dynamics, **CASES[case])
     causal, weighting = PATHS[path].get("causal", True), PATHS[path].get("weighting", "robust")
     # A missing reading long before every key has an estimate that grows without bound, so it cannot be compared.

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from afa_hf import AFAAttention, AFAConfig, AFAModel
-from afa_hf.model.attention import functional
+from afa_hf.model.attention import pairs
 from afa_hf.model.attention.layer import ATTENTION_TYPES
 
 every_type = pytest.mark.parametrize("attention_type", ATTENTION_TYPES)
@@ -33,7 +33,7 @@ def test_the_output_is_the_same_in_chunks_and_with_weights(attention_type, monke
     expected, weights = layer(hidden, times, mask, output_attentions=True)
     torch.testing.assert_close(weights[0].sum(-1), torch.ones(2, 12))
     assert not weights.triu(1).any()
-    monkeypatch.setattr(functional, "CHUNK_PAIRS", 250)
+    monkeypatch.setattr(pairs, "CPU_PAIRS", 250)
     output, no_weights = layer(hidden, times, mask)
     assert no_weights is None
     torch.testing.assert_close(output, expected)

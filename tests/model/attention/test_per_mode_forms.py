@@ -12,7 +12,6 @@ from scipy.integrate import solve_ivp
 from scipy.special import softmax
 
 from afa_hf import AFAAttention, AFAConfig, AFAForTimeSeriesPrediction, Dynamics
-from afa_hf.model.attention import functional
 from afa_hf.model.attention.cache import AFACache
 from afa_hf.model.attention.continuous import measured_growth
 from afa_hf.model.attention.dynamics import noise_growth
@@ -126,7 +125,7 @@ def test_matches_the_equations(form, more):
 def test_chunks_a_cache_and_padding_change_nothing(form, monkeypatch):
     layer, (hidden, times, mask) = random_layer(form), tokens(19, gap=1e5)
     expected, _ = layer(hidden, times, mask, output_attentions=True)
-    monkeypatch.setattr(functional, "CHUNK_PAIRS", 500)
+    monkeypatch.setattr("afa_hf.model.attention.pairs.CPU_PAIRS", 500)
     hidden[~mask], times[0, :, 2], times[1, :, 0] = torch.nan, 1e18, torch.nan
     cache = AFACache()
     parts = (slice(5), slice(5, 6), slice(6, None))

@@ -34,6 +34,10 @@ class Dynamics(NamedTuple):
     residual_scale: Tensor
     sharpness: Tensor
 
+    def for_keys(self, keys: slice) -> "Dynamics":
+        """The dynamics for a range of the keys, which differ only if each key has its own variance."""
+        return self if self.key_var.ndim == 1 else self._replace(key_var=self.key_var[..., keys])
+
 
 def noise_growth(decay: Tensor, lag: Tensor) -> Tensor:
     """Variance that unit process noise builds up over `lag`: g(d) = (1 - exp(-2 mu d)) / (2 mu)."""

@@ -6,18 +6,17 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..precision import full_precision, has_float64
+from ..precision import full_precision
 from .backends.blockwise import blockwise_attention
 from .backends.fused import fused_attention, load_kernel
+from .backends.large_tiles import large_tile_attention
 from .dynamics import Dynamics
 from .isotropic import isotropic_attention
-from .pairs import WEIGHTINGS, Pairs
+from .pairs import WEIGHTINGS, Pairs, is_accelerator, pair_budget
 
 BACKENDS = ("auto", "reference", "blockwise")
-# Up to this many tokens, the reference's few large operations beat the plain tiles' many small ones.
+# On a CPU and up to this many tokens, the reference's few large operations beat the plain tiles' many small ones.
 MAX_REFERENCE_TOKENS = 96
-# Pairs that `attend_in_chunks` holds at once, over all examples and heads.
-CHUNK_PAIRS = 2**21
 
 
 def dispatch_attention(
@@ -26,17 +25,18 @@ def dispatch_attention(
     """The output of isotropic AFA, from the first backend that applies. The arguments are checked and of one dtype."""
 
     def reference(part: Pairs, query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, ...]:
-        key_var = dynamics.key_var if dynamics.key_var.ndim == 1 else dynamics.key_var[..., : key.shape[2]]
-        return isotropic_attention(query, key, value, part, dynamics._replace(key_var=key_var), weighting)[:1]
+        return isotropic_attention(query, key, value, part, dynamics.for_keys(slice(key.shape[2])), weighting)[:1]
 
-    if backend == "reference":
+    if backend == "reference" or not _has_data(query):
         return reference(pairs, query, key, value)[0]
-    if pairs.causal and weighting == "robust" and query.shape == key.shape and _has_data(query):
+    if is_accelerator(query.device):
+        budget = pair_budget(query.device)
+        if pairs.causal and query.shape[:3].numel() * key.shape[2] > budget:
+            return large_tile_attention(query, key, value, pairs, dynamics, weighting, budget)
+    elif pairs.causal and weighting == "robust" and query.shape == key.shape and not pairs.times.requires_grad:
         kernel = load_kernel(query)
-        tiled = (kernel is not None or backend == "blockwise" or query.shape[2] > MAX_REFERENCE_TOKENS) and has_float64(
-            query.device
-        )
-        times = pairs.ordered_times() if tiled and not pairs.times.requires_grad else None
+        tiled = kernel is not None or backend == "blockwise" or query.shape[2] > MAX_REFERENCE_TOKENS
+        times = pairs.ordered_times() if tiled else None
         if times is not None and kernel is not None:
             return fused_attention(kernel, query, key, value, times, pairs.is_key, dynamics)
         if times is not None:
@@ -53,7 +53,7 @@ def attend_in_chunks(
     """
     if not _has_data(query):
         return form(pairs, query, *by_key)
-    size = max(1, CHUNK_PAIRS // max(1, cost * by_key[0].shape[:3].numel()))
+    size = max(1, pair_budget(query.device) // max(1, cost * by_key[0].shape[:3].numel()))
     if size >= query.shape[2]:
         return form(pairs, query, *by_key)
 

@@ -8,10 +8,20 @@ import copy
 import torch
 from torch import Tensor
 
-from ..precision import as_float64, for_network
+from ..precision import as_float64, has_float64
 from .dynamics import Dynamics, noise_growth
 
 WEIGHTINGS = ("robust", "gaussian")
+# How many pairs to hold at once, over all examples and heads. An accelerator needs few, large operations.
+CPU_PAIRS, ACCELERATOR_PAIRS = 2**21, 2**24
+
+
+def is_accelerator(device: torch.device) -> bool:
+    return device.type != "cpu"
+
+
+def pair_budget(device: torch.device) -> int:
+    return ACCELERATOR_PAIRS if is_accelerator(device) else CPU_PAIRS
 
 
 def per_head(parameter: Tensor) -> Tensor:
@@ -42,6 +52,11 @@ class Pairs:
         # Padding may carry any time. One that is NaN, or earlier than a key before it, moves up to the latest key.
         latest_key = times.masked_fill(~is_key, -torch.inf).cummax(-1).values
         self.times = torch.where(is_key | (times.isfinite() & (times >= latest_key)), times, latest_key.clamp(min=0))
+        # A device without float64 gets each time as the sum of two floats, so that it can form the lags itself.
+        self._time_terms = [self.times]
+        if not has_float64(device):
+            rounded = self.times.float()
+            self._time_terms = [rounded.to(device), (self.times - rounded).float().to(device)]
 
     def ordered_times(self) -> Tensor | None:
         """Times that never decrease and give the same causal attention, or None if there are none such."""
@@ -51,17 +66,26 @@ class Pairs:
 
     def for_queries(self, rows: slice) -> "Pairs":
         """Keep only the tokens `rows` as queries. If causal, the tokens after them are dropped."""
+        return self._select(slice(rows.stop if self.causal else None), rows)
+
+    def without_tokens_before(self, first: int) -> "Pairs":
+        """Drop the first tokens, none of which may be a query."""
+        return self._select(slice(first, None), slice(self.rows.start - first, self.rows.stop - first))
+
+    def _select(self, tokens: slice, rows: slice) -> "Pairs":
         pairs = copy.copy(self)
         pairs.rows, pairs._lags, pairs._allowed = rows, None, None
-        if self.causal:
-            pairs.times, pairs.is_key = self.times[..., : rows.stop], self.is_key[..., : rows.stop]
+        if tokens != slice(None):
+            pairs.times, pairs.is_key = self.times[..., tokens], self.is_key[..., tokens]
+            pairs._time_terms = [term[..., tokens] for term in self._time_terms]
         return pairs
 
     @property
     def lags(self) -> Tensor:
         """Query time minus key time, float64 if the queries' device has it."""
         if self._lags is None:
-            self._lags = for_network(self.times[..., self.rows, None] - self.times[..., None, :], self.is_key.device)
+            lags, *remainder = (term[..., self.rows, None] - term[..., None, :] for term in self._time_terms)
+            self._lags = sum(remainder, lags)
         return self._lags
 
     @property

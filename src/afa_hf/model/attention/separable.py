@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from .dynamics import Dynamics, phases, rotate, unrotate
 from .key_order import latest_key_times
-from .pairs import Pairs, per_head, smallest_variance
+from .pairs import Pairs, is_accelerator, pair_budget, per_head, smallest_variance
 from .tensor import mahalanobis_cost
 
 SMALLEST_TILE = 8
@@ -82,6 +82,8 @@ def separable_attention(
 
     # A query costs T exponentials for its own tile and M / T for the keys before it, which is least at T = sqrt(M).
     size = max(SMALLEST_TILE, math.isqrt(num_keys))
+    if is_accelerator(query.device):  # there the number of tiles matters more than their work
+        size = max(size, math.isqrt(pair_budget(query.device) // max(1, key_parts.shape[:4].numel())))
     tiles = [
         checkpoint(attend_tile, pairs.rows.start + index * size, queries, use_reentrant=False)
         for index, queries in enumerate(query_parts.split(size, -1))
@@ -133,7 +135,7 @@ class _TilePrecision:
         Returns two factors for the earlier keys, (B, heads, 2, P, D, T) and (B, heads, 2 P D, M - T), and the whole
         product for the tile's own, (B, heads, P, D, T, T).
         """
-        rates = self.decay * self.decay.new_tensor(powers)[:, None, None]
+        rates = torch.cat([power * self.decay for power in powers], 1)
         query_factor = self.query_terms[:, :, :, None] * _attenuation(rates, self.query_lags)[:, :, None]
         earlier = (
             self.key_terms[:, :, :, None] * (_attenuation(rates, self.key_lags) * by_key[..., : self.start])[:, :, None]

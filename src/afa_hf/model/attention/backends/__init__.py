@@ -1,1 +1,1 @@
-"""Fast ways to compute attention: tiles in plain PyTorch, and the compiled CPU kernel."""
+"""Fast ways to compute attention: the compiled kernel and small tiles for a CPU, large tiles for an accelerator."""
