@@ -4,6 +4,7 @@ import copy
 import hashlib
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,11 +28,13 @@ from afa_hf.data.series import Series
 from afa_hf.data.streaming import WindowStream
 from afa_hf.data.training_windows import Windows
 from afa_hf.evaluation.holdout import report_holdout
+from afa_hf.hub.card import TrainingReport
 from afa_hf.hub.output_folder import PROGRESS, last_save, open_progress, publish
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.training.processes import on_main_process, trains_on_cpu
 from afa_hf.training.run import TrainingRun
 from afa_hf.training.setup import build_model
+from afa_hf.training.stale_marks import UNKNOWN_READINGS, drop_stale_marks, has_marks
 from afa_hf.training.trainer import AFATrainer
 
 VALIDATION_WINDOWS = 256
@@ -97,6 +100,7 @@ def fit(
     folder = Path(str(trainer.args.output_dir))
     # Training wraps the trainer's model, and may shard it.
     model: Any = copy.deepcopy(trainer.model)
+    drop_stale_marks(model, trainer.train_dataset)
     if not on_main_process(open_progress, folder, run_id, resume=resume, overwrite=overwrite):
         note(f"The run in {folder} had already finished.")
         load_model(model, folder / "model.safetensors")
@@ -113,9 +117,19 @@ def fit(
     else:
         warn(f"Training did not improve on the validation loss of {start_loss:.4f}, so the starting weights are kept.")
     settings = _settings(trainer.args, state) | {"validation_loss_before": start_loss, **(settings or {})}
-    on_main_process(lambda: publish(model, folder, report_holdout(model, series, settings)))
+    on_main_process(lambda: publish(model, folder, _report(model, series, settings)))
     trainer.adopt_published(model, folder)
     return model.eval()
+
+
+def _report(model: AFAForTimeSeriesPrediction, series: Sequence[Series], settings: dict[str, Any]) -> TrainingReport:
+    if not has_marks(model.config):
+        return TrainingReport(settings, scores_note="It is not known which readings were held out, so none is scored.")
+    report = report_holdout(model, series, settings)
+    if report.scores and UNKNOWN_READINGS in (model.config.trained_until or ()):
+        caveat = "The starting checkpoint does not record what it was trained on, and may have seen these readings."
+        return replace(report, scores_note=f"{report.scores_note} {caveat}")
+    return report
 
 
 def _train_to_the_end(trainer: AFATrainer, folder: Path) -> TrainerState:

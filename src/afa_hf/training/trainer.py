@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import IterableDataset
+from torch.utils.data import DataLoader, IterableDataset
 from transformers import TrainingArguments
 from transformers.trainer_utils import EvalLoopOutput
 
@@ -16,6 +16,7 @@ from afa_hf.model.modeling_base import AFAPreTrainedModel
 from afa_hf.model.precision import has_float64
 from afa_hf.training.collation import collate_windows
 from afa_hf.training.hub_trainer import HubTrainer
+from afa_hf.training.stale_marks import drop_stale_marks
 
 UNDECAYED = frozenset({"dynamics", "system", "reweighting"})
 
@@ -27,6 +28,7 @@ class AFATrainer(HubTrainer):
     - pushes the model's code with it, to a repository that is private unless asked otherwise;
     - batches windows of unequal length, keeping float64;
     - gives every observed target the same weight, however they are spread over batches and processes;
+    - drops the record of what the model was trained on, once that is no longer true;
     - keeps weight decay off the dynamics, whose rates and variances it would pull towards 1;
     - stops at a loss that is not finite, where `Trainer` would leave it out of the logs and carry on.
     """
@@ -66,6 +68,11 @@ class AFATrainer(HubTrainer):
             # After `evaluate`, Accelerate would take the bare model for wrapped, and each process would train alone.
             vars(self.model).pop("_is_accelerate_prepared", None)
         return super().train(*args, **kwargs)
+
+    def get_train_dataloader(self) -> DataLoader:
+        if self.model is not None:
+            drop_stale_marks(self.model, self.train_dataset)
+        return super().get_train_dataloader()
 
     def get_decay_parameter_names(self, model: nn.Module) -> list[str]:
         return [name for name in super().get_decay_parameter_names(model) if UNDECAYED.isdisjoint(name.split("."))]
