@@ -79,6 +79,8 @@ def load_strict(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:
         )
     except RuntimeError as error:
         raise InputError(f"Cannot load the checkpoint {checkpoint}: {error}") from error
+    except ValueError as error:  # the model's code cannot import `InputError`
+        raise InputError(str(error)) from error
     if report["missing_keys"]:
         raise InputError(
             f"The checkpoint {checkpoint} lacks weights such as {min(report['missing_keys'])}, so its "
