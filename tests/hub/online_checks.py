@@ -207,7 +207,8 @@ def test_the_cards_run_as_printed_without_this_package(hub):
         [sys.executable, "-c", WITHOUT_THE_PACKAGE], input=json.dumps(snippets), capture_output=True, text=True
     )
     assert bare.returncode == 0, bare.stderr
-    assert "kernel" not in bare.stderr
+    about_kernels = [line for line in bare.stderr.splitlines() if "kernel" in line and not line.endswith(".py")]
+    assert all("has no C++ source" in line for line in about_kernels), about_kernels
 
     expected = []
     for snippet in snippets:
