@@ -3,7 +3,6 @@ import pytest
 import torch
 
 from afa_hf.data.simulators import OSCILLATOR, VELOCITY, NoisyRotation
-from afa_hf.estimation import fitting as estimator
 from afa_hf.estimation import mode_search
 from afa_hf.estimation.fitting import fit_estimator
 from afa_hf.estimation.periodogram import strongest_cycle
@@ -13,7 +12,6 @@ from afa_hf.estimation.periodogram import strongest_cycle
 def short_fits(monkeypatch):
     monkeypatch.setattr(mode_search, "TRIAL_STEPS", 6)
     monkeypatch.setattr(mode_search, "FULL_STEPS", 12)
-    monkeypatch.setattr(estimator, "ATTENTION_STEPS", 4)
 
 
 def scores(model, run):
@@ -67,7 +65,7 @@ def test_the_periodogram_finds_a_cycle_shorter_than_the_step():
     wave = np.stack([np.cos(9 * times), np.sin(9 * times)], -1)
     cycle = strongest_cycle(times, wave + noise, np.ones_like(noise, bool))
     assert cycle.frequency == pytest.approx(9, abs=0.005)
-    assert cycle.pattern[1] / cycle.pattern[0] == pytest.approx(-1j, abs=0.25)
+    assert cycle.loading[1] / cycle.loading[0] == pytest.approx(-1j, abs=0.25)
     assert cycle.false_alarm < 1e-9 < 0.01 < strongest_cycle(times, noise, np.ones_like(noise, bool)).false_alarm
 
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from afa_hf.data.notes import note
 from afa_hf.errors import InputError
-from afa_hf.estimation.mode_search import Sample, minimise, search_system
+from afa_hf.estimation.attention_fit import fit_attention
+from afa_hf.estimation.mode_search import FitSample, search_system
 from afa_hf.model.configuration_afa import AFAConfig
 from afa_hf.model.estimator.estimator_inputs import prepare_inputs
-from afa_hf.model.estimator.kalman_filter import Readings, matvec, negative_log_likelihood, residual_to_state
-from afa_hf.model.estimator.kalman_kernel import filter_track
+from afa_hf.model.estimator.kalman_filter import Readings
 from afa_hf.model.forecaster.scaling import Scaler
 from afa_hf.model.modeling_estimation import AFAForStateEstimation
 
@@ -22,9 +22,6 @@ MIN_READINGS = 10
 WINDOW, MAX_ROWS = 128, 8192
 # A record too long for that gives this many stretches, spread over its length.
 STRETCHES = 4
-ATTENTION_STEPS = 25
-# In nats for each reading. About a tenth more squared error.
-TOLERATED_LOSS = 0.05
 
 
 def fit_estimator(
@@ -41,7 +38,7 @@ def fit_estimator(
 
     Args:
         values, times, variances: as `past_values`, `past_times` and `past_variances` of the estimator.
-        attention_type: by default "isotropic", or "kalman" if the attention predicts these readings clearly worse.
+        attention_type: by default "isotropic" or "kalman", whichever predicts these readings better.
         settings: further fields of `AFAConfig`, such as `num_passes`.
     """
     values, times, variances = _as_tensors(values, times, variances)
@@ -49,11 +46,11 @@ def fit_estimator(
     config = AFAConfig(attention_type=attention_type or "isotropic", **settings)
     AFAForStateEstimation(config)  # refuses bad settings before the slow work
 
-    sample = _sample(config, values, times, variances)
+    sample = _cut_into_windows(config, values, times, variances)
     # Without this floor, the likeliest model of coarsely rounded readings calls every change an outlier.
     floor = _rounding_var(sample.windows)
     floored = sample.windows._replace(variances=sample.windows.variances + floor)
-    system = search_system(Sample(floored, sample.times), is_polar=attention_type == "radial_tangential")
+    system = search_system(FitSample(floored, sample.times), is_polar=attention_type == "radial_tangential")
     system.log_reading_var.data = system.log_reading_var.data.logaddexp(floor.log())
     config.num_modes = system.num_modes
     model = AFAForStateEstimation(config).eval()
@@ -61,9 +58,9 @@ def fit_estimator(
     if attention_type == "kalman":
         return model
 
-    excess = _fit_attention(model, sample.windows)
-    if attention_type is None and excess > TOLERATED_LOSS:
-        note(f"The attention predicts these readings {excess:.2f} nats worse than its recurrent form, so that is used.")
+    is_better = fit_attention(model, sample.windows, only_if_better=attention_type is None)
+    if attention_type is None and not is_better:
+        note("The recurrent Kalman form predicts these readings better than the attention, so it is used.")
         config.attention_type = "kalman"
         model = AFAForStateEstimation(config).eval()
         model.system.load_state_dict(system.state_dict())
@@ -101,7 +98,7 @@ def _scaling(values: Tensor, times: Tensor) -> dict[str, Any]:
     }
 
 
-def _sample(config: AFAConfig, values: Tensor, times: Tensor, variances: Tensor) -> Sample:
+def _cut_into_windows(config: AFAConfig, values: Tensor, times: Tensor, variances: Tensor) -> FitSample:
     lengths = times.isfinite().sum(1)
     records = lengths.argsort(descending=True, stable=True)[: int((lengths > 0).sum())]
     longest = int(lengths.max())
@@ -122,7 +119,7 @@ def _sample(config: AFAConfig, values: Tensor, times: Tensor, variances: Tensor)
     times = cut(times)
     readings = prepare_inputs(config, cut(values), None, times, cut(variances)).readings
     times = times.reshape(len(chosen), padded)
-    return Sample(readings, ((times - times[:, :1]) / config.time_step).nan_to_num(0.0).numpy())
+    return FitSample(readings, ((times - times[:, :1]) / config.time_step).nan_to_num(0.0).numpy())
 
 
 def _rounding_var(windows: Readings) -> Tensor:
@@ -133,34 +130,3 @@ def _rounding_var(windows: Readings) -> Tensor:
         # One gap alone may be that to an outlier.
         variances.append(gaps.min().square() / 12 if len(gaps) > 2 else gaps.new_zeros(()))
     return torch.stack(variances)
-
-
-@torch.no_grad()
-def _fit_attention(model: AFAForStateEstimation, windows: Readings) -> float:
-    """Fit the attention to the system as it stands. Returns by how much its loss exceeds the recurrent form's."""
-    assert model.reweighting is not None
-    system = model.system()
-    system = system._make(field if field is None else field.detach() for field in system)
-    track = filter_track(system, windows)
-
-    seen, noise = windows.observed, system.reading_var + windows.variances
-    signal_var = system.signal_var(track.prior.cov)
-    gain = (signal_var / (signal_var + noise))[seen].median().clamp(1e-3, 0.999)
-    residual = windows.values - system.signal(track.prior.mean)
-    scatter = (
-        matvec(residual_to_state(system, track.prior.cov, seen.double(), noise.diag_embed()), residual).square().sum(-1)
-    )
-    token_var = scatter[seen.any(-1)].quantile(0.7).clamp(min=1e-10)
-    model.reweighting.load_state_dict(model.reweighting.initial_values(gain.item(), token_var.item()))
-
-    parameters = [parameter for name, parameter in model.named_parameters() if not name.startswith("system.")]
-    start = torch.nn.utils.parameters_to_vector(parameters)
-    units = torch.cat([torch.full((p.numel(),), 0.2 if p.ndim == 2 else 1.0) for p in parameters])
-
-    def objective() -> Tensor:
-        # A weak pull to the start keeps the weights robust where the readings hold no outlier to learn from.
-        pull = (torch.nn.utils.parameters_to_vector(parameters) - start).square().sum() / (2 * seen.sum())
-        return model.attention_loss(system, model.attend(system, windows, track)[0], windows) + pull
-
-    lowest = minimise(objective, parameters, ATTENTION_STEPS, units)
-    return lowest - negative_log_likelihood(system, track.prior, windows).item()

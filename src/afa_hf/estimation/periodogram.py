@@ -15,7 +15,7 @@ ALIAS_HEIGHT = 0.9
 
 class Cycle(NamedTuple):
     frequency: float  # radians per step
-    pattern: np.ndarray  # (C,) complex and of unit length: each channel's share and phase
+    loading: np.ndarray  # (C,) complex and of unit length: each channel's share and phase
     variance: float  # that the cycle explains
     false_alarm: float  # about the chance of so high a peak in white noise
 
@@ -47,7 +47,7 @@ def strongest_cycle(times: np.ndarray, residuals: np.ndarray, observed: np.ndarr
 
     sums = (residuals * np.exp(-1j * frequencies[peak] * times)[..., None]).sum(1)
     amplitudes = 2 * sums / observed.sum(1).clip(1)
-    strengths, patterns = np.linalg.eigh(amplitudes.T @ amplitudes.conj() / len(times))
+    eigenvalues, loadings = np.linalg.eigh(amplitudes.T @ amplitudes.conj() / len(times))
     # In white noise each of the summed powers is exponential.
     chance = special.gammaincc(max(1, np.count_nonzero(energy)), power[peak]) * searched.sum() / OVERSAMPLING
-    return Cycle(float(frequencies[peak]), patterns[:, -1], float(strengths[-1] / 2), float(chance))
+    return Cycle(float(frequencies[peak]), loadings[:, -1], float(eigenvalues[-1] / 2), float(chance))

@@ -11,8 +11,9 @@ from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
 from .configuration_afa import AFAConfig
+from .estimator.attention_inputs import AttentionInputs, recentred
 from .estimator.estimator_inputs import EstimatorInputs, prepare_inputs
-from .estimator.kalman_filter import Belief, Readings, Track, matvec, negative_log_likelihood, unit_process_cov
+from .estimator.kalman_filter import Belief, negative_log_likelihood, unit_process_cov
 from .estimator.kalman_kernel import filter_track
 from .estimator.polar_chart import polar_cov
 from .estimator.reweighting import Reweighting
@@ -120,41 +121,33 @@ class AFAForStateEstimation(AFAPreTrainedModel):
             system = self.system()
             track = filter_track(system, readings)
             prior, posterior = track.prior, track.posterior
-            if self.reweighting is not None:
-                output_attentions = bool(kwargs.get("output_attentions", self.config.output_attentions))
-                prior, posterior, attentions = self.attend(system, readings, track, output_attentions)
             if return_loss:
                 loss = negative_log_likelihood(system, track.prior, readings)
-            if loss is not None and self.reweighting is not None:
-                # Both forms are scored, so that training keeps `step` as good as `forward`.
-                loss = (loss + self.attention_loss(system, prior, readings)) / 2
+            if self.reweighting is not None:
+                inputs = AttentionInputs(system, readings, track)
+                output_attentions = bool(kwargs.get("output_attentions", self.config.output_attentions))
+                predicted, states, attentions = self.attend(inputs, output_attentions)
+                prior = recentred(prior, predicted)
+                posterior = recentred(posterior, torch.where(inputs.has_reading[..., None], states, predicted))
+                if loss is not None:
+                    # Both forms are scored, so that training keeps `step` as good as `forward`.
+                    loss = (loss + self.attention_loss(inputs, predicted)) / 2
             estimates = _estimates(system, prior, posterior, record)
         return AFAEstimateOutput(loss=loss, **estimates, attentions=attentions or None)
 
     def attend(
-        self, system: System, readings: Readings, track: Track, output_attentions: bool = False
-    ) -> tuple[Belief, Belief, tuple[Tensor, ...]]:
-        """The attention's belief before and after each row, and its weights."""
+        self, inputs: AttentionInputs, output_attentions: bool = False
+    ) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
+        """The attention's state (B, T, N) before each row and after each reading, and its weights if asked."""
         assert self.reweighting is not None
-        states, attentions = self.reweighting(system, readings, track, output_attentions)
-        has_reading, times = readings.observed.any(-1), readings.lags.cumsum(1)
-        rows = torch.arange(times.shape[1], device=times.device)
-        latest = torch.where(has_reading, rows, -1).cummax(1).values
-        before = nn.functional.pad(latest[:, :-1], (1, 0), value=-1)
+        states, attentions = self.reweighting(inputs, output_attentions)
+        gate = None if self.gate_logit is None else self.gate_logit.double().sigmoid()
+        return inputs.predict(states, gate), states, attentions
 
-        # Prediction by the same dynamics, from the latest row that had a reading.
-        source = before.clamp(min=0)
-        earlier = states.gather(1, source[..., None].expand_as(states)) * (before >= 0)[..., None]
-        predicted = matvec(system.transition(times - times.gather(1, source)), earlier)
-        if self.gate_logit is not None:
-            predicted = earlier.lerp(predicted, self.gate_logit.double().sigmoid())
-        filtered = torch.where(has_reading[..., None], states, predicted)
-        return _recentred(track.prior, predicted), _recentred(track.posterior, filtered), attentions
-
-    def attention_loss(self, system: System, prior: Belief, readings: Readings) -> Tensor:
+    def attention_loss(self, inputs: AttentionInputs, predicted: Tensor) -> Tensor:
         assert self.reweighting is not None
         penalty = self.config.inverse_penalty * self.reweighting.inverse_error()
-        return negative_log_likelihood(system, prior, readings) + penalty
+        return inputs.negative_log_likelihood(predicted) + penalty
 
     @torch.no_grad()
     def smooth(
@@ -253,12 +246,6 @@ class AFAForStateEstimation(AFAPreTrainedModel):
                 "This state comes from another estimator or another number of streams. Use the one that this "
                 "estimator returned for these streams, or start with state=None."
             )
-
-
-def _recentred(belief: Belief, estimate: Tensor) -> Belief:
-    """The error of another estimate, under `belief`: its own, and the distance between the two."""
-    distance = estimate - belief.mean
-    return Belief(estimate, belief.cov + distance[..., :, None] * distance[..., None, :])
 
 
 def _estimates(system: System, prior: Belief, posterior: Belief, record: EstimatorInputs) -> dict[str, Any]:

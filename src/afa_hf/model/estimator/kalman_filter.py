@@ -87,7 +87,7 @@ def run_filter(system: System, readings: Readings, start: tuple[Belief, Tensor] 
         (mean, cov), noise_cov, anchor = _linearise(system, prior, value, observed, noise_cov)
         residual = value - system.signal(mean)
         squared = residual.square()
-        cross_cov, innovation_cov = _innovation_covs(system, cov, noise_cov)
+        cross_cov, innovation_cov = innovation_covs(system, cov, noise_cov)
 
         # An outlier is dismissed, unless it prolongs a streak of them: then it is the signal that has shifted.
         inlier_prob = system.inlier_log_odds(squared, innovation_cov.diagonal(0, -2, -1)).sigmoid()
@@ -98,7 +98,7 @@ def run_filter(system: System, readings: Readings, start: tuple[Belief, Tensor] 
         if shift_prob.any():
             shift_var = ((shift_prob * squared).clamp(max=MAX_SHIFT_VAR) / shift_signal_var).amax(-1)
             cov = torch.addcmul(cov, shift_var[:, None, None], shift_cov)
-            cross_cov, innovation_cov = _innovation_covs(system, cov, noise_cov)
+            cross_cov, innovation_cov = innovation_covs(system, cov, noise_cov)
 
         gain = _gain(cross_cov, innovation_cov, torch.addcmul(shift_prob, inlier_prob, observed))
         cov = torch.baddbmm(cov, gain, cross_cov.mT, alpha=-1)
@@ -117,14 +117,14 @@ def residual_to_state(system: System, cov: Tensor, observed: Tensor, noise_cov: 
 
     It is H^-1 if H has an inverse. Its columns are zero for the channels that are not `observed`.
     """
-    return _gain(*_innovation_covs(system, cov, EXACT_NOISE_SHARE * noise_cov), observed) * observed[..., None, :]
+    return _gain(*innovation_covs(system, cov, EXACT_NOISE_SHARE * noise_cov), observed) * observed[..., None, :]
 
 
 def negative_log_likelihood(system: System, prior: Belief, readings: Readings) -> Tensor:
     """Of each row's readings given the belief before them, as a mean over the observed values."""
     observed, noise_cov = readings.observed.double(), (system.reading_var + readings.variances).diag_embed()
     (mean, cov), noise_cov, _ = _linearise(system, prior, readings.values, observed, noise_cov)
-    innovation_cov = _innovation_covs(system, cov, noise_cov)[1]
+    innovation_cov = innovation_covs(system, cov, noise_cov)[1]
     return innovation_loss(system, readings.values - system.signal(mean), innovation_cov, observed)
 
 
@@ -141,7 +141,7 @@ def innovation_loss(system: System, residual: Tensor, cov: Tensor, observed: Ten
     return -(system.log_density(residual.square(), variance) * observed).sum() / observed.sum().clamp(min=1)
 
 
-def _innovation_covs(system: System, cov: Tensor, noise_cov: Tensor) -> tuple[Tensor, Tensor]:
+def innovation_covs(system: System, cov: Tensor, noise_cov: Tensor) -> tuple[Tensor, Tensor]:
     """P H^T (..., N, C), and S = H P H^T + R (..., C, C)."""
     cross_cov = linear(cov, system.readout)
     return cross_cov, linear(cross_cov.mT, system.readout) + noise_cov

@@ -8,6 +8,8 @@
 // As in kalman_filter.py and state_space.py.
 constexpr double MIN_WEIGHT = 1e-40, EXACT_NOISE_SHARE = 1e-6, MAX_SHIFT_VAR = 1e10, MAX_PATIENCE = 5;
 constexpr double PI = 3.141592653589793, EPSILON = 0x1p-52;
+// Even times such as 0.1, 0.2, 0.3 have lags that differ by rounding, and by less than this share.
+constexpr double SAME_LAG = 1e-12;
 // The gradient is taken over this many rows at a time, from the last to the first, so that the tape fits the cache.
 constexpr int64_t SEGMENT = 8;
 
@@ -64,10 +66,13 @@ struct State {
 
   State(int states, int channels) : mean(states), streak(channels), cov(states) {}
 
+  int64_t size() const { return mean.size() + streak.size() + cov.entries.size(); }
+
   template <class Visit>
   void for_each(Visit visit) {
+    int index = 0;
     for (Vector* part : {&mean, &streak, &cov.entries})
-      for (Real& number : *part) visit(number);
+      for (Real& number : *part) visit(number, index++);
   }
 };
 
@@ -81,6 +86,11 @@ struct Discretised {
   explicit Discretised(int modes) : transition(modes), process_cov(2 * modes) {}
 };
 
+// The two terms of a residual's density: the Gaussian's, and that of the outliers' Cauchy.
+struct Densities {
+  Real inlier, outlier;
+};
+
 // The filter for the records from `first` on, one in each lane. Spare lanes repeat the last record, unobserved.
 class Filter {
   const Problem& p;
@@ -92,6 +102,7 @@ class Filter {
   // The joint Gaussian of the C readings and the N states, and how far the readings and zero lie from its mean.
   Symmetric joint, eliminated;
   Vector residual, remaining, weight;
+  std::vector<Densities> marginal;  // of each channel's residual
   Complex anchor;
 
  public:
@@ -102,16 +113,26 @@ class Filter {
       : p(p), channels(p.channels), modes(p.modes), states(2 * modes),
         system(packed.data(), channels, modes, p.is_polar), step(modes), unit_step(modes), values(channels),
         observed(channels), variances(channels), joint(channels + states), eliminated(channels + states),
-        residual(channels + states), remaining(channels + states), weight(channels), state(states, channels) {}
+        residual(channels + states), remaining(channels + states), weight(channels), marginal(channels),
+        state(states, channels) {}
 
   void start(int64_t first_record) {
-    first = first_record, forget_dynamics();
-    std::fill(state.mean.begin(), state.mean.end(), 0), std::fill(state.streak.begin(), state.streak.end(), MAX_PATIENCE);
-    unpack(system.initial_cov, state.cov);
+    first = first_record;
+    step.lag = unit_step.lag = Lanes{} + NAN;  // their nodes may be gone from the tape
+    std::fill(state.mean.begin(), state.mean.end(), 0), unpack(system.initial_cov, state.cov);
+    std::fill(state.streak.begin(), state.streak.end(), MAX_PATIENCE);
   }
 
-  // Needed whenever the tape that they were recorded on is rewound.
-  void forget_dynamics() { step.lag = unit_step.lag = Lanes{} + NAN; }
+  // Filters the rows from `begin` to before `end`. Returns their log likelihood if it `is_wanted`.
+  Real run(int64_t begin, int64_t end, bool is_wanted) {
+    Sum sum;
+    for (int64_t row = begin; row < end; row++) {
+      predict(row), observe(row);
+      if (is_wanted) sum.plus(log_likelihood());
+      update();
+    }
+    return sum;
+  }
 
   // Entry `index` of each lane's record, in an array that has `stride` entries for a record.
   Lanes load(const double* array, int64_t stride, int64_t index) const {
@@ -136,7 +157,8 @@ class Filter {
     discretise(load(p.lags, p.rows, row), step);
     for (int m = 0; m < modes; m++) multiply(step.transition[m], state.mean[2 * m], state.mean[2 * m + 1]);
     transform(state.cov, step.transition.data(), modes);
-    add_to_cov(step.process_cov, 1);
+    for (size_t k = 0; k < state.cov.entries.size(); k++)
+      state.cov.entries[k] = state.cov.entries[k] + step.process_cov.entries[k];
     if (!p.is_polar) return;
     Complex along = point().direction(), across = {0 - along.im, along.re};
     for (int k = 0; k < 2; k++) {
@@ -157,6 +179,7 @@ class Filter {
     }
     if (p.is_polar) enter_chart();
     project(1, p.is_polar);
+    for (int c = 0; c < channels; c++) marginal[c] = densities(c, residual[c], joint(c, c));
   }
 
   // Of the row that was observed: each channel is scored given those before it.
@@ -166,7 +189,7 @@ class Filter {
     eliminate(eliminated, remaining, channels);
     Sum sum;
     for (int c = 0; c < channels; c++) {
-      auto [inlier, outlier] = densities(c, remaining[c], eliminated(c, c));
+      auto [inlier, outlier] = c == 0 ? marginal[0] : densities(c, remaining[c], eliminated(c, c));
       sum.plus_product(observed[c], log(inlier + outlier));
     }
     return sum;
@@ -175,8 +198,7 @@ class Filter {
   void update() {
     bool may_shift = false;
     for (int c = 0; c < channels; c++) {
-      auto [inlier, outlier] = densities(c, residual[c], joint(c, c));
-      weight[c] = inlier / (inlier + outlier);
+      weight[c] = marginal[c].inlier / (marginal[c].inlier + marginal[c].outlier);
       state.streak[c] = select(observed[c] > 0, (1 - weight[c]) * (state.streak[c] + 1), state.streak[c]);
       may_shift |= any((state.streak[c].value > system.patience->value) & (observed[c] > 0));
     }
@@ -201,14 +223,9 @@ class Filter {
       for (int j = 0; j <= i; j++) matrix(i, j) = square[i * states + j];
   }
 
-  void add_to_cov(const Symmetric& cov, const Real& times) {
-    for (size_t k = 0; k < cov.entries.size(); k++)
-      state.cov.entries[k] = Sum().plus(state.cov.entries[k]).plus_product(times, cov.entries[k]);
-  }
-
   // F = exp(A h), and Q(h) = P - F P F^T with P the stationary covariance. Even times need this only once.
   void discretise(Lanes lag, Discretised& result) const {
-    if (!any(lag != result.lag)) return;
+    if (!any(~((lag <= result.lag * (1 + SAME_LAG)) & (result.lag <= lag * (1 + SAME_LAG))))) return;
     result.lag = lag;
     for (int m = 0; m < modes; m++)
       result.transition[m] = exp(system.decay[m] * -lag) * Complex::unit(system.frequencies[m] * lag);
@@ -255,8 +272,7 @@ class Filter {
     }
   }
 
-  // The two terms of a residual's density: the Gaussian's, and the outliers' Cauchy's.
-  std::pair<Real, Real> densities(int c, const Real& residual, const Real& variance) const {
+  Densities densities(int c, const Real& residual, const Real& variance) const {
     const Real &share = system.outlier_share[c], &outlier_var = system.outlier_var[c];
     Lanes r = residual.value, precision = 1 / variance.value, width = variance.value + outlier_var.value;
     Lanes gaussian = (exp(-0.5 * r * r * precision) * sqrt(precision / (2 * PI))).value, tail = 1 / (width + r * r);
@@ -283,7 +299,9 @@ class Filter {
       Real needed = minimum(shift_prob * residual[c] * residual[c], MAX_SHIFT_VAR) / (maximum(signal_var, 0) + MIN_WEIGHT);
       shift_var = maximum(shift_var, needed), weight[c] = weight[c] + shift_prob;
     }
-    add_to_cov(unit_step.process_cov, shift_var), project(1, p.is_polar);
+    for (size_t k = 0; k < state.cov.entries.size(); k++)
+      state.cov.entries[k] = state.cov.entries[k] + shift_var * unit_step.process_cov.entries[k];
+    project(1, p.is_polar);
   }
 
   // The rest is the radial-tangential form, as in polar_chart.py.
@@ -320,16 +338,6 @@ class Filter {
   }
 };
 
-static Real log_likelihood(Filter& filter, int64_t begin, int64_t end) {
-  Sum sum;
-  for (int64_t row = begin; row < end; row++) {
-    filter.predict(row), filter.observe(row);
-    sum.plus(filter.log_likelihood());
-    filter.update();
-  }
-  return sum;
-}
-
 // Each of these returns 0, or 1 if memory ran out.
 
 // The log likelihood of all the readings, and unless `gradient` is null, its gradient by the packed system.
@@ -339,26 +347,30 @@ extern "C" int afa_kalman_likelihood(const Problem* problem, double* result, dou
   Vector constants(p.system, p.system + p.system_size), inputs = constants;
   for (Real& input : inputs) input.make_input(tape);
   Filter plain(p, constants), recorded(p, inputs);
-  std::vector<Lanes> checkpoints, adjoints;
+  const int64_t segments = (p.rows + SEGMENT - 1) / SEGMENT, state_size = plain.state.size();
+  std::vector<Lanes> checkpoints(gradient ? segments * state_size : 0), state_adjoints;
   *result = 0;
   for (int64_t first = 0; first < p.records; first += LANES) {
-    plain.start(first), checkpoints.clear(), adjoints.clear();
-    for (int64_t row = 0; row < p.rows; row += SEGMENT) {
-      if (gradient) plain.state.for_each([&](Real& number) { checkpoints.push_back(number.value); });
-      *result += total(log_likelihood(plain, row, std::min(row + SEGMENT, p.rows)).value);
+    plain.start(first);
+    if (!gradient) {
+      *result += total(plain.run(0, p.rows, true).value);
+      continue;
     }
-    if (!gradient) continue;
-
-    const int64_t segments = (p.rows + SEGMENT - 1) / SEGMENT, state_size = checkpoints.size() / segments;
-    adjoints.resize(state_size);
+    for (int64_t segment = 1; segment < segments; segment++) {
+      plain.run((segment - 1) * SEGMENT, segment * SEGMENT, false);
+      plain.state.for_each([&](Real& number, int k) { checkpoints[segment * state_size + k] = number.value; });
+    }
+    state_adjoints.assign(state_size, Lanes{});
     for (int64_t segment = segments - 1; segment >= 0; segment--) {
       tape.rewind(p.system_size), recorded.start(first);
-      const Lanes *saved = &checkpoints[segment * state_size], *later = adjoints.data();
-      if (segment > 0) recorded.state.for_each([&](Real& number) { (number = *saved++).make_input(tape); });
-      log_likelihood(recorded, segment * SEGMENT, std::min((segment + 1) * SEGMENT, p.rows)).seed(Lanes{} + 1);
-      recorded.state.for_each([&](Real& number) { number.seed(*later++); });
+      auto restore = [&](Real& number, int k) { (number = checkpoints[segment * state_size + k]).make_input(tape); };
+      if (segment > 0) recorded.state.for_each(restore);
+      Real log_likelihood = recorded.run(segment * SEGMENT, std::min((segment + 1) * SEGMENT, p.rows), true);
+      *result += total(log_likelihood.value);
+      log_likelihood.seed(Lanes{} + 1);
+      recorded.state.for_each([&](Real& number, int k) { number.seed(state_adjoints[k]); });
       tape.backpropagate();
-      if (segment > 0) std::copy_n(&tape.adjoints[p.system_size], state_size, adjoints.begin());
+      if (segment > 0) std::copy_n(&tape.adjoints[p.system_size], state_size, state_adjoints.begin());
     }
   }
   for (int64_t i = 0; gradient && i < p.system_size; i++) gradient[i] = total(tape.adjoints[i]);

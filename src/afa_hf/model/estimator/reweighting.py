@@ -11,14 +11,15 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
-from ..attention.dynamics import Dynamics, phases, rotate, unrotate
+from ..attention.dynamics import Dynamics, rotate, unrotate
 from ..attention.functional import attend_in_chunks, dispatch_attention
 from ..attention.isotropic import isotropic_attention
 from ..attention.pairs import Pairs
 from ..attention.radial_tangential import radial_tangential_attention
-from .kalman_filter import Readings, Track, matvec, residual_to_state
-from .state_space import System
+from .attention_inputs import AttentionInputs
+from .kalman_filter import matvec
 
 # A correction longer than this many residual scales is a jump. The keys before it get no weight either way.
 MAX_CORRECTION = 10.0
@@ -41,12 +42,8 @@ class Reweighting(nn.Module):
 
     def __init__(self, num_channels: int, is_polar: bool, num_passes: int, weighting: str) -> None:
         super().__init__()
-        self.num_channels, self.is_polar, self.num_passes, self.weighting = (
-            num_channels,
-            is_polar,
-            num_passes,
-            weighting,
-        )
+        self.num_channels, self.is_polar = num_channels, is_polar
+        self.num_passes, self.weighting = num_passes, weighting
         for name, value in self.initial_values().items():
             self.register_parameter(name, nn.Parameter(value))
 
@@ -70,22 +67,15 @@ class Reweighting(nn.Module):
         """|W_o W_v - I|^2: how far the tokens are from repeating their readings."""
         return (self.value_map - torch.eye(self.num_channels, device=self.value_map.device)).square().sum()
 
-    def forward(
-        self, system: System, readings: Readings, track: Track, output_attentions: bool = False
-    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+    def forward(self, inputs: AttentionInputs, output_attentions: bool = False) -> tuple[Tensor, tuple[Tensor, ...]]:
         """The state (B, T, N) at each row that has a reading, and if asked each pass's weights (B, 1, T, T)."""
-        observed, noise = readings.observed.double(), system.reading_var + readings.variances
-        residual = matvec(self.value_map.double(), (readings.values - system.signal(track.prior.mean)) * observed)
-        tokens = track.prior.mean + matvec(
-            residual_to_state(system, track.prior.cov, observed, noise.diag_embed()), residual
-        )
-        times = readings.lags.cumsum(1)
-        pairs = Pairs(times, readings.observed.any(-1), causal=True)
+        system, track = inputs.system, inputs.track
+        tokens = track.prior.mean + matvec(inputs.residual_to_state, linear(inputs.residual, self.value_map.double()))
 
         # Above 1, the weights of an endless past have a finite sum.
         sharpness = 1 + self.log_extra_sharpness.float().exp()
         # The root keeps a fresh key's weight at one over its variance, whatever the sharpness.
-        key_var = _relative_noise(noise, observed).float()[:, None] ** (1 / sharpness)
+        key_var = inputs.relative_noise.float()[:, None] ** (1 / sharpness)
         decay = system.decay.float() if self.is_polar else torch.zeros_like(sharpness)
         dynamics = [
             Dynamics(decay, system.frequencies[None], process_var, key_var, torch.zeros_like(decay), scale, sharpness)
@@ -93,29 +83,28 @@ class Reweighting(nn.Module):
                 self.log_process_var.float().exp()[:, None], self.log_residual_scale.float().exp()[:, None], strict=True
             )
         ]
-        drift = torch.zeros_like(tokens) if self.is_polar else self._drift(system, track, times)
+        drift = torch.zeros_like(tokens) if self.is_polar else self._drift(inputs)
         keys, estimate = ((x - drift).float()[:, None] for x in (tokens, track.posterior.mean))
 
         one_pass: Callable = self._polar_pass if self.is_polar else self._isotropic_pass
         attentions = []
         for _ in range(self.num_passes):
-            estimate, *weights = one_pass(estimate, keys, pairs, dynamics, output_attentions)
+            estimate, *weights = one_pass(estimate, keys, inputs.pairs, dynamics, output_attentions)
             attentions += weights
         return estimate[:, 0] + drift, tuple(attentions)
 
-    def _drift(self, system: System, track: Track, times: Tensor) -> Tensor:
+    def _drift(self, inputs: AttentionInputs) -> Tensor:
         """What the decay has taken from the state so far, as a known input (section 3.9), (B, T, N).
 
         Left to the attention, the decay would have to be one for all modes, and every faded key would keep a share of
         the softmax, pulling the estimate towards zero as the record grows. Jumps count as input too, which keeps the
         tokens small enough for float32.
         """
-        corrections = track.posterior.mean - track.prior.mean
         longest = MAX_CORRECTION * (self.log_residual_scale.double() / 2).exp()
-        corrections = corrections * longest / corrections.norm(dim=-1, keepdim=True).maximum(longest)
-        phase = phases(times[:, None], system.frequencies[None], times.dtype)
-        undamped = rotate(unrotate(corrections[:, None], phase).cumsum(2), phase)[:, 0]
-        return track.posterior.mean - undamped
+        kept_share = longest / inputs.corrections.norm(dim=-1, keepdim=True).maximum(longest)
+        corrections = (kept_share * inputs.corrections)[:, None]
+        undamped = rotate(unrotate(corrections, inputs.phase).cumsum(2), inputs.phase)[:, 0]
+        return inputs.track.posterior.mean - undamped
 
     def _isotropic_pass(
         self, estimate: Tensor, keys: Tensor, pairs: Pairs, dynamics: list[Dynamics], output_attentions: bool
@@ -137,10 +126,3 @@ class Reweighting(nn.Module):
             return both if output_attentions else both[:1]
 
         return form(pairs, estimate, keys) if output_attentions else attend_in_chunks(form, pairs, estimate, keys)
-
-
-def _relative_noise(noise: Tensor, observed: Tensor) -> Tensor:
-    """Each row's noise over the geometric mean of its channels' noise so far, (B, T)."""
-    log_noise = noise.log() * observed
-    usual = log_noise.cumsum(1) / observed.cumsum(1).clamp(min=1)
-    return (((log_noise - usual) * observed).sum(-1) / observed.sum(-1).clamp(min=1)).exp()

@@ -6,6 +6,7 @@ Shapes: B batch, T rows, N states, S samples.
 import torch
 from torch import Tensor
 
+from ..attention.prefix_scan import prefix_scan
 from .kalman_filter import Belief, Track, discretised_dynamics, matvec, predict, unit_process_cov
 from .polar_chart import from_chart, to_chart
 from .state_space import System
@@ -14,15 +15,33 @@ from .state_space import System
 def smooth_track(system: System, track: Track, lags: Tensor) -> Belief:
     """The belief at each row given all the readings, each with the weight that the filter gave it."""
     predicted, gains, conditional_cov = _backward_model(system, track, lags)
-    means, covs = [track.posterior.mean[:, -1]], [track.posterior.cov[:, -1]]
+    filtered = track.posterior
+    if not system.is_polar:
+        return _smooth_by_scan(filtered, predicted, gains, conditional_cov)
+    means, covs = [filtered.mean[:, -1]], [filtered.cov[:, -1]]
     for row in reversed(range(gains.shape[1])):
-        mean, gain, rotation = _step_back(
-            system, track.posterior.mean[:, row], predicted[:, row], gains[:, row], means[-1]
-        )
-        cov = conditional_cov[:, row] + gain @ covs[-1] @ gain.mT
+        mean, gain, rotation = _step_back(system, filtered.mean[:, row], predicted[:, row], gains[:, row], means[-1])
+        assert rotation is not None
         means.append(mean)
-        covs.append(cov if rotation is None else rotation @ cov @ rotation.mT)
+        covs.append(rotation @ (conditional_cov[:, row] + gain @ covs[-1] @ gain.mT) @ rotation.mT)
     return Belief(torch.stack(means[::-1], 1), torch.stack(covs[::-1], 1))
+
+
+def _smooth_by_scan(filtered: Belief, predicted: Tensor, gains: Tensor, conditional_cov: Tensor) -> Belief:
+    """Each row's correction to the filter is an affine map of the next row's, plus noise. Such maps compose."""
+
+    def compose(first: tuple[Tensor, ...], then: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        gain, offset, cov = then
+        return gain @ first[0], gain @ first[1] + offset, gain @ first[2] @ gain.mT + cov
+
+    offsets = gains @ (filtered.mean[:, 1:] - predicted)[..., None]
+    last_cov = filtered.cov[:, -1:]
+    last_row = (torch.zeros_like(last_cov), torch.zeros_like(last_cov[..., :1]), last_cov)
+    maps = zip(last_row, (gains, offsets, conditional_cov), strict=True)
+    _, corrections, covs = prefix_scan(
+        compose, tuple(torch.cat([last, rows.flip(1)], 1)[:, None] for last, rows in maps)
+    )
+    return Belief(filtered.mean + corrections[:, 0, ..., 0].flip(1), covs[:, 0].flip(1))
 
 
 def sample_track(system: System, track: Track, lags: Tensor, num_samples: int) -> Tensor:

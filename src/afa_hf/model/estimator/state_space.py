@@ -50,9 +50,13 @@ class System(NamedTuple):
     def is_polar(self) -> bool:
         return self.polar_process_var is not None
 
+    def mode_factors(self, lags: Tensor) -> Tensor:
+        """What `lags` (...) multiply each complex mode by, (..., D)."""
+        return torch.exp(torch.complex(-self.decay, self.frequencies) * lags[..., None])
+
     def transition(self, lags: Tensor) -> Tensor:
         """F = exp(A h), (..., N, N), for `lags` (...)."""
-        modes = torch.exp(torch.complex(-self.decay, self.frequencies) * lags[..., None])
+        modes = self.mode_factors(lags)
         identity = torch.eye(len(self.decay), dtype=lags.dtype, device=lags.device)
         return (as_matrix(modes)[..., None, :] * identity[:, None, :, None]).flatten(-2).flatten(-3, -2)
 
