@@ -1,8 +1,8 @@
 """Time and memory of AFA's forward and backward pass, as ratios to PyTorch's fused causal attention.
 
-python benchmarks/attention_speed.py
+python benchmarks/attention_speed.py [--threads N]
 
-One example, 4 heads of width 64, float32, uneven times. Run it on an idle machine.
+4 heads, float32, uneven times. On one thread it takes CPU time; on more it takes wall time and needs an idle machine.
 """
 
 import argparse
@@ -18,16 +18,20 @@ from torch.nn.functional import scaled_dot_product_attention
 
 from afa_hf import Dynamics, afa_attention
 
-HEADS, WIDTH = 4, 64
+HEADS = 4
 DECAYS = {"slow": torch.full((HEADS,), 1e-4), "fast": 1 / torch.tensor([8.0, 16, 32, 64])}
+# (examples, tokens, width of a head, decay, repeats): first at the sizes of our models, then one long example
+CASES = [(32, length, width, "slow", 8) for width in (24, 32) for length in (16, 64, 128, 256)]
+CASES += [(1, 128, 64, "slow", 20), (1, 256, 64, "slow", 20), (1, 1024, 64, "slow", 8), (1, 4096, 64, "slow", 3)]
+CASES += [(1, 16_384, 64, "fast", 1)]
 
 
-def step(length: int, decay: str, path: str) -> Callable[[], None]:
+def step(length: int, decay: str, path: str, examples: int = 1, width: int = 64) -> Callable[[], None]:
     torch.manual_seed(0)
-    vectors = [torch.randn(1, HEADS, length, WIDTH, requires_grad=True) for _ in range(3)]
-    upstream, times = torch.randn_like(vectors[0]), torch.empty(1, length).double().exponential_().cumsum(1)
+    vectors = [torch.randn(examples, HEADS, length, width, requires_grad=True) for _ in range(3)]
+    upstream, times = torch.randn_like(vectors[0]), torch.empty(examples, length).double().exponential_().cumsum(1)
     ones = torch.ones(HEADS)
-    fields = (DECAYS[decay], torch.randn(HEADS, WIDTH // 2), 4 * DECAYS[decay], ones, ones, WIDTH * ones, 4 * ones)
+    fields = (DECAYS[decay], torch.randn(HEADS, width // 2), 4 * DECAYS[decay], ones, ones, width * ones, 4 * ones)
     dynamics = Dynamics(*(field.clone().requires_grad_() for field in fields))
 
     def run() -> None:
@@ -43,12 +47,13 @@ def step(length: int, decay: str, path: str) -> Callable[[], None]:
 
 def best_times(runs: dict[str, Callable[[], None]], repeats: int) -> dict[str, float]:
     """Taking turns lets a slow spell of the machine hit every contender alike."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     best = dict.fromkeys(runs, float("inf"))
     for _ in range(repeats):
         for name, run in runs.items():
-            start = time.perf_counter()
+            start = clock()
             run()
-            best[name] = min(best[name], time.perf_counter() - start)
+            best[name] = min(best[name], clock() - start)
     return best
 
 
@@ -61,7 +66,9 @@ def peak_megabytes(length: int, path: str) -> float:
 
 
 if __name__ == "__main__":
-    argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--threads", type=int, default=1)
+    torch.set_num_threads(parser.parse_args().threads)
     rows = []
     with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
         for length in (16_384, 65_536):
@@ -72,10 +79,12 @@ if __name__ == "__main__":
     print_table(rows)
 
     rows = []
-    for length, decay, repeats in ((256, "slow", 20), (1024, "slow", 10), (4096, "slow", 4), (16_384, "fast", 2)):
-        best = best_times({path: step(length, decay, path) for path in ("sdpa", "kernel", "plain")}, repeats)
+    for examples, length, width, decay, repeats in CASES:
+        runs = {path: step(length, decay, path, examples, width) for path in ("sdpa", "kernel", "plain")}
+        best = best_times(runs, repeats)
         ratios = {path: best[path] / best["sdpa"] for path in ("kernel", "plain")}
-        rows.append({"tokens": length, "decay": decay, "sdpa_seconds": best["sdpa"]} | ratios)
+        case = {"examples": examples, "tokens": length, "width": width, "decay": decay}
+        rows.append(case | {"sdpa_seconds": best["sdpa"]} | ratios)
     print(f"Time over fused attention's, on {torch.get_num_threads()} threads")
     print_table(rows)
 

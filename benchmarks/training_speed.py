@@ -2,7 +2,7 @@
 
 python benchmarks/training_speed.py
 
-afa-tiny's size, batches of 32, context 512, horizon 96. Run it on an idle machine.
+afa-tiny's size, batches of 32, context 512, horizon 96. It takes CPU time on one thread.
 """
 
 import os
@@ -17,6 +17,7 @@ from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, pretrained_path
 from afa_hf.data.training_windows import Windows
 from afa_hf.training.collation import collate_windows
 
+torch.set_num_threads(1)
 dataset = Dataset.from_dict({"target": np.random.default_rng(0).normal(size=(7, 10_000)).cumsum(1)})
 windows = Windows(dataset, "train", size=32, context_length=512, horizon=96)
 batch = collate_windows(list(windows))

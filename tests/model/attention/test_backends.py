@@ -28,6 +28,7 @@ CASES = {
     "decay in float32": {"length": 211, "decay": [0.3, 0.4, 0.5], "process_var": [1, 2, 2]},
     "process noise that dwarfs the rest": {"length": 130, "decay": [0, 1e-3, 0.01], "process_var": [1e4, 1e3, 1e2]},
     "small sharpness": {"length": 70, "decay": [0, 0.05, 0.2], "sharpness": [0.01, 0.1, 0.5]},
+    "a width between whole vectors": {"length": 81, "modes": 12},
     "no mask": {"length": 97, "masked": False},
 }
 PATHS = {
@@ -40,16 +41,16 @@ PATHS = {
 }
 
 
-def draw(random_dynamics, length, decay=(0, 0.05, 5), gap=1.0, clocks=False, masked=True, **fields):
+def draw(random_dynamics, length, decay=(0, 0.05, 5), gap=1.0, clocks=False, masked=True, modes=5, **fields):
     torch.manual_seed(length)
     steps = 2 * torch.rand(2, length, dtype=torch.float64)
     steps[0, length // 2], steps[1, length // 3] = gap, 0
     times = 1.7e9 + steps.cumsum(1)
     mask = torch.rand(2, length) > (0.3 if masked else -1)
     mask[1, : length // 2] &= not masked  # rows that see no key
-    dynamics = random_dynamics(decay, 5, **{"sharpness": [1, 2, 3]} | fields)
+    dynamics = random_dynamics(decay, modes, **{"sharpness": [1, 2, 3]} | fields)
     times = times[:, None] * torch.tensor([[1], [2], [0.5]]) if clocks else times
-    return torch.randn(3, 2, 3, length, 10).double(), times, dynamics, mask
+    return torch.randn(3, 2, 3, length, 2 * modes).double(), times, dynamics, mask
 
 
 @pytest.mark.parametrize("case", CASES)
