@@ -66,7 +66,7 @@ def test_series_are_never_merged_silently(caplog):
         (table(), {"target": "flow"}, "no column 'flow'. The columns are 'date', 'v'"),
         (table(Ab=1, aB=2), {"target": "ab"}, "could mean any"),
         (table(), {"target": "v", "covariates": "V"}, "only one of"),
-        (table(w=["1.5", "2.5", "ERR", "4.5", "5.5", "6.5"]), {}, "'ERR' at 2024-01-03.*--na-value 'ERR'"),
+        (table(w=["1.5", "ERR", "<1", "4.5", "5.5", "ERR"]), {}, "'<1' at 2024-01-03.*--na-value '<1'"),
         (table(w=list("abcdef")), {"covariates": "w"}, "not a number"),
         (table().assign(v="a"), {}, "no column of numbers"),
     ],
@@ -76,9 +76,13 @@ def test_refusals(df, names, message):
         find_columns(df, **names)
 
 
-def test_missing_codes_draw_a_warning_only_where_they_matter(caplog):
-    df = table(co=[2.6, -200, 2.2, -200, 1, 3], balance=[-350, -200, -120, 40, 999, 1200])
-    find_columns(df, target=["v", "balance"])
-    assert not caplog.text
-    find_columns(df, target="co")
-    assert "--na-value -200" in caplog.text
+def test_words_for_missing_do_not_disqualify_a_column():
+    assert find_columns(table(w=["MM", "MM", "MM", "MM", 1.5, 2.5])).targets == ("w", "v")
+
+
+@pytest.mark.parametrize("times", [DAYS[:3].repeat(2), np.arange(6) // 2])
+def test_the_names_of_nixtla_and_prophet(times):
+    df = pd.DataFrame({"cutoff": DAYS, "store": list("ababab"), "unique_id": [1, 2] * 3, "ds": times, "y": VALUES})
+    assert find_columns(df.assign(price=VALUES)) == Columns("ds", ("y",), "unique_id")
+    assert find_columns(df[["ds", "y"]][::2].assign(cap=9.5)) == Columns("ds", ("y",))
+    assert find_columns(df.assign(price=VALUES), target="price").targets == ("price",)

@@ -1,6 +1,5 @@
 """Which column of a table is the time, the series id, a target, a covariate or an error bar."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.notes import note, warn
-from afa_hf.data.reading.cells import NUMBER, TIMESTAMP, matches, mostly
+from afa_hf.data.reading.cells import MISSING, NO_READING, NUMBER, TIMESTAMP, matches, mostly
+from afa_hf.data.reading.missing import placeholder_words, without_words
 from afa_hf.data.reading.names import (
     calendar_part,
     listed,
@@ -18,12 +18,10 @@ from afa_hf.data.reading.names import (
     names_an_id,
     words,
 )
-from afa_hf.data.reading.time_columns import find_time_columns
+from afa_hf.data.reading.time_columns import find_time_columns, has_prophet_names
 from afa_hf.errors import InputError
 
 _COUNTER_WORDS = {"no", "nr", "index", "idx", "row", "record", "unnamed", "column"}
-_NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 32767, 65535, 1e20, 1e30)
-_MISSING_CODES = (*_NINES, *(-code for code in _NINES), -99, -200, -7999, -8888, -32768)
 # Below this share of the rows, repeated times are repeated readings rather than a sign of several series.
 _FEW_REPEATS = 0.1
 
@@ -61,16 +59,24 @@ def find_columns(
         )
 
     spare = [name for name in df.columns if name not in named]
+    # The names that Prophet and Nixtla's libraries prescribe.
+    if time == "ds" and "y" in spare and not targets:
+        spare.remove("y")
+        targets = ["y"]
+        if left_out := [name for name in spare if name != "unique_id"]:
+            note(f"Using 'y' and leaving out {listed(left_out)}; --target names others.")
+    if time == "ds" and "unique_id" in spare and id is None:
+        spare.remove("unique_id")
+        id = "unique_id"
     if id is None:
         id = _find_id(df, time, spare if targets else _without_last_measurement(df, spare))
-    elif splitter := _best_splitter(df, [time, id], [name for name in spare if _holds_labels(df[name])]):
+    elif other_id := _best_id(df, [time, id], [name for name in spare if _holds_labels(df[name])]):
         warn(
-            f"Times repeat within each {id!r}, and {splitter!r} tells them apart. To keep them apart, add it with --id."
+            f"Times repeat within each {id!r}, and {other_id!r} tells them apart. To keep them apart, add it with --id."
         )
     targets = targets or _find_targets(df, [name for name in spare if name != id])
     for name in (*targets, *known, *bars):
         _check_numbers(df, name, time)
-    _warn_about_missing_codes(df[[*targets, *known, *bars]])
     return Columns(time, tuple(targets), id, tuple(known), tuple(bars))
 
 
@@ -78,6 +84,8 @@ def find_time_column(df: pd.DataFrame, time: str | None = None) -> str:
     """The column that `time` names, else the one that holds the times."""
     if time is not None:
         return match_column(df, time)
+    if has_prophet_names(df):
+        return "ds"
     parsed = df.select_dtypes(["datetime", "datetimetz"])
     names = find_time_columns(parsed if parsed.shape[1] else df)
     if len(names) > 1:
@@ -90,10 +98,8 @@ def _find_id(df: pd.DataFrame, time: str, spare: list[str]) -> str | None:
     labels = [name for name in spare if _holds_labels(df[name])]
     labels.sort(key=lambda name: not names_a_series(name))
     whole_numbers = [name for name in spare if name not in labels and _holds_whole_numbers(df[name])]
-    id = _best_splitter(df, [time], labels + whole_numbers)
-    if id is not None and (
-        second := _best_splitter(df, [time, id], [name for name in labels + whole_numbers if name != id])
-    ):
+    id = _best_id(df, [time], labels + whole_numbers)
+    if id is not None and (second := _best_id(df, [time, id], [name for name in labels + whole_numbers if name != id])):
         raise InputError(
             f"It takes both {id!r} and {second!r} to tell the series apart. "
             f"Pass --id {id!r} --id {second!r}, or join them into one column."
@@ -111,7 +117,7 @@ def _find_id(df: pd.DataFrame, time: str, spare: list[str]) -> str | None:
     return id
 
 
-def _best_splitter(df: pd.DataFrame, keys: list[str], candidates: list[str]) -> str | None:
+def _best_id(df: pd.DataFrame, keys: list[str], candidates: list[str]) -> str | None:
     """The candidate that best tells apart the rows which share their `keys`, if many do."""
     if not candidates or (repeats := df.duplicated(keys).sum()) == 0:
         return None
@@ -143,7 +149,7 @@ def _without_last_measurement(df: pd.DataFrame, spare: list[str]) -> list[str]:
 
 
 def _find_targets(df: pd.DataFrame, spare: list[str]) -> list[str]:
-    numeric = [name for name in spare if df[name].dtype.kind in "biuf" or mostly(df[name], NUMBER)]
+    numeric = [name for name in spare if _holds_numbers(df[name])]
     observed = [name for name in numeric if df[name].notna().any()]
     if not observed:
         raise InputError(f"Found no column of numbers to forecast among {listed(df.columns)}. Name one with --target.")
@@ -179,37 +185,28 @@ def _holds_labels(column: pd.Series) -> bool:
     return not mostly(column, TIMESTAMP) and not mostly(column, r"-?\d*[.,]\d+")
 
 
+def _holds_numbers(column: pd.Series) -> bool:
+    if column.dtype.kind in "biuf" or mostly(column, NUMBER):
+        return True
+    return column.dtype.kind == "O" and mostly(column, NO_READING) and bool(placeholder_words(column.astype("str")))
+
+
 def _holds_whole_numbers(column: pd.Series) -> bool:
     return column.dtype.kind in "iuf" and not column.hasnans and bool((column.iloc[:1000] % 1 == 0).all())
 
 
 def _check_numbers(df: pd.DataFrame, name: str, time: str) -> None:
     column = df[name]
-    if column.dtype.kind in "biuf":
+    if column.dtype.kind in "biuf" or (column.dtype.kind == "O" and without_words(column) is not None):
         return
     strays = (column.notna() & pd.to_numeric(column.astype(object), errors="coerce").isna()).to_numpy()
     if strays.any():
-        # Numbers with decimal commas fail here too, but they are not the cause.
-        words_only = strays & ~matches(column.astype("str"), NUMBER)
-        row = np.argmax(words_only if words_only.any() else strays)
+        # Numbers with decimal commas fail here too, but they are not the cause, and nor are words for missing.
+        text = column.astype("str")
+        culprits = strays & ~matches(text, f"{NUMBER}|{MISSING}") & ~text.isin(placeholder_words(text)).to_numpy()
+        row = np.argmax(culprits if culprits.any() else strays)
         stray = str(column.iloc[row])[:60]
         raise InputError(
             f"Column {name!r} holds {stray!r} at {df[time].iloc[row]}, which is not a number like the others. "
             f"If it means missing, pass --na-value {stray!r}; otherwise correct it or use another column."
-        )
-
-
-def _warn_about_missing_codes(measurements: pd.DataFrame) -> None:
-    """A customary code is suspect where it lies far outside the other values."""
-    suspects: defaultdict[str, dict[object, int]] = defaultdict(dict)
-    for name, column in measurements.select_dtypes("number").items():
-        coded = column.isin([*_MISSING_CODES, *np.array(_MISSING_CODES, "float32").tolist()])
-        for code, count in column[coded].value_counts().items():
-            others = column[~coded].dropna()
-            if len(others) and (others.max() if code > 0 else others.min()) / code < 0.5:
-                suspects[f"{code:g}"][name] = count
-    for code, counts in suspects.items():
-        warn(
-            f"The value {code} occurs {sum(counts.values()):,} time(s) in {listed(counts, limit=4)}, far from the "
-            f"others. If it means missing, pass --na-value {code}."
         )

@@ -61,6 +61,7 @@ def test_every_level_is_kept(read, frame, writer):
         ("Ticker,X,X,X,X\nDate,a,b,c,d", ["X / a", "X / b", "X / c", "X / d"]),
         (",In,,Out,\nDate,a,b,c,d", ["In / a", "In / b", "Out / c", "Out / d"]),
         ("Date,t,t,s,s\ndepth,10,20,10,20", ["t / 10", "t / 20", "s / 10", "s / 20"]),
+        ("Date,t,,,\n,a,b,c,d", ["t / a", "t / b", "t / c", "t / d"]),
         (",A title,,,\nDate,a,b,c,d", ["a", "b", "c", "d"]),
         ("Date,a,b,c,d\n,Power (MW),Power (MW),Power (MW),Price", ["a", "b", "c", "d"]),
         ("Station,Bern\nDate,a,a,c,d", ["a", "a (2)", "c", "d"]),
@@ -69,6 +70,20 @@ def test_every_level_is_kept(read, frame, writer):
 )
 def test_typed_headers(read, header, names):
     assert list(read(f"{header}\n{ROWS}")) == ["Date", *names]
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("t,t,Price\nA,B,Ticker\n,,Date\n1,2,2024-01-13\n3,4,2024-01-14\n", ["t / A", "t / B", "Date"]),
+        (",,t,t\n,,A,B\nsite,Date,,\n7,2024-01-13,1,2\n7,2024-01-14,3,4\n", ["site", "Date", "t / A", "t / B"]),
+        (",Date,t,t\n,,A,B\n0,2024-01-13,1,2\n1,2024-01-14,3,4\n", ["column 1", "Date", "t / A", "t / B"]),
+        ("Price,t,t\nTicker,A,B\n2024-01-13,1,2\n2024-01-14,3,4\n", ["Price", "t / A", "t / B"]),
+        ("date t t\n- A B\n2024-01-13 1 2\n2024-01-14 3 4\n", ["date", "t / A", "t / B"]),
+    ],
+)
+def test_other_layouts(read, text, names):
+    assert list(read(text)) == names
 
 
 def test_a_level_names_all_its_columns(read):

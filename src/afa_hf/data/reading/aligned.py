@@ -28,7 +28,7 @@ def separate_with_tabs(text: str) -> str:
     layout = find_layout([_WORD.findall(re.sub(r"^[#%!/]+ ", "", line)) for line in sample], comments)
     # Spaces cannot show how far a merged cell reaches, so only rows that name every column are levels.
     full_rows = [number for number in layout.header_rows if len(lines[number].split()) >= len(layout.names)]
-    header = full_rows or list(layout.header_rows[-1:])
+    header = full_rows or list(layout.header_rows[:1])
     if header_is_comment := bool(header) and header[0] in comments:
         lines[header[0]] = re.sub(r"^[#%!/]+", lambda marks: " " * len(marks[0]), lines[header[0]])
     data = _data_lines(lines, layout.start)

@@ -19,7 +19,7 @@ from afa_hf.data.reading.cells import (
     is_unit,
     plain_text,
 )
-from afa_hf.data.reading.headers import find_levels, join_levels
+from afa_hf.data.reading.headers import read_header
 from afa_hf.data.reading.names import LEVEL_SEPARATOR, names_a_series, names_a_time
 from afa_hf.errors import InputError
 
@@ -46,7 +46,7 @@ def is_comment(line: str) -> bool:
 def sample_lines(lines: Iterable[str]) -> tuple[list[str], set[int]]:
     """The first lines of a text, and which of them are comments. Comments do not count towards the sample's size."""
     sample: list[str] = []
-    comments = set()
+    comments: set[int] = set()
     for number, line in enumerate(lines):
         if number - len(comments) == SAMPLE_ROWS:
             break
@@ -107,8 +107,9 @@ def find_layout(rows: Sequence[Row], comments: Collection[int] = ()) -> Layout:
         return _has_numbers(uncommented[index], numeric - {key}) and not is_level
 
     start = next(filter(is_damaged_data, range(header + 1, start)), start)
-    levels = [header] if header in comments else find_levels(uncommented[:start], header, key, numeric)
-    return Layout(levels, join_levels([rows[index] for index in levels], key), start)
+    if header in comments:
+        return Layout([header], rows[header], start)
+    return Layout(*read_header(uncommented[:start], header, key, numeric), start)
 
 
 def as_cells(rows: Sequence[Row], lines: Iterable[int]) -> pd.DataFrame:

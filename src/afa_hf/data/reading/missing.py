@@ -61,8 +61,8 @@ def placeholder_words(cells: pd.Series) -> list[str]:
     words = cells[~has_digits]
     if words.empty or words.nunique() > _MOST_WORDS:
         return []
-    numbers = np.count_nonzero(matches(cells[has_digits], NUMBER))
-    rest = np.count_nonzero(has_digits) - numbers + np.count_nonzero(~matches(words, NO_READING))
+    numbers = int(matches(cells[has_digits], NUMBER).sum())
+    rest = int(has_digits.sum() - numbers + (~matches(words, NO_READING)).sum())
     return words.unique().tolist() if numbers >= max(rest, 1) else []
 
 

@@ -92,6 +92,13 @@ def similar_columns(df: pd.DataFrame, name: str) -> list[str]:
     return [column for column in df.columns if _folded(column) == _folded(name)]
 
 
+def with_joined_levels(df: pd.DataFrame) -> pd.DataFrame:
+    """`df` with one name for each column, such as "Close / AAA", if its columns have several levels."""
+    if not isinstance(df.columns, pd.MultiIndex):
+        return df
+    return df.set_axis([LEVEL_SEPARATOR.join(filter(None, map(str, levels))) for levels in df.columns], axis="columns")
+
+
 def listed(names: Iterable[object], limit: int = 12) -> str:
     quoted = [repr(name) for name in names]
     return ", ".join(quoted[:limit]) + (f" and {len(quoted) - limit:,} more" if len(quoted) > limit else "")

@@ -64,7 +64,7 @@ def _suspects(name: Hashable, values: np.ndarray, kept: Collection[float]) -> It
 def _is_far(code: float, count: int, others: np.ndarray) -> bool:
     """Whether the other values stay below half of the code. A long, frequent code is allowed a few stray ones."""
     strays = 0 if 0 < code < 1000 or -999 < code < 0 else min(count // 20, len(others) // 100)
-    return np.count_nonzero(others / code >= 0.5) <= strays
+    return int(np.count_nonzero(others / code >= 0.5)) <= strays
 
 
 def _evidence(code: float, count: int, others: np.ndarray) -> int:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from afa_hf.data.reading import file_limits
-from afa_hf.data.reading.names import LEVEL_SEPARATOR
+from afa_hf.data.reading.names import with_joined_levels
 from afa_hf.errors import InputError
 
 _COMMENT = rb"[ \t]*(?:#|//|```).*"
@@ -33,9 +33,7 @@ def read_parquet(data: bytes) -> pd.DataFrame:
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"The Parquet file cannot be read ({error}). Fetch or export it again.") from error
     index_is_data = any(name and name not in table for name in table.index.names) or table.index.dtype.kind not in "iu"
-    if isinstance(table.columns, pd.MultiIndex):
-        table.columns = [LEVEL_SEPARATOR.join(filter(None, map(str, levels))) for levels in table.columns]
-    table = table.reset_index(drop=not index_is_data).rename(columns=str)
+    table = with_joined_levels(table).reset_index(drop=not index_is_data).rename(columns=str)
     table.index += 1
     # Categories, decimals and date objects are parsed like the cells of a text file.
     return table.astype({name: "str" for name, dtype in table.dtypes.items() if dtype.kind == "O"})

@@ -21,6 +21,8 @@ _PART_AFTER |= {("hour", name): "minute" for name in ("mm", "mn", "min")}
 
 def find_time_columns(table: pd.DataFrame) -> list[str]:
     """The column that holds the time, or the columns that do so together."""
+    if has_prophet_names(table):
+        return ["ds"]
     clocks = [name for name in table if holds_clocks(table[name])]
     dated = [name for name in table if name not in clocks and _holds_dates(table[name])]
     parts = _calendar_columns(table)
@@ -35,6 +37,11 @@ def find_time_columns(table: pd.DataFrame) -> list[str]:
                 date = [parts[part] for part in ("year", *chain)]
                 return date + (_time_of_day_columns(table, date[-1], clocks, parts) if "day" in chain[-1] else [])
     return [_best_undated(table, clocks)]
+
+
+def has_prophet_names(table: pd.DataFrame) -> bool:
+    """Whether the time is in "ds" beside a "y", as Prophet and Nixtla's libraries prescribe."""
+    return "ds" in table and "y" in table and ("unique_id" in table or _holds_dates(table["ds"]))
 
 
 def join_time_columns(columns: pd.DataFrame) -> pd.Series:
