@@ -74,9 +74,12 @@ def note_words(words: Mapping[Hashable, Counter[str]]) -> None:
 
 
 def mask_sentinels(
-    table: pd.DataFrame, names: Sequence[Hashable], *, id: Hashable | None = None, mention_doubts: bool = False
+    table: pd.DataFrame, names: Sequence[Hashable], *, id: Hashable | None = None, after_reading: bool = False
 ) -> pd.DataFrame:
-    """`table` with NaN for the sentinels in the named columns, judged in the whole column and within each series."""
+    """`table` with NaN for the sentinels in the named columns, judged in the whole column and within each series.
+
+    `after_reading` says that these columns are about to be used, so codes that stay in doubt are mentioned too.
+    """
     numbers = {name: table[name].to_numpy("float64", na_value=np.nan) for name in names}
     coded = {name: found for name, values in numbers.items() if (found := is_code(values)).any()}
     if not coded:
@@ -96,13 +99,14 @@ def mask_sentinels(
             if suspect.is_sentinel:
                 numbers[suspect.column][rows[suspect.rows]] = np.nan
                 sentinels.append(suspect)
-            elif mention_doubts and rows is groups[0]:
+            elif after_reading and rows is groups[0]:
                 doubts.append(suspect)
 
     if sentinels:
+        in_python = f" (for a DataFrame, in df.attrs[{KEEP_VALUES!r}])" if after_reading else ""
         warn(
             f"Read as missing, being far from the other values: {_described(sentinels)}. "
-            f"To keep a true reading, name it, as in --keep-value {_as_flag(sentinels[0])}."
+            f"To keep a true reading, name it, as in --keep-value {_as_flag(sentinels[0])}{in_python}."
         )
         table = table.copy(deep=False)
         for name in {suspect.column for suspect in sentinels}:
@@ -125,7 +129,7 @@ def mark_missing(df: pd.DataFrame, names: Sequence[Hashable], id: Hashable | Non
             df = df.copy(deep=False)
             df[name] = numbers
     note_words(words)
-    return mask_sentinels(df, [name for name in names if df[name].dtype.kind in "iuf"], id=id, mention_doubts=True)
+    return mask_sentinels(df, [name for name in names if df[name].dtype.kind in "iuf"], id=id, after_reading=True)
 
 
 def without_words(column: pd.Series) -> pd.Series | None:
