@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("model_cards/*.md")]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("model_cards/*.md")]
 PRINTED = {
     "README.md": "target_name",
     "model_cards/afa-tiny.md": "target_name",
@@ -32,3 +32,11 @@ def test_links_lead_to_a_file_and_a_heading(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", ["docs/architecture.md", "CONTRIBUTING.md"])
+def test_the_guides_to_the_code_name_files_that_exist(page):
+    paths = [path for folder in ("src", "tests", "benchmarks") for path in (ROOT / folder).rglob("*")]
+    named = re.findall(r"`([\w./]+\.py|[\w/]+/)`", (ROOT / page).read_text("utf-8"))
+    assert named
+    assert [name for name in named if not any(path.match(name) for path in [*paths, *ROOT.iterdir()])] == []

@@ -1,1 +1,1 @@
-"""Training a forecaster on a user's series."""
+"""Training: `AFATrainer`, runs on a user's series that resume, and pretraining."""
