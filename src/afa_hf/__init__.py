@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from afa_hf.metrics.evaluate_modules import load_metric
     from afa_hf.metrics.trainer_metrics import compute_metrics
     from afa_hf.model import AFAAttention, AFAConfig, AFAForTimeSeriesPrediction, AFAModel, Dynamics, afa_attention
+    from afa_hf.model.modeling_denoising import AFAForDenoising
     from afa_hf.model.modeling_estimation import AFAForStateEstimation
     from afa_hf.pipeline.afa_pipeline import AFAPipeline
     from afa_hf.training.trainer import AFATrainer
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AFAAttention",
     "AFAConfig",
+    "AFAForDenoising",
     "AFAForStateEstimation",
     "AFAForTimeSeriesPrediction",
     "AFAModel",

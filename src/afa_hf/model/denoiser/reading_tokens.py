@@ -1,0 +1,157 @@
+"""One token for each row: candidate estimates, and the evidence by which to weigh them.
+
+Everything is relative to the experts' consensus and in units of its error, so shifting or scaling the values or the
+times changes no token. Shapes: R records, T rows.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..precision import full_precision
+from .denoiser_inputs import ScaledRecords, take
+from .experts import LASTING_READINGS, NUM_EXPERTS, ONE_SIDED, RECENT_READINGS, Panel, consult_experts, trust_in
+from .same_phase import NUM_PROFILES
+
+NEIGHBOURS = 4  # on each side
+FARTHEST = 1e6  # in units of the consensus's error
+LOG_FAR = 9.0  # of a distance in steps, which also stands for no neighbour at all
+
+
+def token_sizes(two_sided: bool) -> tuple[int, int]:
+    """The number of candidates, and that of all features."""
+    neighbours = NEIGHBOURS * (1 + two_sided)
+    candidates = NUM_EXPERTS + 2 * NUM_PROFILES + neighbours + 3 + two_sided * (2 * len(ONE_SIDED) + 1)
+    return candidates, candidates + 3 * NUM_EXPERTS + 2 * NUM_PROFILES + 4 * neighbours + 17 + 3 * two_sided
+
+
+class Side(NamedTuple):
+    """The tokens of one network. The causal ones hold nothing of their own row's reading, or of a later one."""
+
+    features: Tensor  # (R, T, features)
+    candidates: Tensor  # (R, T, candidates)
+    center: Tensor  # (R, T) float64
+    unit: Tensor  # (R, T)
+
+    @property
+    def expert_errors(self) -> Tensor:
+        """(R, T, 3, experts) the features that hold the expected, recent and lasting errors of the first candidates."""
+        return self.features.narrow(-1, self.candidates.shape[-1], 3 * NUM_EXPERTS).unflatten(-1, (3, -1))
+
+    def relative(self, values: Tensor) -> Tensor:
+        return _relative(values, self.center, self.unit).to(self.features.device)
+
+    def to(self, device: torch.device) -> "Side":
+        """Move what the network reads. The rest stays where the float64 work is done."""
+        return self._replace(features=self.features.to(device), candidates=self.candidates.to(device))
+
+
+class ReadingTokens(NamedTuple):
+    causal: Side
+    two_sided: Side
+    times: Tensor  # (R, T) float64
+    observed: Tensor  # (R, T)
+    has_past: Tensor  # (R, T) whether any reading came earlier
+    reading: Tensor  # (R, T) relative to the causal side; 0 where there is none, and for the first
+
+
+@torch.no_grad()
+def tokenize_readings(records: ScaledRecords, device: torch.device) -> ReadingTokens:
+    """The tokens for a network on `device`."""
+    with full_precision(records.values.device):
+        earlier, around = consult_experts(records)
+        causal, two_sided = _side(records, earlier, False).to(device), _side(records, around, True).to(device)
+    observed, has_past = records.observed.to(device), (records.before > 0).to(device)
+    reading = causal.relative(records.values) * (observed & has_past)
+    return ReadingTokens(causal, two_sided, records.times, observed, has_past, reading)
+
+
+def _relative(values: Tensor, center: Tensor, unit: Tensor) -> Tensor:
+    return (values - center).float().div_(unit).clamp_(-FARTHEST, FARTHEST)
+
+
+def compress(x: Tensor) -> Tensor:
+    """Linear near 0 and logarithmic far from it."""
+    return x.abs().add(1).log().copysign(x)
+
+
+def _side(records: ScaledRecords, panel: Panel, two_sided: bool) -> Side:
+    experts, profiles, values = panel.experts, panel.profiles, records.values
+    center, unit = experts.consensus()
+    surprise = _relative(values, center, unit) * records.observed
+    offsets = [*range(-1, -NEIGHBOURS - 1, -1), *(range(1, NEIGHBOURS + 1) if two_sided else ())]
+    rows, exists = records.neighbours(offsets)
+    distance = (take(records.times, rows) - records.times).abs_().float()
+    neighbours = torch.where(exists, take(values, rows), center)
+
+    # Plain interpolation, of the readings and of what each profile leaves. Unlike the filters, it dismisses nothing.
+    seasons = torch.cat([torch.zeros_like(values)[None], profiles.values])
+    residuals = values - seasons
+    bridged = take(residuals, rows[0])
+    if two_sided:
+        since, until = distance[0] + 1e-6, distance[NEIGHBOURS] + 1e-6
+        share = torch.where(exists[0], since / (since + until), 1.0) * exists[NEIGHBOURS]
+        bridged = bridged.lerp(take(residuals, rows[NEIGHBOURS]), share.double())
+    # A floor or a ceiling, such as zero, is often the best estimate.
+    by_rank = take(values, records.reading_rows)
+    last = ((records.count if two_sided else records.before) - 1).clamp(min=0).expand_as(values)
+    extremes = take(torch.stack([by_rank.cummin(1).values, by_rank.cummax(1).values]), last)
+
+    estimates = (experts.estimate, profiles.values, bridged + seasons, neighbours, extremes, panel.one_sided)
+    candidates = torch.cat([*(_relative(x, center, unit) for x in estimates), *([surprise[None]] * two_sided)])
+    best_recent, best_lasting = experts.recent_error.amin(0), experts.lasting_error.amin(0)
+    neighbour_changes = _relative(neighbours, neighbours.roll(1, 0), unit)
+    evidence = [
+        compress(candidates),
+        (experts.expected_error / unit).log_().clamp_(-4, 4),
+        # A few percent separate the best experts, so small differences are stretched.
+        (experts.recent_error / best_recent).log_().mul_(4).add_(1).log_().sub_(1),
+        (experts.lasting_error / best_lasting).log_().mul_(12).add_(1).log_().sub_(1.5),
+        (profiles.support + 0.1).log_() / 2,
+        compress(profiles.spread / unit),
+        (distance + 0.2).log_().clamp_(max=LOG_FAR).masked_fill_(~exists, LOG_FAR) / 2,
+        compress(take(surprise, rows)) * exists,
+        take(panel.reading_vars.log().float(), rows) * exists / 2,
+        (neighbour_changes.abs_() + 0.01).log_() / 3,  # tells a stuck or coarse sensor
+        _context(records, surprise, unit, two_sided),
+        torch.stack([best_recent / unit, best_lasting / unit, panel.reading_vars.float()]).log_().clamp_(-6, 6),
+    ]
+    if two_sided:
+        evidence.append(own_reading(surprise, records.observed).movedim(-1, 0))
+    features = torch.cat(evidence)
+    if not two_sided:
+        # Until the first reading has passed, the filters stand at that reading, which no causal token may know.
+        has_past = records.before > 0
+        features, candidates, center = features.mul_(has_past), candidates.mul_(has_past), center * has_past
+        unit = unit.masked_fill(~has_past, 1.0)
+    return Side(features.movedim(0, -1), candidates.movedim(0, -1), center, unit)
+
+
+def own_reading(deviations: Tensor, observed: Tensor) -> Tensor:
+    """(R, T, 3) features of a row's reading, given its distance from an estimate that did not use it."""
+    return torch.stack([observed.to(deviations), compress(deviations.abs()), 1 - trust_in(deviations)], -1)
+
+
+def _context(records: ScaledRecords, surprise: Tensor, unit: Tensor, two_sided: bool) -> Tensor:
+    """(14, R, T) the shape of the errors nearby and far around, the error bar, and how much there is to go on."""
+    if not two_sided:
+        surprise = surprise * (records.before > 0)
+    clipped = surprise.clamp(-2, 2)
+    moments = torch.stack([torch.ones_like(clipped), clipped.sign(), clipped.abs(), 1 - trust_in(surprise)])
+    recent, lasting = (
+        x.float() for x in records.window_sums(moments.double(), (RECENT_READINGS, LASTING_READINGS), two_sided)
+    )
+    has_bar = records.variances > 0
+    error_bar = records.variances.sqrt().float() / unit
+    cycles = records.cycles.T[..., None].float().expand(-1, *unit.shape)
+    shares = [x[1:] / (x[0] + 2) for x in (recent, lasting)]
+    others = [
+        (shares[1][2] + 0.002).log() / 2 + 2,
+        (lasting[0] + 1).log() / 2 - 2,
+        unit.log().clamp(-6, 6) / 2,
+        has_bar.float(),
+        error_bar.clamp(max=3),
+        (error_bar + 0.02).log().clamp(max=4) * has_bar / 2,
+    ]
+    return torch.cat([*(2 * x for x in shares), (cycles + 1).log().clamp(max=LOG_FAR) / 3, torch.stack(others)])

@@ -1,0 +1,82 @@
+"""Seasonal profiles: what the record did at the same phase of other cycles, brought to the present level.
+
+Shapes: K lags, R records, T rows.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .denoiser_inputs import ScaledRecords, take
+
+SEASONS, LONG_CYCLES = 10, 4  # looked at on each side
+ALIGNMENT_READINGS = 24
+NUM_PROFILES = 3
+
+
+class Profiles(NamedTuple):
+    """Each (3, R, T): over the nearby seasons, over the nearby long cycles, and over those of both that match best."""
+
+    values: Tensor
+    support: Tensor  # about how many readings lie behind the value
+    spread: Tensor  # how far they lie from it
+
+
+def _lagged(records: ScaledRecords, trust: Tensor, two_sided: bool) -> tuple[Tensor, Tensor]:
+    """The readings interpolated at whole cycles from each row (K, sides, R, T), and the weight that each deserves."""
+    season, long_cycle = records.cycles.T
+    lags = [k * season for k in range(1, SEASONS + 1)] + [k * long_cycle for k in range(1, LONG_CYCLES + 1)]
+    shifts = torch.stack(lags)[:, None, :, None] * trust.new_tensor([-1, 1] if two_sided else [-1])[:, None, None]
+    wanted = records.times + shifts
+    times, values, trust = (take(x, records.reading_rows) for x in (records.times, records.values, trust))
+
+    # The margin makes a time that falls on a reading find it, whatever the rounding.
+    right = torch.searchsorted(times.expand_as(wanted).contiguous(), wanted - 1e-6)
+    is_usable = (right < records.before) | ((right > records.through) & (right < records.count) & two_sided)
+    left, right = (right - 1).clamp_(min=0), right.clamp_(max=times.shape[1] - 1)
+    since, until = (wanted - take(times, left)).float(), (take(times, right) - wanted).float().clamp_(min=0)
+    is_usable &= (since > -1e-6) & (shifts != 0)
+    share = (since / (since + until).clamp_(min=1e-6)).clamp_(0, 1)
+    # Interpolation errs as a Brownian bridge does.
+    closeness = (2 * share * until + 1).square_().reciprocal_()
+    doubt = trust.float().reciprocal()
+    weight = closeness.div_(take(doubt, left).lerp_(take(doubt, right), share)).mul_(is_usable)
+    return take(values, left).lerp_(take(values, right), share.double()), weight
+
+
+def seasonal_profiles(records: ScaledRecords, baseline: Tensor, trust: Tensor, two_sided: bool) -> Profiles:
+    """No profile uses its row's own reading, nor a later one unless `two_sided`.
+
+    Args:
+        baseline: (R, T) an estimate without seasons, which stands where no other cycle has a reading.
+        trust: (R, T) near 0 for an outlier, else near 1.
+    """
+    lagged, weight = _lagged(records, trust, two_sided)
+    difference = (lagged - records.values).clamp_(-1e5, 1e5)
+    pair_weight = weight * trust
+    weighted = pair_weight * difference
+    count, total, squares = (
+        records.window_sums(terms, (ALIGNMENT_READINGS,), two_sided)[0].float()
+        for terms in (pair_weight, weighted, weighted * difference)
+    )
+    count = count.clamp_(min=0).add_(1e-3)
+    offset = total / count
+    # A lag with few readings to compare has yet to show that it matches.
+    mismatch = (squares / count - offset * offset).clamp_(min=0).add_(1e-2).mul_(1 + 4 / count)
+    aligned = (lagged - baseline).clamp_(-1e6, 1e6).float().sub_(offset)
+    weight *= count / (count + 1)
+    best = (mismatch / (weight + 1e-6)).amin((0, 1))
+
+    def average(lags: slice, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        members, weight = aligned[lags].flatten(0, 1), weight[lags].flatten(0, 1)
+        support = weight.sum(0)
+        mean = (weight * members).sum(0) / (support + 1e-3)
+        return baseline + mean, support, (members - mean).abs_().mul_(weight).sum(0) / (support + 1e-3)
+
+    profiles = (
+        average(slice(SEASONS), weight),
+        average(slice(SEASONS, None), weight),
+        average(slice(None), weight * (best / mismatch).clamp_(max=1).square_()),
+    )
+    return Profiles(*map(torch.stack, zip(*profiles, strict=True)))
