@@ -35,7 +35,7 @@ def blockwise_attention(
 
 
 def _should_split_heads(times: Tensor, decay: Tensor) -> bool:
-    """Batched heads all look as mask_value back as the slowest to decay. Splitting pays if the rest need far less."""
+    """Batched heads all look as far back as the slowest to decay. Splitting pays if the rest need far less."""
     length = times.shape[-1]
     if length <= LONG_SEQUENCE:
         return False
