@@ -56,7 +56,7 @@ def given_the_model(name: str, run: Simulation, rng: np.random.Generator) -> Ite
         yield "particle", classical.particles_for_volatility(system, run, rng)
 
 
-def afa(training: Simulation, test: Simulation, attention_type: str) -> Iterator[tuple[str, dict]]:
+def afa(training: Simulation, test: Simulation, attention_type: str | None) -> Iterator[tuple[str, dict]]:
     start = time.process_time()
     model = fit_estimator(training.readings, training.times, attention_type=attention_type)
     facts = {"fit seconds": time.process_time() - start, "modes": model.config.num_modes}
@@ -66,8 +66,11 @@ def afa(training: Simulation, test: Simulation, attention_type: str) -> Iterator
     with torch.no_grad():
         batch = model(readings, past_times=times)
     recurrent = {**model.step(readings, times)[0], **model.smooth(readings, past_times=times)}
-    yield f"AFA {attention_type}", {name: x.numpy() for name, x in batch.items()} | facts
-    yield f"AFA {attention_type}, step", {name: x.numpy() for name, x in recurrent.items()}
+    method = f"AFA {attention_type or 'default'}"
+    facts["attends"] = int(model.config.attention_type != "kalman")
+    yield method, {name: x.numpy() for name, x in batch.items()} | facts
+    if attention_type:
+        yield f"{method}, step", {name: x.numpy() for name, x in recurrent.items()}
 
 
 def methods(name: str, seed: int, fit_baselines: bool) -> tuple[Simulation, list[tuple[str, dict]]]:
@@ -78,7 +81,7 @@ def methods(name: str, seed: int, fit_baselines: bool) -> tuple[Simulation, list
     if name == "volatility":
         # A linear filter needs readings of the signal itself: E log chi^2 = -1.27.
         training, test = (replace(run, readings=np.log(run.readings**2) + 1.27) for run in (training, test))
-    results += afa(training, test, "isotropic")
+    results += [*afa(training, test, None), *afa(training, test, "isotropic")]
     if name == "rotation":
         results += afa(training, test, "radial_tangential")
     if fit_baselines:

@@ -2,16 +2,10 @@ import numpy as np
 import pytest
 import torch
 
-from afa_hf.data.simulators import OSCILLATOR, VELOCITY, NoisyRotation
+from afa_hf.data.simulators import OSCILLATOR, VELOCITY, NoisyRotation, Switching
 from afa_hf.estimation import mode_search
 from afa_hf.estimation.fitting import fit_estimator
 from afa_hf.estimation.periodogram import strongest_cycle
-
-
-@pytest.fixture(autouse=True)
-def short_fits(monkeypatch):
-    monkeypatch.setattr(mode_search, "TRIAL_STEPS", 6)
-    monkeypatch.setattr(mode_search, "FULL_STEPS", 12)
 
 
 def scores(model, run):
@@ -28,7 +22,7 @@ def test_an_oscillator_is_found_among_outliers():
     model = fit_estimator(run.readings, run.times)
     learned, (error, coverage) = (
         model.describe(),
-        scores(model, OSCILLATOR.simulate(32, 60, rng).with_outliers(0.1, 10, rng)),
+        scores(model, OSCILLATOR.simulate(256, 60, rng).with_outliers(0.1, 10, rng)),
     )
     assert learned["period"] == pytest.approx([2 * np.pi], rel=0.05)
     assert learned["reading_noise"] == pytest.approx([1, 1], rel=0.1)
@@ -44,13 +38,42 @@ def test_a_velocity_is_found_behind_a_position_far_from_zero():
     assert scores(model, run)[0] < 0.46  # Kalman's is 0.41
 
 
-def test_radial_tangential_noise_is_told_apart(monkeypatch):
-    monkeypatch.setattr(mode_search, "FULL_STEPS", 6)
+def test_radial_tangential_noise_is_told_apart():
     run = NoisyRotation().simulate(48, 16, np.random.default_rng(0))
     model = fit_estimator(run.readings, run.times, attention_type="radial_tangential")
     assert scores(model, run)[0] < 0.13  # the readings' is 0.53
     smoothed = model.smooth(torch.tensor(run.readings)).smoothed.numpy()
     assert np.mean((smoothed - run.signal) ** 2) < 0.12
+
+
+@pytest.mark.parametrize(("system", "better"), [(OSCILLATOR, "kalman"), (Switching(), "isotropic")])
+def test_by_default_the_form_that_predicts_better_is_taken(system, better):
+    rng = np.random.default_rng(0)
+    run, fresh = system.simulate(48, 40, rng), system.simulate(96, 40, rng)
+    models = {form: fit_estimator(run.readings, run.times, attention_type=form) for form in ("kalman", "isotropic")}
+    with torch.no_grad():
+        inputs = {"past_values": torch.tensor(fresh.readings), "past_times": torch.tensor(fresh.times)}
+        assert min(models, key=lambda form: models[form](**inputs).loss) == better
+    torch.testing.assert_close(fit_estimator(run.readings, run.times).state_dict(), models[better].state_dict())
+
+
+def test_without_the_kernels_the_fit_is_the_same(monkeypatch):
+    monkeypatch.setattr(mode_search, "TRIAL_STEPS", 3)
+    monkeypatch.setattr(mode_search, "FULL_STEPS", 6)
+    run = OSCILLATOR.simulate(24, 8, np.random.default_rng(0))
+    expected = fit_estimator(run.readings, run.times, attention_type="kalman").state_dict()
+    monkeypatch.setenv("AFA_KERNEL", "0")
+    found = fit_estimator(run.readings, run.times, attention_type="kalman").state_dict()
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-4)
+
+
+def test_a_fitted_estimator_can_be_saved_and_trained_further(tmp_path):
+    run = Switching().simulate(8, 30, np.random.default_rng(0))
+    model = fit_estimator(run.readings, attention_type="isotropic", prediction_gate=True)
+    model.save_pretrained(tmp_path)
+    torch.testing.assert_close(type(model).from_pretrained(tmp_path).state_dict(), model.state_dict())
+    model(torch.tensor(run.readings)).loss.backward()
+    assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
 
 
 def test_rounding_counts_as_noise():
@@ -75,7 +98,6 @@ def test_too_few_readings_are_refused():
 
 
 def test_a_short_record_is_not_taken_to_start_at_a_known_value(monkeypatch):
-    monkeypatch.setattr(mode_search, "FULL_STEPS", 28)
     monkeypatch.setattr(mode_search, "MAX_CYCLES", 0)
     rng = np.random.default_rng(0)
     values = torch.tensor(rng.normal(size=(1, 20, 1)).cumsum(1) + rng.normal(size=(1, 20, 1)))

@@ -13,9 +13,9 @@ from afa_hf.model.modeling_estimation import AFAForStateEstimation
 
 MAX_EVALUATIONS = 25
 # In nats for each reading.
-TOLERANCE = 2e-5
-# Radial-tangential attention has no kernel, so it is fitted to windows that hold about this many pairs of rows.
-MAX_POLAR_PAIRS = 2**17
+TOLERANCE = 5e-6
+# Radial-tangential attention has no kernel, and costs several times as much for each row. So it is fitted to fewer.
+MAX_POLAR_ROWS = 2560
 # Steps that change the loss about equally.
 STEP_SIZES = {
     "value_map": 1.2,
@@ -38,7 +38,7 @@ def fit_attention(model: AFAForStateEstimation, windows: Readings, *, only_if_be
     system = model.system()
     system = system._make(field if field is None else field.detach() for field in system)
     if system.is_polar:
-        windows = _thinned(windows, max(1, MAX_POLAR_PAIRS // windows.lags.shape[1] ** 2))
+        windows = _thinned(windows, MAX_POLAR_ROWS // windows.lags.shape[1])
     inputs = AttentionInputs(system, windows, filter_track(system, windows))
     model.reweighting.load_state_dict(model.reweighting.initial_values(*_gain_and_token_var(inputs)))
 

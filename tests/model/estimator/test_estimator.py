@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -38,14 +39,40 @@ def estimates(model, values, times, variances=None):
 def test_every_parameter_gets_a_finite_gradient_and_survives_saving(form, tmp_path):
     model, (values, times) = make(form, channel_loc=[1, 2], channel_scale=[2, 3], time_step=0.5), record()
     values[0, 0] = torch.nan
+    values[1, 9:] += 60  # a level shift, without which the patience has no effect
     model(values, past_times=times).loss.backward()
     for name, parameter in model.named_parameters():
         assert parameter.grad.isfinite().all(), name
-        assert parameter.grad.any() or name == "system.patience_logit", name
+        assert parameter.grad.any(), name
         parameter.data += 0.1
     model.save_pretrained(tmp_path)
     loaded = AFAForStateEstimation.from_pretrained(tmp_path, dtype=torch.bfloat16)
     torch.testing.assert_close(estimates(loaded, values, times), estimates(model, values, times), rtol=0, atol=0)
+
+
+@every_form
+def test_every_parameter_takes_part_even_without_outliers(form):
+    """Distributed training stalls on a parameter that gets no gradient."""
+    model, (values, times) = make(form), record()
+    model(values, past_times=times).loss.backward()
+    assert [name for name, parameter in model.named_parameters() if parameter.grad is None] == []
+
+
+@every_form
+def test_the_results_are_the_same_with_and_without_gradients(form):
+    """Without them the compiled recursion runs."""
+    model, (values, times) = make(form), record()
+    values[1, 9:] += 30
+    expected = model(values, past_times=times)
+    with torch.no_grad():
+        torch.testing.assert_close(dict(model(values, past_times=times)), dict(expected), rtol=1e-5, atol=1e-5)
+
+
+@every_form
+def test_one_reading_is_smoothed_as_it_is_filtered(form):
+    model, (values, times) = make(form), record()
+    smoothed, (filtered, _) = model.smooth(values[:, :1]), model.step(values[:, :1], times[:, :1])
+    torch.testing.assert_close(smoothed.to_tuple(), (filtered.filtered, filtered.filtered_std))
 
 
 @every_form
@@ -88,7 +115,7 @@ def test_a_lone_outlier_of_any_size_is_as_good_as_missing(size, row):
     spiked[:, row], missing[:, row] = size, torch.nan
     found, expected = estimates(model, spiked, times), estimates(model, missing, times)
     torch.testing.assert_close(found["smoothed"], expected["smoothed"], rtol=0, atol=1e-6)
-    torch.testing.assert_close(found["filtered"], expected["filtered"], rtol=0, atol=0.25)
+    torch.testing.assert_close(found["filtered"], expected["filtered"], rtol=0, atol=0.06)
 
 
 @pytest.mark.parametrize("jump", [30, 1e6])
@@ -145,6 +172,8 @@ def test_streams_refuse_the_past_and_foreign_states(tmp_path):
         model.step(values[:, 0], times[:, 0], state)
     with pytest.raises(ValueError, match="another estimator"):
         make(num_modes=3).step(values[:, 0], times[:, -1], state)
+    with pytest.raises(ValueError, match="another estimator"):
+        model.step(values[:, 0], times[:, -1], replace(state, cov=state.cov[:, :2]))
     state.save(path)
     save_file(load_file(path), path, metadata={"format": "afa-stream-state", "format_version": "2"})
     with pytest.raises(ValueError, match="Upgrade afa_hf"):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.linalg import block_diag
+from scipy.stats import multivariate_normal
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from afa_hf.data.simulators import LinearSDE
@@ -105,6 +106,23 @@ def test_with_an_invertible_readout_and_no_decay_the_passes_are_the_papers_itera
     np.testing.assert_allclose(as_state(model(values, past_times=times).filtered[0].numpy()), estimate, atol=1e-4)
     reported = model(values, past_times=times, output_attentions=True).attentions
     np.testing.assert_allclose(reported[-1][0, 0], attention, atol=1e-4)
+
+
+def test_the_attentions_loss_is_the_gaussian_likelihood_of_its_predictions():
+    model = make("isotropic", channels=3)
+    values, _, times, variances = inputs = readings(model)
+    recurrent = library_smoother(model, values[0].numpy(), times[0].numpy(), variances[0].numpy())
+    output, readout = model(*inputs), model.system.readout.numpy()
+    predicted, offset = output.predicted[0].numpy(), model.system.offset.numpy()
+    log_likelihood = 0.0
+    for row, reading in enumerate(values[0].numpy()):
+        distance = predicted[row] - offset - readout @ recurrent.predicted_state[:, row]
+        noise = np.diag(variances[0, row] + model.system.log_reading_var.exp())
+        cov = readout @ recurrent.predicted_state_cov[..., row] @ readout.T + noise + np.outer(distance, distance)
+        if (seen := np.isfinite(reading)).any():
+            log_likelihood += multivariate_normal.logpdf(reading[seen], predicted[row, seen], cov[seen][:, seen])
+    both_forms = -(log_likelihood + recurrent.llf_obs.sum()) / 2
+    assert output.loss.item() == pytest.approx(both_forms / values.isfinite().sum().item())
 
 
 def test_the_polar_chart_keeps_radius_and_arc_length():
