@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,9 @@ from matplotlib.figure import Figure
 
 from afa_hf.data.forecasts import Forecast
 from afa_hf.data.notes import note, warn
+from afa_hf.data.quantities.angles import mean_direction, nearest_turn, wrap
+from afa_hf.data.quantities.kinds import ANGLE, TOTAL
+from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
 from afa_hf.data.sensor_records import Estimate
 from afa_hf.data.time.clocks import to_wall
 from afa_hf.data.writing import atomic_path, check_writable
@@ -81,12 +85,62 @@ def draw_page(results: Sequence[Forecast | Estimate]) -> Figure:
     for position, result in enumerate(results, start=1):
         axes = figure.add_subplot(rows, columns, position)
         if isinstance(result, Estimate):
-            _draw_estimate(axes, result)
+            _draw_estimate(axes, _centre_estimate(axes, result))
         else:
-            _draw_panel(axes, result)
+            _draw_panel(axes, _centre_forecast(axes, _with_past_totals(result)))
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=min(6, len(labels)), frameon=False)
     return figure
+
+
+def _with_past_totals(forecast: Forecast) -> Forecast:
+    """A forecast of period totals follows the totals of earlier periods, not the single readings."""
+    if forecast.period is None:
+        return forecast
+    series, target, period = forecast.series, forecast.target, forecast.period
+    times, values = series.readings(target)
+    instants = np.sort(series.instants[series.target_rows[target]])
+    if series.quantity(target).kind == TOTAL:
+        values = np.diff(values + lost_at_resets(times, values, find_faults(values)), prepend=values[0])
+    numbers = np.floor((times - series.clock.read(forecast.instants[:1])) / period + 1e-9)
+    starts = np.unique(numbers, return_index=True)[1]
+    totals = np.add.reduceat(values, starts)
+    whole = slice(1 if len(starts) > 1 else 0, None)  # the first period may have begun before the readings
+    rows = {"instants": instants[starts], "times": times[starts], "values": totals[:, None]}
+    name = f"{series.target_names[target]}, total of each period"
+    summed = replace(series, **rows, covariates=np.empty((len(starts), 0)), target_names=(name,), quantities=())
+    return replace(forecast, series=replace(summed.take(whole), spacing=period, season=None), target=0)
+
+
+def _centre_forecast(axes: Axes, forecast: Forecast) -> Forecast:
+    """Draw an angle within half a turn of its usual direction, so that a north wind is one line and not two."""
+    series = forecast.series
+    if series.quantity(forecast.target).kind != ANGLE:
+        return forecast
+    _label_as_angles(axes, series.values[:, forecast.target])
+    centre = mean_direction(forecast.median)
+    median = nearest_turn(forecast.median, centre)
+    return replace(
+        forecast,
+        series=replace(series, values=nearest_turn(series.values, centre)),
+        median=median,
+        quantiles=forecast.quantiles + (median - forecast.median)[:, None],
+        mean=None if forecast.mean is None else nearest_turn(forecast.mean, centre),
+    )
+
+
+def _centre_estimate(axes: Axes, estimate: Estimate) -> Estimate:
+    record, columns = estimate.record, estimate.columns
+    if record.quantity(record.target_names.index(estimate.target_name)).kind != ANGLE:
+        return estimate
+    _label_as_angles(axes, columns["observed"])
+    smoothed = nearest_turn(columns["smoothed"], mean_direction(columns["smoothed"]))
+    moved = {"smoothed": smoothed, "observed": nearest_turn(columns["observed"], smoothed)}
+    return replace(estimate, columns=columns | moved)
+
+
+def _label_as_angles(axes: Axes, readings: np.ndarray) -> None:
+    axes.yaxis.set_major_formatter(lambda angle, _: f"{wrap(angle, readings):g}°")
 
 
 def _draw_panel(axes: Axes, forecast: Forecast) -> None:
@@ -133,6 +187,8 @@ def _draw_history(axes: Axes, forecast: Forecast) -> None:
 
 def _draw_forecast(axes: Axes, x: np.ndarray, forecast: Forecast) -> None:
     axes.plot(x, forecast.median, color=FORECAST_COLOUR, marker="." if len(x) <= 30 else "", label="median forecast")
+    if forecast.mean is not None:
+        axes.plot(x, forecast.mean, ":", color=FORECAST_COLOUR, label="mean")
     quantiles = dict(zip(forecast.levels, forecast.quantiles.T, strict=True))
     levels = sorted(level for level in quantiles if level != 0.5)
     bands = len(levels) // 2

@@ -108,7 +108,7 @@ def test_a_high_level_survives_bfloat16_weights(make_pipeline):
 
 def test_the_lower_bound_holds_for_every_quantile(pipeline):
     df = numbered([5, 3, 1, 0, 0, 1, 0])
-    free, bounded = (pipeline.predict_df(df, lower_bound=bound)[["predictions", *LEVELS]] for bound in (None, 0))
+    free, bounded = (pipeline.predict_df(df, lower_bound=bound)[["predictions", *LEVELS]] for bound in (-np.inf, 0))
     assert (free < 0).any(axis=None)
     assert_same(bounded, free.clip(lower=0))
 

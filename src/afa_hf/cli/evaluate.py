@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags, find_forecaster, load_pipeline
+from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import TableSettings
@@ -26,6 +27,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
         description="Backtest a model on the later readings of each series, beside naive and seasonal naive.",
     )
     add_table_flags(parser)
+    add_quantity_flags(parser)
     add = parser.add_argument
     add("--horizon", metavar="STEPS_OR_DURATION", help="how far ahead, as 24 or '2 days' (default: the model's)")
     add("--model", metavar="M", help=MODEL_HELP)
@@ -52,6 +54,9 @@ def run(args: argparse.Namespace) -> None:
         prediction_length=args.horizon,
         origins=args.origins,
         season=args.season,
+        kind=args.kind,
+        lower_bound=args.lower_bound,
+        upper_bound=args.upper_bound,
         id_column=columns.id,
         timestamp_column=columns.time,
         target=columns.targets,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from afa_hf.cli.model_flags import add_model_flags, check_revision, load_pipeline
 from afa_hf.cli.output_flags import add_output_flags, check_destinations
+from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table, read_with_flags
 from afa_hf.data.notes import note, warn
 from afa_hf.errors import InputError
@@ -18,6 +19,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
         description="Fit a state estimator to each series in a file. Filter, smooth, fill gaps and score anomalies.",
     )
     add_table_flags(parser)
+    add_quantity_flags(parser)
     add = parser.add_argument
     add("--error", nargs="+", action="extend", metavar="COL", help="each target's error bars, as standard deviations")
     add("--at", metavar="FILE", help="a table of further times at which to estimate")
@@ -37,11 +39,13 @@ def register(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from afa_hf.data.quantities.kinds import Declared
     from afa_hf.data.sensor_records import read_estimates
     from afa_hf.data.writing import write_table
     from afa_hf.hub.estimator_folders import read_targets
 
     check_destinations(args)
+    declared = Declared(args.kind, args.lower_bound, args.upper_bound)
     check_revision(args.model, args.revision)
     if args.covariates:
         raise InputError("The estimator takes no covariates. Name them as further --target columns, with --joint.")
@@ -60,6 +64,9 @@ def run(args: argparse.Namespace) -> None:
         timestamp_column=columns.time,
         target=columns.targets,
         error=columns.errors,
+        kind=args.kind,
+        lower_bound=args.lower_bound,
+        upper_bound=args.upper_bound,
         joint=args.joint,
         attention_type=args.attention_type,
         estimator=args.model,
@@ -72,5 +79,5 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         from afa_hf.plots import save_plot
 
-        save_plot(read_estimates(result, columns), args.plot)
+        save_plot(read_estimates(result, columns, declared), args.plot)
     write_table(result.rename(columns={columns.time: "timestamp"}), args.output)

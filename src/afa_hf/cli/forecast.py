@@ -4,6 +4,7 @@ import argparse
 
 from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags, find_forecaster, load_pipeline
 from afa_hf.cli.output_flags import add_output_flags, check_destinations
+from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table, read_with_flags
 
 
@@ -12,6 +13,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
         "forecast", help="forecast the series in a file", description="Forecast the series in a file, with quantiles."
     )
     add_table_flags(parser)
+    add_quantity_flags(parser)
     when = parser.add_mutually_exclusive_group()
     when.add_argument(
         "--horizon", metavar="STEPS_OR_DURATION", help="how far ahead, as 24 or '2 days' (default: the model's)"
@@ -23,7 +25,8 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     parser.add_argument(
         "--quantiles", nargs="+", type=_levels, metavar="LEVEL", help="the levels to report (default: 0.1 0.5 0.9)"
     )
-    parser.add_argument("--lower-bound", type=float, metavar="X", help="a floor for the forecast, as 0 for counts")
+    parser.add_argument("--mean", action="store_true", help="add the mean, which unlike the median can be added up")
+    parser.add_argument("--sum-over", metavar="DURATION", help="a row for each period's total, as '1 week' or 7")
     add_output_flags(parser, "forecast")
     parser.set_defaults(run=run)
 
@@ -39,6 +42,7 @@ def _levels(text: str) -> list[float]:
 
 
 def run(args: argparse.Namespace) -> None:
+    from afa_hf.data.quantities.kinds import Declared
     from afa_hf.data.writing import write_table
     from afa_hf.pipeline.options import DEFAULT_LEVELS, ForecastOptions
 
@@ -48,7 +52,9 @@ def run(args: argparse.Namespace) -> None:
         levels=[level for group in args.quantiles or [DEFAULT_LEVELS] for level in group],
         season=args.season,
         freq=args.freq,
-        lower_bound=args.lower_bound,
+        declared=Declared(args.kind, args.lower_bound, args.upper_bound),
+        mean=args.mean,
+        sum_over=args.sum_over,
     )
     checkpoint, trained = find_forecaster(args.model, args.revision)
     table, columns = load_table(args, default_targets=trained.target_names, default_covariates=trained.covariate_names)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table
 from afa_hf.data.notes import logger
 
@@ -18,25 +19,31 @@ if TYPE_CHECKING:
 
 _ROWS_SHOWN = 40
 _FIELDS = ("id", "target", "observations", "first_time", "last_time", "first_value", "last_value", "spacing", "season")
+# Shown only where they apply.
+_FINDINGS = ("kind", "lower_bound", "upper_bound", "schedule")
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
         "inspect",
         help="show how a file is read",
-        description="Show the series found in a file, with their first and last readings, spacing and season.",
+        description="Show the series found in a file, with their first and last readings, spacing, season and kind.",
     )
     add_table_flags(parser)
+    add_quantity_flags(parser)
     parser.add_argument("--json", action="store_true", help="print every series, and the notes, as JSON")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
+    from afa_hf.data.quantities.kinds import Declared
     from afa_hf.data.series import split_series
 
     with _collected_notes() as notes:
         table, columns = load_table(args)
-        summaries = [row for series in split_series(table, columns, season=args.season) for row in _summarize(series)]
+        declared = Declared(args.kind, args.lower_bound, args.upper_bound)
+        found = split_series(table, columns, season=args.season, declared=declared)
+        summaries = [row for series in found for row in _summarize(series)]
     if args.json:
         print(json.dumps({"series": summaries, "notes": notes}, indent=2))
     else:
@@ -64,16 +71,28 @@ def _summarize(series: Series) -> Iterator[dict[str, Any]]:
     timestamps = series.timestamps
     spacing = series.clock.describe(series.spacing)
     season = series.clock.describe(series.season) if series.season else None
-    for target, values in zip(series.target_names, series.values.T, strict=True):
+    for index, (target, values) in enumerate(zip(series.target_names, series.values.T, strict=True)):
         observed = np.flatnonzero(~np.isnan(values))
         ends: list[Any] = [None] * 4
         if len(observed):
             rows = observed[[0, -1]]
-            ends = [*map(_plain, timestamps[rows]), *values[rows].tolist()]
-        yield dict(zip(_FIELDS, (_plain(series.id), target, len(observed), *ends, spacing, season), strict=True))
+            ends = [*map(_for_json, timestamps[rows]), *values[rows].tolist()]
+        basics = (_for_json(series.id), target, len(observed), *ends, spacing, season)
+        yield dict(zip(_FIELDS, basics, strict=True)) | _findings(series, index)
 
 
-def _plain(value: Any) -> Any:
+def _findings(series: Series, target: int) -> dict[str, Any]:
+    from afa_hf.data.quantities.kinds import Quantity
+    from afa_hf.data.time.clocks import ScheduleClock
+
+    own, ordinary = series.quantity(target)._asdict(), Quantity()._asdict()
+    found = {name: own[name] for name in _FINDINGS if own.get(name) != ordinary.get(name)}
+    if isinstance(series.clock, ScheduleClock):
+        found["schedule"] = series.clock.describe_schedule(series.spacing)
+    return found
+
+
+def _for_json(value: Any) -> Any:
     """The value as JSON can hold it."""
     if hasattr(value, "isoformat"):
         return value.isoformat()
@@ -91,7 +110,8 @@ def _roles(rows: int, columns: Columns) -> str:
 
 def _aligned(summaries: list[dict[str, Any]]) -> str:
     fields = [field for field in _FIELDS if field != "id" or summaries[0]["id"] is not None]
-    rows = [fields, *([_shown(summary[field]) for field in fields] for summary in summaries[:_ROWS_SHOWN])]
+    fields += [field for field in _FINDINGS if any(field in summary for summary in summaries[:_ROWS_SHOWN])]
+    rows = [fields, *([_shown(summary.get(field)) for field in fields] for summary in summaries[:_ROWS_SHOWN])]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     if len(summaries) > _ROWS_SHOWN:

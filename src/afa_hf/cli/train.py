@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 from afa_hf.cli.model_flags import add_model_flags, check_revision, find_forecaster, load_pipeline
+from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table
 from afa_hf.data.notes import logger, note
 from afa_hf.errors import InputError
@@ -20,6 +21,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
         description="Train a forecaster on a file. The latest tenth of each series stays unseen, for `afa evaluate`.",
     )
     add_table_flags(parser)
+    add_quantity_flags(parser, bounds=False)
     add = parser.add_argument
     add("--horizon", required=True, metavar="STEPS_OR_DURATION", help="how far ahead, as 24 or '2 days'")
     add("--output", required=True, type=Path, metavar="DIR", help="the folder for the checkpoint")
@@ -55,7 +57,9 @@ def run(args: argparse.Namespace) -> None:
     args.covariates = [*(args.covariates or ()), *args.past_covariates]
     table, columns = load_table(args, default_covariates=trained.covariate_names)
     past_covariates = args.past_covariates if args.covariates else None
-    series, num_known = training_series(table, columns, trained, past_covariates=past_covariates, season=args.season)
+    series, num_known = training_series(
+        table, columns, trained, past_covariates=past_covariates, season=args.season, kind=args.kind
+    )
     horizon = max(horizon_steps(one, args.horizon) for one in series)
 
     from transformers.utils.logging import disable_progress_bar

@@ -17,3 +17,5 @@ class Forecast:
     median: np.ndarray  # (H,)
     levels: tuple[float, ...]
     quantiles: np.ndarray  # (H, Q)
+    mean: np.ndarray | None = None  # (H,)
+    period: float | None = None  # on the series' clock, if each row is the total of a period that starts at its instant

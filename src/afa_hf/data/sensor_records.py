@@ -4,7 +4,7 @@ Shapes: T rows, C targets that are estimated together.
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 import numpy as np
@@ -12,10 +12,18 @@ import pandas as pd
 
 from afa_hf.data.columns import Columns, find_time_column
 from afa_hf.data.limits import MAX_ROWS, check_dates, check_limit
-from afa_hf.data.notes import warn
+from afa_hf.data.notes import first_few, in_series, warn
+from afa_hf.data.quantities.kinds import (
+    LEVEL,
+    TOTAL,
+    UNDECLARED,
+    Declared,
+    Quantity,
+    detect_quantity,
+    report_quantities,
+)
 from afa_hf.data.reading.names import similar_columns
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
-from afa_hf.data.series import first_few, in_series
 from afa_hf.data.time.clocks import ONE_SECOND, from_wall, to_timestamps
 from afa_hf.errors import InputError
 
@@ -32,6 +40,10 @@ class SensorRecord:
     zone: tzinfo | None
     values: np.ndarray  # (T, C), NaN where missing
     variances: np.ndarray  # (T, C) of the known errors, NaN where unknown
+    quantities: tuple[Quantity, ...] = ()  # for each target; none means levels without bounds
+
+    def quantity(self, target: int) -> Quantity:
+        return self.quantities[target] if self.quantities else Quantity()
 
     @property
     def name(self) -> str:
@@ -58,7 +70,12 @@ class Estimate:
 
 
 def split_records(
-    df: pd.DataFrame, columns: Columns, *, joint: bool = False, at: pd.DataFrame | None = None
+    df: pd.DataFrame,
+    columns: Columns,
+    *,
+    joint: bool = False,
+    at: pd.DataFrame | None = None,
+    declared: Declared = UNDECLARED,
 ) -> list[SensorRecord]:
     """A record for each id and target, or if `joint` for each id. The times in `at` become rows with no reading."""
     check_limit(len(df), MAX_ROWS, "rows", "Split the table.")
@@ -86,8 +103,24 @@ def split_records(
         readings, bars = (np.concatenate([x[order[rows]], blank])[by_time] for x in (values, errors))
         for chosen in [targets] if joint else targets[:, None]:
             names = tuple(columns.targets[target] for target in chosen)
-            records.append(SensorRecord(id, names, merged[by_time], zone, readings[:, chosen], bars[:, chosen] ** 2))
+            record = SensorRecord(id, names, merged[by_time], zone, readings[:, chosen], bars[:, chosen] ** 2)
+            records.append(with_quantities(record, declared))
+    findings = (
+        (f"{name!r}{in_series(record.id)}", record.quantity(target), record.values[:, target])
+        for record in records
+        for target, name in enumerate(record.target_names)
+    )
+    report_quantities(findings, declared)
     return _with_readings(records)
+
+
+def with_quantities(record: SensorRecord, declared: Declared) -> SensorRecord:
+    columns = zip(record.target_names, record.values.T, strict=True)
+    found = [detect_quantity(name, record.instants, values, declared) for name, values in columns]
+    if len(found) > 1 and declared.kind is None:
+        # Among targets that observe one state, one that only grows is a coordinate of something that moves.
+        found = [quantity._replace(kind=LEVEL) if quantity.kind == TOTAL else quantity for quantity in found]
+    return replace(record, quantities=tuple(found))
 
 
 def estimate_table(estimates: Sequence[Estimate], time_name: str, ids: pd.Series | None) -> pd.DataFrame:
@@ -107,7 +140,7 @@ def estimate_table(estimates: Sequence[Estimate], time_name: str, ids: pd.Series
     return pd.DataFrame(dict(columns), copy=False)
 
 
-def read_estimates(table: pd.DataFrame, columns: Columns) -> list[Estimate]:
+def read_estimates(table: pd.DataFrame, columns: Columns, declared: Declared = UNDECLARED) -> list[Estimate]:
     """The inverse of `estimate_table`, but for the error bars."""
     estimates = []
     keys = ["target_name"] if columns.id is None else [columns.id, "target_name"]
@@ -115,7 +148,8 @@ def read_estimates(table: pd.DataFrame, columns: Columns) -> list[Estimate]:
         instants, zone = read_instants(rows[columns.time])
         values = rows[["observed"]].to_numpy()
         record = SensorRecord(ids[0] if ids else None, (name,), instants, zone, values, np.full_like(values, np.nan))
-        estimates.append(Estimate(record, name, {key: rows[key].to_numpy() for key in ("observed", *ESTIMATES)}))
+        results = {key: rows[key].to_numpy() for key in ("observed", *ESTIMATES)}
+        estimates.append(Estimate(with_quantities(record, declared), name, results))
     return estimates
 
 

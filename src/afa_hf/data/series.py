@@ -3,7 +3,6 @@
 Shapes: T rows, C targets, F covariates.
 """
 
-from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
@@ -14,9 +13,12 @@ import pandas as pd
 
 from afa_hf.data.columns import Columns
 from afa_hf.data.limits import MAX_HORIZON, MAX_ROWS, check_dates, check_limit
-from afa_hf.data.notes import note, warn
+from afa_hf.data.notes import in_series
+from afa_hf.data.quantities.kinds import LEVEL, UNDECLARED, Declared, Quantity, detect_quantity
+from afa_hf.data.quantities.plain_form import plain_rows, values_at
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
-from afa_hf.data.time.clocks import Clock, SecondClock, to_timestamps
+from afa_hf.data.series_notes import report_series
+from afa_hf.data.time.clocks import Clock, ScheduleClock, SecondClock, to_timestamps
 from afa_hf.data.time.durations import DAY, Duration, DurationLike, parse_duration
 from afa_hf.data.time.seasons import History, detect_seasons
 from afa_hf.data.time.spacing import RECENT_READINGS, find_clock, typical_step
@@ -44,6 +46,7 @@ class Series:
     clock: Clock
     spacing: float
     season: float | None
+    quantities: tuple[Quantity, ...] = ()  # for each target; none means levels without bounds
 
     @property
     def timestamps(self) -> pd.Index:
@@ -66,6 +69,48 @@ class Series:
     def has_values(self, target: int) -> bool:
         return len(self.times[self.target_rows[target]]) > 0
 
+    @property
+    def last_instant(self) -> np.ndarray:
+        """That of the last observation, (1,)."""
+        return np.concatenate([self.instants[rows] for rows in self.target_rows]).max(keepdims=True)
+
+    @property
+    def is_plain(self) -> bool:
+        return all(quantity.kind == LEVEL for quantity in self.quantities)
+
+    def quantity(self, target: int) -> Quantity:
+        return self.quantities[target] if self.quantities else Quantity()
+
+    def label(self, target: int) -> str:
+        return f"{self.target_names[target]!r}{in_series(self.id)}"
+
+    def readings(self, target: int) -> tuple[np.ndarray, np.ndarray]:
+        """A target's times and values in the order that they were taken, with none missing."""
+        series = self._as_taken()
+        rows = series.target_rows[target]
+        return series.times[rows], series.values[rows, target]
+
+    def plain(self) -> "Series":
+        """The series as a model is given it: angles unwrapped, and running totals as their rise in each step."""
+        if self.is_plain:
+            return self
+        series = self._as_taken()
+        times, values = plain_rows(series.times, series.values, self.quantities, self.spacing)
+        if not any(quantity.is_modelled_by_rate for quantity in self.quantities):
+            return replace(series, values=values, quantities=())
+        first = series.instants[0]
+        elapsed = np.interp(times, series.times, (series.instants - first).astype(np.float64))
+        instants = first + (elapsed.round().astype("timedelta64[us]") if first.dtype.kind == "M" else elapsed)
+        covariates = values_at(times, series.times, series.covariates)
+        return replace(series, instants=instants, times=times, values=values, covariates=covariates, quantities=())
+
+    def _as_taken(self) -> "Series":
+        """In order of instants. Time stands still in the hour that a wall clock repeats."""
+        if self.clock.zone is None:
+            return self
+        series = self.take(np.argsort(self.instants, kind="stable"))
+        return replace(series, times=np.maximum.accumulate(series.times))
+
     def head(self, n: int) -> "Series":
         """The first `n` rows, with the clock, spacing and season of the whole."""
         return self.take(slice(n))
@@ -87,11 +132,13 @@ def split_series(
     season: DurationLike | None = None,
     freq: DurationLike | None = None,
     default_seasons: Mapping[str, float | None] | None = None,
+    declared: Declared = UNDECLARED,
 ) -> list[Series]:
     """One series for each id, in order of first appearance. Nothing about a series depends on the others.
 
     `season` is a duration, a number of steps, "none", or None to detect it. `freq` replaces the detected spacing.
-    `default_seasons` gives, by clock unit, a season to use instead of detecting one.
+    `default_seasons` gives, by clock unit, a season to use instead of detecting one. `declared` overrides the
+    kind and the bounds that are detected for each target.
     """
     check_limit(len(df), MAX_ROWS, "rows", "Keep the latest rows of each series, or split the table.")
     given_freq = None if freq is None else parse_duration(freq, "freq")
@@ -106,22 +153,26 @@ def split_series(
     found, steps = [], []
     for id, rows in groups.items():
         check_dates(instants[rows], in_series(id))
-        series = _on_its_clock(id, columns, instants[rows], values[rows], covariates[rows], zone, given_freq)
+        series = _on_its_clock(id, columns, instants[rows], values[rows], covariates[rows], zone, given_freq, declared)
         found.append(series)
         steps.append(typical_step(series.times[series.observed][-RECENT_READINGS:]) if given_freq else series.spacing)
     found = _with_seasons(found, steps, given_season, default_seasons or {})
-    _report_repeats(found)
-    _report_timing(found)
+    report_series(found, declared)
     return found
 
 
-def redetect_timing(
-    series: Series, *, season: DurationLike | None = None, default_seasons: Mapping[str, float | None] | None = None
+def redetect(
+    series: Series,
+    *,
+    season: DurationLike | None = None,
+    default_seasons: Mapping[str, float | None] | None = None,
+    declared: Declared = UNDECLARED,
 ) -> Series:
     """Part of a series, as `split_series` would have found it had there been no other rows."""
     clock, spacing = find_clock(series.instants[series.observed], series.clock.zone, None)
     times = series.times if clock == series.clock else clock.read(series.instants)
-    series = replace(series, clock=clock, spacing=spacing, times=times)
+    quantities = _quantities(series.target_names, series.instants, series.values, declared)
+    series = replace(series, clock=clock, spacing=spacing, times=times, quantities=quantities)
     return _with_seasons([series], [spacing], _parse_season(season), default_seasons or {})[0]
 
 
@@ -134,6 +185,10 @@ def count_steps(series: Series, horizon: Duration) -> int:
     if horizon.unit == "steps" and not horizon.amount.is_integer():
         raise InputError(f"The horizon must be a whole number of steps or a duration, not {horizon.amount:g}.")
     steps = series.clock.measure(horizon, series.spacing) / series.spacing
+    if isinstance(series.clock, ScheduleClock) and horizon.unit != "steps" and steps > 0.5:
+        steps = series.clock.steps_within(
+            series.last_instant, series.spacing, series.clock.measure(horizon, series.spacing)
+        )
     check_horizon(steps)
     if steps <= 0.5:
         raise ShorterThanStep(
@@ -145,15 +200,6 @@ def count_steps(series: Series, horizon: Duration) -> int:
 
 def check_horizon(steps: float) -> None:
     check_limit(steps - 1e-6, MAX_HORIZON, "steps of horizon", "Ask for fewer, or average the data to a coarser step.")
-
-
-def in_series(id: Hashable) -> str:
-    """The words that place a message in a series, if the table has ids."""
-    return "" if id is None else f" in series {id!r}"
-
-
-def first_few(names: Sequence[str], shown: int = 3) -> str:
-    return ", ".join(names[:shown]) + (f" and {len(names) - shown:,} more" if len(names) > shown else "")
 
 
 def _parse_season(season: DurationLike | None) -> Duration | None:
@@ -170,12 +216,20 @@ def _on_its_clock(
     covariates: np.ndarray,
     zone: tzinfo | None,
     freq: Duration | None,
+    declared: Declared,
 ) -> Series:
     # An empty row and an absent row must come to the same thing, so only readings set the clock.
     missing = np.isnan(values)
     clock, spacing = find_clock(instants[~missing.all(axis=1)] if np.count_nonzero(missing) else instants, zone, freq)
-    times = clock.read(instants)
-    return Series(id, columns.targets, columns.covariates, instants, times, values, covariates, clock, spacing, None)
+    rows = (instants, clock.read(instants), values, covariates)
+    quantities = _quantities(columns.targets, instants, values, declared)
+    return Series(id, columns.targets, columns.covariates, *rows, clock, spacing, None, quantities)
+
+
+def _quantities(
+    names: Sequence[str], instants: np.ndarray, values: np.ndarray, declared: Declared
+) -> tuple[Quantity, ...]:
+    return tuple(detect_quantity(name, instants, values[:, target], declared) for target, name in enumerate(names))
 
 
 def _with_seasons(
@@ -184,7 +238,9 @@ def _with_seasons(
     """`steps` are those of the readings, which a `freq` may make differ from the series' spacing."""
     local = [_on_wall_clock(series) for series in found]
     if given is None:
-        unknown = [(one, step) for one, step in zip(local, steps, strict=True) if one.clock.unit not in defaults]
+        unknown = [
+            (one.plain(), step) for one, step in zip(local, steps, strict=True) if one.clock.unit not in defaults
+        ]
         detected = iter(detect_seasons([History(one.times, one.values, step, one.clock) for one, step in unknown]))
         seasons = [
             (defaults[one.clock.unit] or None) if one.clock.unit in defaults else next(detected) for one in found
@@ -223,37 +279,3 @@ def _in_order(series: Series) -> Series:
     if not np.count_nonzero(series.times[1:] < series.times[:-1]):
         return series
     return series.take(np.argsort(series.times, kind="stable"))
-
-
-def _report_repeats(found: list[Series]) -> None:
-    repeats, readings, example = 0, 0, ""
-    for series in found:
-        # Rows that share a time but fill different targets repeat nothing.
-        for rows in series.target_rows:
-            instants = series.instants[rows]
-            if series.clock.zone is not None:  # rows follow the wall clock, which may turn back
-                instants = np.sort(instants, kind="stable")
-            repeated = instants[1:][instants[1:] == instants[:-1]]
-            repeats, readings = repeats + len(repeated), readings + len(instants)
-            if len(repeated) and not example:
-                example = f"{to_timestamps(repeated[:1], series.clock.zone)[0]}{in_series(series.id)}"
-    message = f"Repeated timestamps ({repeats:,}, first at {example}) count as several readings of one instant."
-    if repeats > readings / 3:
-        warn(f"{message} If the rows belong to different series, name the column that tells them apart with --id.")
-    elif repeats:
-        note(message)
-
-
-def _report_timing(found: list[Series]) -> None:
-    timings = Counter(
-        f"spacing {series.clock.describe(series.spacing)} and "
-        + (f"a season of {series.clock.describe(series.season)}" if series.season else "no season")
-        for series in found
-    )
-    if len(found) == 1:
-        note(f"Using {next(iter(timings))}.")
-    else:
-        common = timings.most_common(3)
-        rest = len(found) - sum(count for _, count in common)
-        parts = [f"{timing} for {count:,} series" for timing, count in common]
-        note(f"Using {'; '.join(parts)}{f'; and others for {rest:,} more' if rest else ''}.")

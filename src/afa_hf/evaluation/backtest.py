@@ -10,6 +10,10 @@ import pandas as pd
 
 from afa_hf.data.columns import Columns
 from afa_hf.data.notes import note, warn
+from afa_hf.data.quantities.angles import nearest_turn, unwrap
+from afa_hf.data.quantities.kinds import ANGLE, TOTAL, Declared
+from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
+from afa_hf.data.series import Series
 from afa_hf.data.time.clocks import to_timestamps
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.errors import InputError
@@ -18,10 +22,10 @@ from afa_hf.metrics.baselines import naive, seasonal_errors, seasonal_naive
 from afa_hf.metrics.scores import DECILES, summarise
 from afa_hf.model import AFAForTimeSeriesPrediction
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
-from afa_hf.pipeline.batching import forecast_series
 from afa_hf.pipeline.layouts import TARGET, TIME, as_table
 from afa_hf.pipeline.options import check_model_levels
 from afa_hf.pipeline.planning import prepare_series
+from afa_hf.pipeline.quantity_forecasts import forecast_quantities
 
 DEFAULT_ORIGINS = 20
 
@@ -33,6 +37,9 @@ def backtest(
     prediction_length: DurationLike | None = None,
     origins: int = DEFAULT_ORIGINS,
     season: DurationLike | None = None,
+    kind: str | None = None,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
     id_column: str | None = None,
     timestamp_column: str = TIME,
     target: str | Sequence[str] = TARGET,
@@ -47,6 +54,7 @@ def backtest(
     Args:
         model: a pipeline, a forecaster, or a checkpoint's name, folder or Hub id.
         df, prediction_length, season, id_column, timestamp_column, target, covariates: as in `predict_df`.
+        kind, lower_bound, upper_bound: likewise.
         return_forecasts: return the model's forecasts in place of the scores.
 
     Returns:
@@ -58,15 +66,22 @@ def backtest(
     config = pipeline.model.config
     check_model_levels(config.quantile_levels, DECILES)
     horizon = config.prediction_length if prediction_length is None else prediction_length
-    planner = TrialPlanner(config, horizon, origins, season)
+    declared = Declared(kind, lower_bound, upper_bound)
+    planner = TrialPlanner(config, horizon, origins, season, declared)
     table, id_column = as_table(df, id_column)
     columns = pipeline.find_columns(table, id_column, timestamp_column, target, covariates)
 
-    by_series = [planner.plan(series) for series in prepare_series(config, table, columns, season=season)]
+    found = prepare_series(config, table, columns, season=season, declared=declared)
+    by_series = [planner.plan(series) for series in found]
     trials = [trial for planned in by_series for trial in planned]
     _report_trials(planner, by_series)
-    forecasts = forecast_series(pipeline.model, [trial.request for trial in trials], DECILES)
+    forecasts = forecast_trials(pipeline.model, trials)
     return _forecast_table(trials, forecasts, columns) if return_forecasts else score(trials, forecasts)
+
+
+def forecast_trials(model: AFAForTimeSeriesPrediction, trials: Sequence[Trial]) -> list[np.ndarray]:
+    """The deciles (H, C, 9) for each trial."""
+    return [answer.quantiles for answer in forecast_quantities(model, [trial.request for trial in trials], DECILES)]
 
 
 def score(trials: Sequence[Trial], forecasts: Sequence[np.ndarray]) -> pd.DataFrame:
@@ -75,8 +90,7 @@ def score(trials: Sequence[Trial], forecasts: Sequence[np.ndarray]) -> pd.DataFr
     for trial, forecast in zip(trials, forecasts, strict=True):
         history, future = trial.request.series, trial.request.future_times
         for channel, name in enumerate(history.target_names):
-            observed = ~np.isnan(history.values[:, channel])
-            times, values = history.times[observed], history.values[observed, channel]
+            times, values = _continuous_readings(history, channel)
             if len(times) < 2:
                 continue
             last_value = naive(times, values, future, DECILES)
@@ -86,12 +100,28 @@ def score(trials: Sequence[Trial], forecasts: Sequence[np.ndarray]) -> pd.DataFr
             scale = np.abs(seasonal_errors(times, values, history.season, history.spacing)).mean()
             methods = {"afa": forecast[:, channel], "naive": last_value, "seasonal_naive": seasonal}
             for method, deciles in methods.items():
-                collected[name, method].append((deciles, trial.targets[:, channel], np.full(len(future), scale)))
+                targets = trial.targets[:, channel]
+                if history.quantity(channel).kind == ANGLE:  # 359 is 2 degrees from 1
+                    medians = deciles[:, DECILES.index(0.5)]
+                    deciles = deciles + np.nan_to_num(nearest_turn(medians, targets) - medians)[:, None]
+                collected[name, method].append((deciles, targets, np.full(len(future), scale)))
 
     return pd.DataFrame(
         {"target_name": name, "method": method, **summarise(*map(np.concatenate, zip(*parts, strict=True)))}
         for (name, method), parts in collected.items()
     )
+
+
+def _continuous_readings(history: Series, target: int) -> tuple[np.ndarray, np.ndarray]:
+    """A target's times and values, without the wraps and resets that would handicap the naive rules."""
+    times, values = history.readings(target)
+    kind = history.quantity(target).kind
+    if kind == ANGLE and len(values):
+        return times, unwrap(values)
+    if kind == TOTAL and len(values):
+        lost = lost_at_resets(times, values, find_faults(values))
+        return times, values + lost - lost[-1]
+    return times, values
 
 
 def _report_trials(planner: TrialPlanner, by_series: Sequence[Sequence[Trial]]) -> None:

@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from afa_hf.data.quantities.kinds import LEVEL, Declared
 from afa_hf.data.series import Series
-from afa_hf.evaluation.backtest import DEFAULT_ORIGINS, score
+from afa_hf.evaluation.backtest import DEFAULT_ORIGINS, forecast_trials, score
 from afa_hf.evaluation.trials import TrialPlanner
 from afa_hf.hub.card import TrainingReport
 from afa_hf.metrics.scores import DECILES
 from afa_hf.model import AFAForTimeSeriesPrediction
-from afa_hf.pipeline.batching import forecast_series
 
 # A card should not take longer than the training.
 MAX_SERIES = 50
@@ -23,12 +23,13 @@ def report_holdout(
         return TrainingReport(settings)
     config = model.config
     sample = series[:: -(-len(series) // MAX_SERIES)]
-    planner = TrialPlanner(config, config.prediction_length, DEFAULT_ORIGINS)
+    # The model is scored on the very series that it was trained on, such as a total's rises.
+    planner = TrialPlanner(config, config.prediction_length, DEFAULT_ORIGINS, declared=Declared(LEVEL))
     trials = [trial for one in sample for trial in planner.plan(one)]
     if not trials or min(config.quantile_levels) > DECILES[0] or max(config.quantile_levels) < DECILES[-1]:
         reason = "The model's quantiles do not span the deciles" if trials else "No readings were held out"
         return TrainingReport(settings, scores_note=f"{reason}, so there are no scores.")
-    scores = score(trials, forecast_series(model, [trial.request for trial in trials], DECILES))
+    scores = score(trials, forecast_trials(model, trials))
     return TrainingReport(
         settings,
         scores.to_dict("records"),

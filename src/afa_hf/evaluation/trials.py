@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from afa_hf.data.provenance import TrainingRecord
-from afa_hf.data.series import Series, ShorterThanStep, horizon_steps, redetect_timing
+from afa_hf.data.quantities.kinds import TOTAL, UNDECLARED, Declared
+from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
+from afa_hf.data.series import Series, ShorterThanStep, horizon_steps, redetect
+from afa_hf.data.time.clocks import ScheduleClock
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig
@@ -37,11 +40,16 @@ class TrialPlanner:
     """
 
     def __init__(
-        self, config: AFAConfig, horizon: DurationLike, origins: int, season: DurationLike | None = None
+        self,
+        config: AFAConfig,
+        horizon: DurationLike,
+        origins: int,
+        season: DurationLike | None = None,
+        declared: Declared = UNDECLARED,
     ) -> None:
         if origins < 1:
             raise InputError(f"The number of origins must be at least 1, not {origins}.")
-        self.horizon, self.origins, self.season = horizon, origins, season
+        self.horizon, self.origins, self.season, self.declared = horizon, origins, season, declared
         self.record, self.num_known = TrainingRecord(config.trained_until), config.num_future_covariates
         self.trained_seasons = {config.time_unit: config.season_length} if config.time_unit else None
         self.dropped: Counter[str] = Counter()
@@ -75,9 +83,11 @@ class TrialPlanner:
         return candidates[np.unique(len(candidates) - 1 - steps_back)]
 
     def _trial(self, series: Series, origin: int) -> Trial | None:
-        """The clock, the spacing and the season are found anew, so that later readings have no say in them."""
+        """The clock, spacing, season and kind are found anew, so that later readings have no say in them."""
         try:
-            history = redetect_timing(series.head(origin), season=self.season, default_seasons=self.trained_seasons)
+            history = redetect(
+                series.head(origin), season=self.season, default_seasons=self.trained_seasons, declared=self.declared
+            )
             end = history.times[-1] + self._reach(history)
         except ShorterThanStep:
             self.dropped[TOO_SPARSE] += 1
@@ -89,15 +99,38 @@ class TrialPlanner:
             self.dropped[NO_READINGS] += 1
             return None
         covariates = later.covariates[future, : self.num_known] if self.num_known else None
-        return Trial(Request(history, times[future], covariates), later.values[future], later.instants[future])
+        targets = _without_resets(history, times[future], later.values[future])
+        return Trial(Request(history, times[future], covariates), targets, later.instants[future])
 
     def _reach(self, series: Series) -> float:
-        return (horizon_steps(series, self.horizon) + 0.499) * series.spacing
+        """From the last reading to the end of the horizon."""
+        steps = horizon_steps(series, self.horizon)
+        if not isinstance(series.clock, ScheduleClock):
+            return (steps + 0.499) * series.spacing
+        last = series.clock.following(series.last_instant, series.spacing, steps)[-1:]
+        return series.clock.read(last).item() - series.times[-1] + 0.499 * series.spacing
 
     def _rows_seen(self, series: Series) -> list[int]:
         """For each target that has readings, the rows up to its last one that the model was trained on."""
+        forms = [series] if series.is_plain else [series, series.plain()]  # training may have been given either
         counts = []
-        for values in series.values.T:
-            if len(rows := np.flatnonzero(~np.isnan(values))):
-                counts.append(int(rows[self.record.seen(series.instants[rows], values[rows])].max(initial=-1)) + 1)
+        for target in filter(series.has_values, range(len(series.target_names))):
+            seen = np.concatenate([self._instants_seen(form, target) for form in forms])
+            counts.append(int(series.instants.searchsorted(seen.max(), side="right")) if len(seen) else 0)
         return counts
+
+    def _instants_seen(self, series: Series, target: int) -> np.ndarray:
+        instants, values = (x[series.target_rows[target]] for x in (series.instants, series.values[:, target]))
+        return instants[self.record.seen(instants, values)]
+
+
+def _without_resets(history: Series, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The later `values` (H, C), with each running total going on from its last reading, as its forecast does."""
+    values = values.copy()
+    for target, quantity in enumerate(history.quantities):
+        if quantity.kind == TOTAL and (rows := ~np.isnan(values[:, target])).any():
+            past_times, past = history.readings(target)
+            whole = np.append(past, values[rows, target])
+            lost = lost_at_resets(np.append(past_times, times[rows]), whole, find_faults(whole))
+            values[rows, target] += lost[len(past) :] - lost[len(past) - 1]
+    return values

@@ -10,18 +10,20 @@ import pandas as pd
 from transformers import Pipeline
 
 from afa_hf.data.columns import Columns
+from afa_hf.data.quantities.kinds import Declared
 from afa_hf.data.sensor_records import estimate_table, split_records
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import is_estimator, locate_checkpoint, read_config
 from afa_hf.hub.estimator_folders import read_targets
 from afa_hf.model import AFAForStateEstimation, AFAForTimeSeriesPrediction
-from afa_hf.pipeline.batching import BATCH_SIZE, forecast_series
+from afa_hf.pipeline.batching import BATCH_SIZE
 from afa_hf.pipeline.column_roles import Names, choose_columns
 from afa_hf.pipeline.layouts import TARGET, TIME, as_table
 from afa_hf.pipeline.loading import DeviceLike, choose_device, load_model
 from afa_hf.pipeline.options import DEFAULT_LEVELS, ForecastOptions, check_model_levels
 from afa_hf.pipeline.planning import plan_forecast
+from afa_hf.pipeline.quantity_forecasts import forecast_quantities
 from afa_hf.pipeline.results import ForecastResult, label_forecasts, with_median
 
 _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download", "subfolder")
@@ -74,7 +76,11 @@ class AFAPipeline(Pipeline):
         timestamp_column: str = TIME,
         target: str | Sequence[str] = TARGET,
         covariates: str | Sequence[str] | None = None,
+        kind: str | None = None,
         lower_bound: float | None = None,
+        upper_bound: float | None = None,
+        mean: bool = False,
+        sum_over: DurationLike | None = None,
         batch_size: int = BATCH_SIZE,
     ) -> pd.DataFrame:
         """Forecast every series in `df`.
@@ -88,19 +94,25 @@ class AFAPipeline(Pipeline):
             freq: the step of the forecast, such as "h" or "MS", in place of the detected spacing.
             id_column, timestamp_column, target: column names, found from the table if the defaults are not in it.
             covariates: column names. By default those that the model was trained with.
-            lower_bound: a floor for every quantile, such as 0 for counts.
+            kind: "level", "total" for a running total such as a meter's, "angle" in degrees, or None to detect it.
+            lower_bound, upper_bound: limits for every quantile. By default those at which a series has rested; an
+                infinite one is none.
+            mean: add the column "mean". Unlike medians, means can be added up.
+            sum_over: steps or a duration, such as "1 week". Each row is then the total of the period that it starts.
             batch_size: the most series in one pass of the network. It does not change the result.
 
         Returns:
-            The id column if any, the timestamp column, "target_name", "predictions" (the median), and a column for
-            each level, named like "0.1".
+            The id column if any, the timestamp column, "target_name", "predictions" (the median), "mean" if asked
+            for, and a column for each level, named like "0.1".
         """
         options = ForecastOptions(
             horizon=prediction_length,
             levels=[float(level) for level in quantile_levels],
             season=season,
             freq=freq,
-            lower_bound=lower_bound,
+            declared=Declared(kind, lower_bound, upper_bound),
+            mean=mean,
+            sum_over=sum_over,
         )
         table, id_column = as_table(df, id_column, freq)
         columns = self.find_columns(table, id_column, timestamp_column, target, covariates)
@@ -131,6 +143,9 @@ class AFAPipeline(Pipeline):
         timestamp_column: str = TIME,
         target: str | Sequence[str] = TARGET,
         error: str | Sequence[str] | None = None,
+        kind: str | None = None,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
         joint: bool = False,
         attention_type: str | None = None,
         estimator: AFAForStateEstimation | str | Path | None = None,
@@ -141,7 +156,7 @@ class AFAPipeline(Pipeline):
         """Recover the signal behind every series in `df`.
 
         Args:
-            df, id_column, timestamp_column, target: as in `predict_df`.
+            df, id_column, timestamp_column, target, kind, lower_bound, upper_bound: as in `predict_df`.
             at: further times at which to estimate, in any form that `future_df` takes.
             error: for each target, the column of its error bars, as standard deviations.
             joint: the targets observe one state together. By default each has its own.
@@ -164,7 +179,8 @@ class AFAPipeline(Pipeline):
         columns = _choose_columns(
             table, id_column, timestamp_column, target, errors=error, trained_targets=trained_targets
         )
-        records = split_records(table, columns, joint=joint or is_joint, at=_as_table_of_times(at, columns))
+        times, declared = _as_table_of_times(at, columns), Declared(kind, lower_bound, upper_bound)
+        records = split_records(table, columns, joint=joint or is_joint, at=times, declared=declared)
         estimates = filter_records(
             records,
             estimator,
@@ -186,16 +202,23 @@ class AFAPipeline(Pipeline):
 
     def preprocess(self, input_: Any, **given: Any) -> Any:
         options = given["options"]
-        timing = {"horizon": options.horizon, "season": options.season, "freq": options.freq}
-        return plan_forecast(self.model.config, input_, given["columns"], given["future"], **timing)
+        asked = {name: getattr(options, name) for name in ("horizon", "season", "freq", "declared", "sum_over")}
+        return plan_forecast(self.model.config, input_, given["columns"], given["future"], **asked)
 
     def _forward(self, input_tensors: Any, **given: Any) -> Any:
-        levels = with_median(given["options"].levels)
-        return forecast_series(self.model, input_tensors.requests, levels, given["batch_size"])
+        plan, options = input_tensors, given["options"]
+        return forecast_quantities(
+            self.model,
+            plan.requests,
+            with_median(options.levels),
+            mean=options.mean,
+            period_starts=plan.period_starts,
+            batch_size=given["batch_size"],
+        )
 
     def postprocess(self, model_outputs: Any, **given: Any) -> ForecastResult:
         plan, options = given["plan"], given["options"]
-        return ForecastResult(plan, label_forecasts(plan, model_outputs, options.levels, options.lower_bound))
+        return ForecastResult(plan, label_forecasts(plan, model_outputs, options.levels))
 
     def find_columns(
         self, table: pd.DataFrame, id_column: str | None, time: str, target: Names, covariates: Names

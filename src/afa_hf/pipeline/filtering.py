@@ -10,9 +10,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from afa_hf.data.notes import note
+from afa_hf.data.notes import first_few, note
 from afa_hf.data.sensor_records import ESTIMATES, Estimate, SensorRecord
-from afa_hf.data.series import first_few
 from afa_hf.data.time.durations import describe_seconds
 from afa_hf.errors import InputError
 from afa_hf.estimation.fit_report import report_fit
@@ -22,6 +21,7 @@ from afa_hf.hub.output_folder import publish
 from afa_hf.model import AFAForStateEstimation
 from afa_hf.model.modeling_estimation import ESTIMATOR_TYPES
 from afa_hf.pipeline.loading import DeviceLike, choose_device, load_model
+from afa_hf.pipeline.quantity_estimates import PlainRecord
 
 # A longer record is cut into windows that run side by side. Each sees this many readings beyond its own rows.
 LONGEST_WHOLE, WINDOW, MARGIN = 8192, 2048, 512
@@ -48,12 +48,15 @@ def filter_records(
 
     estimates = []
     for record, given, folder in zip(records, _given_estimators(records, estimator, revision), folders, strict=True):
-        model = given or _fit(record, attention_type)
-        _check_compatible(model, record)
+        if given is not None:
+            _check_compatible(given, record)
+        plain = PlainRecord(record, centres=given.config.channel_loc if given else None)
+        model = given or _fit(plain.record, attention_type)
         note(f"{record.name}: {_describe_model(model)}")
         if folder is not None:
-            publish(model, folder, report_fit(model, record))
-        estimates += _estimate(model.to(choose_device(model, device)), record)  # type: ignore[arg-type]
+            publish(model, folder, report_fit(model, plain.record))
+        model.to(choose_device(model, device))  # type: ignore[arg-type]
+        estimates += plain.restore(_estimate(model, plain.record))
     return estimates
 
 

@@ -1,9 +1,9 @@
 """What a user asks of a forecast, checked before any table or model is loaded."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from afa_hf.data.quantities.kinds import UNDECLARED, Declared
 from afa_hf.data.series import check_horizon
 from afa_hf.data.time.durations import DurationLike, parse_duration
 from afa_hf.errors import InputError
@@ -19,15 +19,17 @@ class ForecastOptions:
     levels: Sequence[float] = DEFAULT_LEVELS
     season: DurationLike | None = None
     freq: DurationLike | None = None
-    lower_bound: float | None = None
+    declared: Declared = UNDECLARED
+    mean: bool = False
+    sum_over: DurationLike | None = None
 
     def __post_init__(self) -> None:
         if self.horizon is not None and (horizon := parse_duration(self.horizon, "horizon")).unit == "steps":
             check_horizon(horizon.amount)
         if not len(self.levels) or len(set(self.levels)) < len(self.levels):
             raise InputError(f"Give one or more quantile levels, each once, not {list(self.levels)}.")
-        if self.lower_bound is not None and not self.lower_bound < math.inf:
-            raise InputError(f"The lower bound must be a finite number, not {self.lower_bound}.")
+        if self.sum_over is not None:
+            parse_duration(self.sum_over, "period to sum over")
 
 
 def check_model_levels(trained: Sequence[float], asked: Sequence[float]) -> None:

@@ -16,13 +16,15 @@ import pandas as pd
 
 from afa_hf.data.columns import Columns, find_time_column, match_column
 from afa_hf.data.limits import LAST_YEAR, MAX_FORECAST_ROWS, MAX_HORIZON, check_dates, check_limit
-from afa_hf.data.notes import note, warn
+from afa_hf.data.notes import first_few, in_series, note, warn
+from afa_hf.data.quantities.kinds import ANGLE, UNDECLARED, Declared
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
-from afa_hf.data.series import Series, count_steps, first_few, in_series, split_series
+from afa_hf.data.series import Series, check_horizon, count_steps, split_series
 from afa_hf.data.time.clocks import from_wall
-from afa_hf.data.time.durations import YEAR, DurationLike, parse_duration
+from afa_hf.data.time.durations import YEAR, Duration, DurationLike, parse_duration
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import TableSettings
+from afa_hf.pipeline.periods import period_length, period_starts, whole_periods
 
 if TYPE_CHECKING:
     from afa_hf.model import AFAConfig
@@ -45,6 +47,8 @@ class ForecastPlan:
     id_dtype: object
     requests: list[Request]
     future_instants: list[np.ndarray]  # each (H,)
+    period: Duration | None = None  # to sum over
+    period_starts: list[np.ndarray] | None = None  # for each request, the index of each period's first time
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +64,12 @@ def prepare_series(
     *,
     season: DurationLike | None = None,
     freq: DurationLike | None = None,
+    declared: Declared = UNDECLARED,
 ) -> list[Series]:
     """`split_series`, with the checkpoint's season unless one is given, and with its covariates in its order."""
     columns = replace(columns, covariates=_model_covariates(config, df, columns))
     trained = {config.time_unit: config.season_length} if config.time_unit else None
-    return split_series(df, columns, season=season, freq=freq, default_seasons=trained)
+    return split_series(df, columns, season=season, freq=freq, default_seasons=trained, declared=declared)
 
 
 def plan_forecast(
@@ -76,18 +81,24 @@ def plan_forecast(
     horizon: DurationLike | None = None,
     season: DurationLike | None = None,
     freq: DurationLike | None = None,
+    declared: Declared = UNDECLARED,
+    sum_over: DurationLike | None = None,
 ) -> ForecastPlan:
     """Plan forecasts at the times of `future_df`, or else for `horizon` after each series' last observation."""
+    is_horizon_given = horizon is not None
     if horizon is None and future_df is None:
         horizon = config.prediction_length
     duration = None if horizon is None else parse_duration(horizon, "horizon")
-    found = _with_observations(prepare_series(config, df, columns, season=season, freq=freq))
+    found = _with_observations(prepare_series(config, df, columns, season=season, freq=freq, declared=declared))
+    period = None if sum_over is None else _period_to_sum(found, sum_over)
     known = found[0].covariate_names[: config.num_future_covariates]
     steps = {series.id: count_steps(series, duration) for series in found} if duration else {}
 
     if future_df is None:
         _check_size(sum(steps.values()), columns)
-        futures = {series.id: _future_after(series, steps[series.id], len(known)) for series in found}
+        futures = {series.id: _future_after(series, steps[series.id], len(known), period) for series in found}
+        if period and is_horizon_given:
+            _warn_about_part_periods(found, steps, futures, period)
     else:
         futures = _read_futures(future_df, columns, found, known)
         futures = {id: _first_rows(future, steps.get(id), id) for id, future in futures.items()}
@@ -96,7 +107,11 @@ def plan_forecast(
     requests = [_request(series, futures[series.id]) for series in found if series.id in futures]
     _check_known_covariates(requests, known)
     id_dtype = None if columns.id is None else df[columns.id].dtype
-    plan = ForecastPlan(columns, id_dtype, requests, [futures[request.series.id].instants for request in requests])
+    instants = [futures[request.series.id].instants for request in requests]
+    starts = period and [
+        period_starts(request.series, own, period) for request, own in zip(requests, instants, strict=True)
+    ]
+    plan = ForecastPlan(columns, id_dtype, requests, instants, period, starts)
     _warn_about_weak_histories(plan)
     return plan
 
@@ -126,7 +141,7 @@ def _model_covariates(config: AFAConfig | TableSettings, df: pd.DataFrame, colum
 
 def _with_observations(found: list[Series]) -> list[Series]:
     targets = range(len(found[0].target_names))
-    names = [_target_label(series, target) for series in found for target in targets if not series.has_values(target)]
+    names = [series.label(target) for series in found for target in targets if not series.has_values(target)]
     kept = [series for series in found if any(map(series.has_values, targets))]
     if not kept:
         raise InputError(f"There is nothing to forecast from: no observations of {first_few(names)}.")
@@ -135,8 +150,25 @@ def _with_observations(found: list[Series]) -> list[Series]:
     return kept
 
 
-def _target_label(series: Series, target: int) -> str:
-    return f"{series.target_names[target]!r}{in_series(series.id)}"
+def _period_to_sum(found: list[Series], sum_over: DurationLike) -> Duration:
+    period = parse_duration(sum_over, "period to sum over")
+    for series in found:
+        check_horizon(period_length(series, period) / series.spacing)
+        if angles := [target for target, quantity in enumerate(series.quantities) if quantity.kind == ANGLE]:
+            raise InputError(
+                f"{series.label(angles[0])} is an angle, which has no total. Leave it out, or pass --kind level."
+            )
+    return period
+
+
+def _warn_about_part_periods(
+    found: list[Series], steps: dict[Hashable, int], futures: dict[Hashable, _Future], period: Duration
+) -> None:
+    for series in found:
+        asked, given = steps[series.id], len(futures[series.id].instants)
+        if abs(asked - given) > 0.1 * period_length(series, period) / series.spacing:
+            warn(f"Only whole periods are summed: the horizon is {given:,} steps, not {asked:,}{in_series(series.id)}.")
+            return
 
 
 def _check_size(times: int, columns: Columns) -> None:
@@ -144,13 +176,14 @@ def _check_size(times: int, columns: Columns) -> None:
     check_limit(times * len(columns.targets), MAX_FORECAST_ROWS, "rows of forecast", cure)
 
 
-def _future_after(series: Series, steps: int, num_known: int) -> _Future:
-    last = np.concatenate([series.instants[rows] for rows in series.target_rows]).max(keepdims=True)
+def _future_after(series: Series, steps: int, num_known: int, period: Duration | None) -> _Future:
+    last = series.last_instant
     if last.dtype.kind == "M":
         year = pd.Timestamp(last[0]).year + steps * series.spacing / series.clock.from_seconds(YEAR)
         if year >= LAST_YEAR - 1:
             raise InputError(f"The horizon reaches the year {year:.0f}{in_series(series.id)}. Ask for a shorter one.")
-    return _Future(series.clock.following(last, series.spacing, steps), np.full((steps, num_known), np.nan))
+    instants = whole_periods(series, steps, period) if period else series.clock.following(last, series.spacing, steps)
+    return _Future(instants, np.full((len(instants), num_known), np.nan))
 
 
 def _first_rows(future: _Future, steps: int | None, id: Hashable) -> _Future:
@@ -250,7 +283,7 @@ def _warn_about_weak_histories(plan: ForecastPlan) -> None:
             times, values = series.times[rows], series.values[rows, target]
             if not len(times):
                 continue
-            name = _target_label(series, target)
+            name = series.label(target)
             if values[-1] == values[0] and (values == values[0]).all():
                 doubts["A single or constant value gives bands of no width, which is no sign of certainty"].append(name)
             if future_instants[0] <= series.instants[rows].max():

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.forecasts import Forecast
-from afa_hf.data.series import in_series
 from afa_hf.data.time.clocks import to_timestamps
 from afa_hf.errors import InputError
+from afa_hf.pipeline.periods import period_length
 from afa_hf.pipeline.planning import ForecastPlan
+from afa_hf.pipeline.quantity_forecasts import Answer
 
 
 def with_median(levels: Sequence[float]) -> list[float]:
@@ -18,22 +19,24 @@ def with_median(levels: Sequence[float]) -> list[float]:
     return list(levels) if 0.5 in levels else [*levels, 0.5]
 
 
-def label_forecasts(
-    plan: ForecastPlan, answers: Sequence[np.ndarray], levels: Sequence[float], lower_bound: float | None
-) -> list[Forecast]:
-    """A forecast for each target that has observations, from `answers` (H, C, Q) at `with_median(levels)`."""
+def label_forecasts(plan: ForecastPlan, answers: Sequence[Answer], levels: Sequence[float]) -> list[Forecast]:
+    """A forecast for each target that has observations, from `answers` at `with_median(levels)`."""
     levels, median = tuple(levels), with_median(levels).index(0.5)
     forecasts = []
-    for request, instants, answer in zip(plan.requests, plan.future_instants, answers, strict=True):
-        series = request.series
+    for index, (request, answer) in enumerate(zip(plan.requests, answers, strict=True)):
+        series, instants = request.series, plan.future_instants[index]
+        period = None if plan.period is None else period_length(series, plan.period)
+        if plan.period_starts is not None:
+            instants = instants[plan.period_starts[index]]
         for target in filter(series.has_values, range(len(series.target_names))):
-            values = answer[:, target] if lower_bound is None else np.maximum(answer[:, target], lower_bound)
+            values, mean = answer.quantiles[:, target], None if answer.mean is None else answer.mean[:, target]
             if not np.isfinite(values).all():
                 raise FloatingPointError(
-                    f"The forecast of {series.target_names[target]!r}{in_series(series.id)} is not finite. "
+                    f"The forecast of {series.label(target)} is not finite. "
                     "Check the size of its values, and the checkpoint's weights."
                 )
-            forecasts.append(Forecast(series, target, instants, values[:, median], levels, values[:, : len(levels)]))
+            asked = values[:, : len(levels)]
+            forecasts.append(Forecast(series, target, instants, values[:, median], levels, asked, mean, period))
     return forecasts
 
 
@@ -60,6 +63,8 @@ def _forecast_table(plan: ForecastPlan, forecasts: Sequence[Forecast], time_name
         ("predictions", np.concatenate([forecast.median for forecast in forecasts])),
         *zip(map(str, forecasts[0].levels), quantiles.T, strict=True),
     ]
+    if means := [forecast.mean for forecast in forecasts if forecast.mean is not None]:
+        columns.insert(3, ("mean", np.concatenate(means)))
     if plan.columns.id is not None:
         ids = pd.Series([forecast.series.id for forecast in forecasts], dtype=plan.id_dtype)
         columns.insert(0, (plan.columns.id, ids.repeat(lengths).reset_index(drop=True)))

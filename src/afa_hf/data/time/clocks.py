@@ -4,7 +4,9 @@ An array of *instants* holds either datetime64[us] (in UTC if the user's times h
 An array of *times* holds float64 in the clock's unit.
 """
 
+import math
 from abc import ABC, abstractmethod
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from datetime import tzinfo
 from typing import ClassVar
@@ -12,7 +14,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.time.durations import DAY, MONTH, WEEK, YEAR, Duration, count_of, describe_seconds
+from afa_hf.data.time.durations import DAY, HOUR, MONTH, WEEK, YEAR, Duration, count_of, describe_seconds
+from afa_hf.data.time.schedules import MONDAY, describe_schedule, seconds_since_monday
 from afa_hf.errors import InputError
 
 INSTANT = np.dtype("datetime64[us]")
@@ -119,6 +122,36 @@ class SecondClock(Clock):
 
     def describe(self, duration: float) -> str:
         return describe_seconds(duration)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScheduleClock(SecondClock):
+    """Ordinary time, with readings only at certain local times of the week. Closed hours are gaps to the model."""
+
+    slots: tuple[int, ...]  # in seconds since Monday 00:00
+
+    def following(self, last: np.ndarray, spacing: float, steps: int) -> np.ndarray:
+        # A time that the clocks skip in spring falls on the next one, so spare ones are needed.
+        spare = math.ceil(HOUR / spacing) + steps // 24
+        ticks = self._next_tick(last, spacing) + np.arange(steps + spare)
+        return np.unique(from_wall(self._wall(ticks), self.zone))[:steps]
+
+    def steps_within(self, last: np.ndarray, spacing: float, seconds: float) -> int:
+        """How many readings are due in `seconds` from the next one after `last` (1,)."""
+        first = self._next_tick(last, spacing)
+        end = first // len(self.slots) * WEEK + self.slots[first % len(self.slots)] + seconds
+        return int(end // WEEK) * len(self.slots) + bisect_left(self.slots, end % WEEK) - first
+
+    def describe_schedule(self, spacing: float) -> str:
+        return describe_schedule(np.array(self.slots), spacing)
+
+    def _next_tick(self, last: np.ndarray, spacing: float) -> int:
+        weeks, seconds = divmod(seconds_since_monday(to_wall(last, self.zone), spacing).item(), round(WEEK))
+        return weeks * len(self.slots) + bisect_right(self.slots, seconds)
+
+    def _wall(self, ticks: np.ndarray) -> np.ndarray:
+        weeks, slots = np.divmod(ticks, len(self.slots))
+        return (MONDAY + (weeks * round(WEEK) + np.array(self.slots)[slots]) * ONE_SECOND).astype(INSTANT)
 
 
 @dataclass(frozen=True, kw_only=True)

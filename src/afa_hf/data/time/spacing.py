@@ -13,10 +13,12 @@ from afa_hf.data.time.clocks import (
     Clock,
     MonthClock,
     NumberClock,
+    ScheduleClock,
     SecondClock,
     to_wall,
 )
-from afa_hf.data.time.durations import DAY, HOUR, Duration
+from afa_hf.data.time.durations import DAY, HOUR, WEEK, Duration
+from afa_hf.data.time.schedules import RECENT, find_schedule
 from afa_hf.errors import InputError
 
 # A forecast continues the way that the series is sampled now, not the way it once was.
@@ -57,6 +59,9 @@ def find_clock(instants: np.ndarray, zone: tzinfo | None, freq: Duration | None)
     step = typical_step((wall - wall[0]) / ONE_SECOND) if len(wall) and wall[0] != wall[-1] else DAY
     if freq is None:
         calendar = _find_calendar(recent, wall, zone, step)
+        slots = _find_slots(instants, zone, step)
+        if slots and not (calendar and len(slots) >= 5):  # Monday to Friday has a calendar of its own
+            return ScheduleClock(zone=zone, slots=slots), step
         if calendar:
             return calendar, float(max(1, round(typical_step(calendar.read(recent)))))
     elif freq.unit == "months":
@@ -81,6 +86,16 @@ def _find_calendar(instants: np.ndarray, wall: np.ndarray, zone: tzinfo | None, 
             clock = BusinessDayClock(zone=zone, time_of_day=_time_of_day(wall))
             return clock if _share_on_ticks(clock, instants) >= NEARLY_ALL else None
     return None
+
+
+def _find_slots(instants: np.ndarray, zone: tzinfo | None, step: float) -> tuple[int, ...] | None:
+    if not 1 <= step < WEEK or not len(instants):
+        return None
+    recent = instants[instants.searchsorted(instants[-1] - RECENT) :]
+    # Most series have no gaps, and are let through cheaply.
+    if len(recent) < 6 or np.ptp(recent[1:] - recent[:-1]) == NO_TIME:
+        return None
+    return find_schedule(to_wall(recent, zone), step)
 
 
 def _month_clock(instants: np.ndarray, wall: np.ndarray, zone: tzinfo | None) -> MonthClock | None:

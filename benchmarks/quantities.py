@@ -1,0 +1,132 @@
+"""Period totals of sparse retail counts, and what detecting kinds, bounds and schedules does to the error.
+
+python benchmarks/quantities.py DATA [--model M] [--part totals|safety]
+
+With `--split validation` only readings before each set's test portion are used.
+"""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import argument_parser, print_table
+
+from afa_hf import AFAPipeline, pretrained_path
+from afa_hf.data.columns import Columns
+from afa_hf.data.quantities.kinds import Declared, Quantity
+from afa_hf.data.series import Series, redetect, split_series
+from afa_hf.data.time.clocks import ScheduleClock
+from afa_hf.metrics.baselines import seasonal_scale
+from afa_hf.metrics.scores import DECILES
+from afa_hf.pipeline.planning import Request
+from afa_hf.pipeline.quantity_forecasts import forecast_quantities
+
+COLUMNS = Columns("timestamp", ("target",), "id")
+NO_DETECTION = Declared("level", -math.inf, math.inf)
+FOUR_WEEKS, RETAIL_ORIGINS = 28, 3
+# The corpus has no tasks of its own. Its sets are scored on two blocks of this many steps, with no season in the scale.
+CORPUS_HORIZON, CORPUS_WINDOWS = 24, 2
+MAX_WINDOWS = 2  # of a published task, the latest
+
+
+def cut(table: pd.DataFrame, rows_left: int, horizon: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """All but each series' last `rows_left` rows, and the `horizon` rows that follow."""
+    from_end = table.groupby("id", observed=True).cumcount(ascending=False)
+    return table[from_end >= rows_left], table[from_end.between(rows_left - horizon, rows_left - 1)]
+
+
+def retail_totals(pipeline: AFAPipeline, data: Path, split: str) -> Iterator[dict]:
+    table = pd.read_parquet(data / "corpus/retail_counts.parquet")
+    options = {"id_column": "id", "prediction_length": FOUR_WEEKS, "sum_over": "4 weeks", "mean": True}
+    results = []
+    for block in np.arange(RETAIL_ORIGINS, 0, -1) + (RETAIL_ORIGINS if split == "validation" else 0):
+        past, future = cut(table, block * FOUR_WEEKS, FOUR_WEEKS)
+        totals = pipeline.predict_df(past, **options).set_index("id")
+        results.append(totals.assign(truth=future.groupby("id", observed=True).target.sum()))
+    for name, rows in [*((str(rows.timestamp.iloc[0].date()), rows) for rows in results), ("all", pd.concat(results))]:
+        yield {
+            "from": name,
+            "totals": len(rows),
+            "coverage_80": rows.truth.between(rows["0.1"], rows["0.9"]).mean(),
+            "means_over_truth": rows["mean"].sum() / rows.truth.sum(),
+        }
+
+
+def findings(series: Series) -> list[str]:
+    quantity = series.quantity(0)
+    found = {
+        quantity.kind: quantity.kind != "level",
+        "floor": quantity.lower_bound > -math.inf,
+        "ceiling": quantity.upper_bound < math.inf,
+        "schedule": isinstance(series.clock, ScheduleClock),
+    }
+    return [name for name, is_found in found.items() if is_found]
+
+
+def scaled_errors(pipeline: AFAPipeline, cases: list[tuple[Series, pd.DataFrame]], season: int) -> np.ndarray:
+    """The summed scaled absolute error and quantile loss over `cases`, with detection and without, (2, 2)."""
+    requests = [Request(series, series.clock.read(future.timestamp.to_numpy())) for series, future in cases]
+    # Bounds only clip, so one pass of the model serves both sides unless a kind was found.
+    plain = [
+        replace(request, series=replace(request.series, quantities=()))
+        if request.series.is_plain
+        else replace(request, series=redetect(request.series, declared=NO_DETECTION))
+        for request in requests
+    ]
+    converted = iter(forecast_quantities(pipeline.model, [one for one in requests if not one.series.is_plain], DECILES))
+    sums = np.zeros((2, 2))
+    for (series, future), without in zip(cases, forecast_quantities(pipeline.model, plain, DECILES), strict=True):
+        detected = series.quantity(0).clip(without.quantiles) if series.is_plain else next(converted).quantiles
+        if scale := seasonal_scale(series.values[:, 0], season):
+            errors = future.target.to_numpy()[:, None] - np.stack([detected, without.quantiles])[:, :, 0]
+            losses = errors * (np.array(DECILES) - (errors < 0))
+            sums += np.stack([np.nanmean(np.abs(errors[..., 4]), 1), np.nanmean(losses, (1, 2))], 1) / scale
+    return sums
+
+
+def safety(pipeline: AFAPipeline, path: Path, horizon: int, season: int, windows: int, split: str) -> dict:
+    """Only the series in which something is found are forecast. The others' errors cannot change."""
+    table = pd.read_parquet(path).groupby("id", observed=True).tail(20_000)
+    cases, fired, count = [], Counter(), 0
+    for block in np.arange(min(windows, MAX_WINDOWS)) + 1 + (windows if split == "validation" else 0):
+        past, future = cut(table, block * horizon, horizon)
+        futures = dict(iter(future.dropna().groupby("id", observed=True)))
+        for series in split_series(past, COLUMNS, season="none"):
+            count += 1
+            fired.update(findings(series))
+            if series.quantity(0) != Quantity() and series.id in futures:
+                cases.append((redetect(series), futures[series.id]))
+    row = {"set": path.stem, "forecasts": count} | {
+        name: fired[name] for name in ("total", "angle", "floor", "ceiling", "schedule")
+    }
+    if not cases:
+        return row
+    detected, without = scaled_errors(pipeline, cases, season)
+    return row | dict(zip(["mase_ratio", "quantile_loss_ratio"], detected / without, strict=True))
+
+
+def tasks(data: Path) -> Iterator[tuple[Path, int, int, int]]:
+    """Each set once: its file, horizon, season and number of windows."""
+    for task in pd.read_csv(data / "published/tasks.csv").drop_duplicates("set").itertuples():
+        yield data / f"published/{task.set}.parquet", task.horizon, task.season, task.windows
+    for path in sorted(data.glob("corpus/*.parquet")):
+        yield path, CORPUS_HORIZON, 1, CORPUS_WINDOWS
+
+
+if __name__ == "__main__":
+    parser = argument_parser(__doc__)
+    parser.add_argument("--model", help="default: the shipped forecaster")
+    parser.add_argument("--part", choices=["totals", "safety"], help="default: both")
+    args = parser.parse_args()
+    logging.getLogger("afa_hf").setLevel(logging.ERROR)
+    pipeline = AFAPipeline.from_pretrained(args.model or pretrained_path())
+    if args.part != "safety":
+        print_table(list(retail_totals(pipeline, args.data, args.split)))
+    if args.part != "totals":
+        print("\nThe ratios are of errors with detection to those without, over the series in which it fires.")
+        print_table([safety(pipeline, *task, args.split) for task in tasks(args.data)])
