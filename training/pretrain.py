@@ -20,6 +20,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--prefetch", action="store_true", help="prepare batches on a second core; the result is the same"
     )
+    parser.add_argument("--corpus", type=Path, help="the folder of the real tables that the config names")
     args = parser.parse_args()
 
     # A model's config is saved last, so weights without one are this run's own, from a save that was cut short.
@@ -27,4 +28,4 @@ if __name__ == "__main__":
     check_output_folder(args.folder, resume=False, overwrite=args.overwrite or unfinished)
 
     torch.set_flush_denormal(True)  # faded keys make tiny numbers, which CPUs handle slowly
-    pretrain(PretrainingRun(**yaml.safe_load(args.config.read_text())), args.folder, args.prefetch)
+    pretrain(PretrainingRun(**yaml.safe_load(args.config.read_text())), args.folder, args.prefetch, args.corpus)

@@ -9,6 +9,7 @@ Shapes: B batch, C channels, N tokens, H queried times, Q quantile levels.
 import copy
 import json
 import warnings
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from torch import Tensor, nn
 from afa_hf.data.writing import atomic_path
 from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.model.forecaster.candidates import Candidates
+from afa_hf.model.forecaster.head import HeadInputs
 from afa_hf.model.forecaster.inputs import gather_inputs
 from afa_hf.model.forecaster.token_windows import SlotMap
 from afa_hf.model.forecaster.tokens import Tokens, rows_to_channels, tokenize
@@ -35,7 +38,6 @@ CONFIG_KEY = "afa_config"
 TOLERANCE = 1e-4
 # These forms scan the tokens in a Python loop, which an export would freeze at one length.
 UNSUPPORTED_ATTENTION = ("kalman", "separable")
-_BY_QUERY = ("query_cell", "query_share", "future_covariates")
 
 
 def export_onnx(model: AFAForTimeSeriesPrediction, path: str | Path) -> None:
@@ -53,8 +55,8 @@ def export_onnx(model: AFAForTimeSeriesPrediction, path: str | Path) -> None:
         raise InputError(f"{config.attention_type!r} attention has no ONNX form. Train with another attention_type.")
 
     network = _Network(copy.deepcopy(model).to("cpu", torch.float32)).eval()
-    example = _example(config, batch=2, channels=3, length=40, horizon=7)
-    axes = {name: {0: "batch", 1: "channels", 2: "horizon" if name in _BY_QUERY else "tokens"} for name in example}
+    example = _example(config, batch=2, channels=3, length=40, horizon=5)
+    axes = _dynamic_axes(example, horizon=5)
     with atomic_path(path) as partial, torch.no_grad(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "# The axis name")  # that inputs share their axes, as they should
         program = torch.onnx.export(
@@ -116,33 +118,49 @@ class _Network(nn.Module):
         batch, channels = inputs["features"].shape[:2]
         rows: dict[str, Any] = {"covariates": None, "future_covariates": None}
         rows |= {name: tensor.flatten(0, 1) for name, tensor in inputs.items()}
-        hidden_states = self.backbone.embed(rows["features"], rows["covariates"])
+        hidden_states = self.backbone.embed(rows["features"], rows["covariates"], rows.get("candidate_token_features"))
         for layer in self.backbone.layers:
             hidden_states = layer(hidden_states, rows["times"].mT, rows["key_mask"], channels, False)
-        scaled = self.head.read(
-            self.backbone.norm(hidden_states),
-            SlotMap(rows["query_cell"], rows["query_share"]),
-            *(rows[name] for name in ("last", "unit", "alternatives", "clues", "future_covariates")),
+        neighbours = candidates = None
+        if self.head.mixer is not None:
+            neighbours = SlotMap(rows["neighbour_cell"], rows["neighbour_share"])
+            candidates = Candidates(*(rows[f"candidate_{field.name}"] for field in fields(Candidates)))
+        seasonal = (rows[name] for name in ("last", "unit", "alternatives", "clues", "future_covariates"))
+        head_inputs = HeadInputs._make(
+            [SlotMap(rows["query_cell"], rows["query_share"]), *seasonal, neighbours, candidates]
         )
-        return scaled.unflatten(0, (batch, channels))
+        return self.head.read(self.backbone.norm(hidden_states), head_inputs).unflatten(0, (batch, channels))
 
 
 def _network_inputs(tokens: Tokens, config: AFAConfig) -> dict[str, Tensor]:
+    """Files that were exported earlier call their inputs by these names, so the names stay."""
     windows, profiles = tokens.windows, tokens.profiles
     rows = {
         "features": tokens.features,
         "times": head_clocks(windows.index, tokens.timeline.windows_per_season, config.num_attention_heads).mT,
         "key_mask": tokens.key_mask,
         "last": profiles.last,
-        "unit": profiles.unit,
+        "unit": profiles.error_scale,
         "alternatives": profiles.alternatives,
-        "clues": profiles.clues,
+        "clues": profiles.slot_features,
         "query_cell": windows.queries.cell,
         "query_share": windows.queries.share.float(),
         "covariates": tokens.covariates,
         "future_covariates": tokens.future_covariates,
     }
+    if windows.neighbours is not None:
+        rows |= {"neighbour_cell": windows.neighbours.cell, "neighbour_share": windows.neighbours.share.float()}
+        rows |= {f"candidate_{name}": tensor for name, tensor in vars(tokens.candidates).items()}
     return {name: x.unflatten(0, (-1, tokens.num_channels)).contiguous() for name, x in rows.items() if x.numel()}
+
+
+def _dynamic_axes(example: dict[str, Tensor], horizon: int) -> dict[str, dict[int, str]]:
+    """An input's third axis counts the queried times or the tokens, unless it is 1."""
+    third = {horizon: "horizon", example["features"].shape[2]: "tokens"}
+    return {
+        name: {0: "batch", 1: "channels"} | ({} if tensor.shape[2] == 1 else {2: third[tensor.shape[2]]})
+        for name, tensor in example.items()
+    }
 
 
 def _example(config: AFAConfig, batch: int, channels: int, length: int, horizon: int) -> dict[str, Tensor]:

@@ -9,7 +9,7 @@ from transformers import PreTrainedConfig
 
 from .attention.layer import ATTENTION_OPTIONS, check_attention_settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _check_format(version: object) -> None:
@@ -33,6 +33,8 @@ class AFAConfig(PreTrainedConfig):
         prediction_length: the horizon when a call names none. Any other can be asked for.
         context_length: how many of the latest readings training and the pipeline pass. The model takes any number.
         max_windows: the model reads only this many of the latest windows that hold a reading.
+        whole_history: also read profiles of up to three cycles from all the readings given, however old. Training
+            and the pipeline then pass the whole history, and only the latest `context_length` readings become tokens.
         season_length: the season when a call names none, in the unit of the times.
         quantile_levels: increasing levels between 0 and 1 that include 0.5.
         channel_mixing: let the channels of a series inform each other.
@@ -70,6 +72,7 @@ class AFAConfig(PreTrainedConfig):
     prediction_length: int = 24
     context_length: int = 512
     max_windows: int = 128
+    whole_history: bool = False
     season_length: float | int | None = None
     quantile_levels: list[float] | tuple[float, ...] = (
         0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99,
@@ -111,6 +114,8 @@ class AFAConfig(PreTrainedConfig):
 
     def validate_format(self) -> None:
         _check_format(self.format_version)
+        if self.whole_history and self.format_version < 2:
+            raise ValueError("whole_history needs format_version 2, and weights that were trained with it.")
 
     def validate_network(self) -> None:
         options = [name for name in ATTENTION_OPTIONS if getattr(self, name)]

@@ -1,5 +1,6 @@
 """The AFA backbone: readings in, one hidden state for each window out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from transformers.utils.output_capturing import capture_outputs
 from .attention.cache import AFACache
 from .attention.layer import AFAAttention
 from .configuration_afa import AFAConfig
+from .forecaster.candidates import TOKEN_FEATURES
 from .forecaster.inputs import Inputs, gather_inputs
 from .forecaster.timeline import SLOTS
 from .forecaster.tokens import TOKEN_WIDTH, Tokens, rows_to_channels, tokenize
@@ -54,6 +56,11 @@ class AFAModel(AFAPreTrainedModel):
         if config.num_past_covariates:
             width = 2 * config.num_past_covariates * SLOTS
             self.covariate_embedding = FeedForward(width, config.hidden_size, config.hidden_size, last=ZeroLinear)
+        self.candidate_embedding = None
+        if config.whole_history:
+            self.candidate_embedding = FeedForward(
+                TOKEN_FEATURES, config.hidden_size, config.hidden_size, last=ZeroLinear
+            )
         self.layers = nn.ModuleList(AFALayer(config, index) for index in range(config.num_hidden_layers))
         self.norm = nn.LayerNorm(config.hidden_size)
         self.post_init()
@@ -64,12 +71,14 @@ class AFAModel(AFAPreTrainedModel):
     def tokenize(self, inputs: Inputs) -> Tokens:
         with full_precision(inputs.values.device):
             tokens = tokenize(inputs, self.config, torch.promote_types(self.dtype, torch.float32))
-        return for_network(tokens, self.device, leave=("readings", "timeline", "scaler"))
+        return for_network(tokens, self.device, leave=("readings", "positions", "timeline", "scaler"))
 
-    def embed(self, features: Tensor, covariates: Tensor) -> Tensor:
+    def embed(self, features: Tensor, covariates: Tensor, candidate_features: Tensor | None = None) -> Tensor:
         dtype = self.norm.weight.dtype
         # The residual stream keeps the weights' precision under autocast.
         embeds = (self.embedding(features.to(dtype)) + self.embedding_mlp(features.to(dtype))).to(dtype)
+        if self.candidate_embedding is not None and candidate_features is not None:
+            embeds = embeds + self.candidate_embedding(candidate_features.to(dtype))
         return embeds if self.covariate_embedding is None else embeds + self.covariate_embedding(covariates.to(dtype))
 
     @capture_outputs
@@ -89,7 +98,7 @@ class AFAModel(AFAPreTrainedModel):
 
     def encode(self, tokens: Tokens, **kwargs: Any) -> AFAModelOutput:
         times = head_clocks(tokens.windows.index, tokens.timeline.windows_per_season, self.config.num_attention_heads)
-        embeds = self.embed(tokens.features, tokens.covariates)
+        embeds = self.embed(tokens.features, tokens.covariates, tokens.candidates and tokens.candidates.token_features)
         return AFAModelOutput(
             **self.run_layers(embeds, times, tokens.key_mask, tokens.num_channels, **kwargs, return_dict=True),
             token_mask=~tokens.windows.is_padding,
@@ -108,6 +117,7 @@ class AFAModel(AFAPreTrainedModel):
         prediction_length: int | None = None,
         past_covariates: Tensor | None = None,
         *,
+        cycle_lengths: Tensor | Sequence[float] | None = None,
         inputs_embeds: Tensor | None = None,
         times: Tensor | None = None,
         key_mask: Tensor | None = None,
@@ -140,5 +150,6 @@ class AFAModel(AFAPreTrainedModel):
             season_length,
             prediction_length,
             past_covariates,
+            cycle_lengths=cycle_lengths,
         )
         return self.encode(self.tokenize(inputs), **kwargs)

@@ -1,5 +1,6 @@
 """The AFA forecaster. Shapes: B batch, T context, H horizon, C channels, Q quantile levels, S samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,6 +75,7 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
         past_covariates: Tensor | None = None,
         future_covariates: Tensor | None = None,
         return_loss: bool = True,
+        cycle_lengths: Tensor | Sequence[float] | None = None,
         **kwargs: Any,
     ) -> AFAForecastOutput:
         """
@@ -89,6 +91,8 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
             past_covariates: (B, T, num_past_covariates), used at the rows where the target is observed.
             future_covariates: (B, H, num_future_covariates). NaN is unknown in both.
             return_loss: compute the loss if there are targets. Its default tells `Trainer` to report `eval_loss`.
+            cycle_lengths: (cycles,) or (B, cycles), further cycles that may be there, such as a week and a year. Only
+                a model with `whole_history` reads them. By default seven seasons.
         """
         if prediction_length is None and future_values is not None and future_values.ndim > 1:
             prediction_length = future_values.shape[1]
@@ -102,6 +106,7 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
             prediction_length,
             past_covariates,
             future_covariates,
+            cycle_lengths,
         )
         tokens = self.model.tokenize(inputs)
         encoded = self.model.encode(tokens, **kwargs)
@@ -147,6 +152,7 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
         future_values: Tensor | None = None,
         future_observed_mask: Tensor | None = None,
         num_samples: int = 100,
+        cycle_lengths: Tensor | Sequence[float] | None = None,
     ) -> AFASampleOutput:
         """Draw paths whose marginals are the quantiles of `forward`. Channels are sampled independently.
 
@@ -166,14 +172,13 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
             prediction_length,
             past_covariates,
             future_covariates,
+            cycle_lengths,
         )
         tokens = self.model.tokenize(inputs)
         scaled = self.head(self.model.encode(tokens).last_hidden_state, tokens)
 
         timeline, channels = tokens.timeline, tokens.num_channels
-        past, future = (
-            timeline.position(t.repeat_interleave(channels, 0)) for t in (inputs.times, inputs.future_times)
-        )
+        past, future = tokens.positions
         season = torch.where(timeline.seasonal, timeline.steps_per_window * timeline.windows_per_season, torch.inf)
         scores = correlated_scores(future, *error_process(tokens.readings.double(), past, season), num_samples)
         paths = values_at_scores(tokens.scaler.decode(scaled), self.config.quantile_levels, scores)

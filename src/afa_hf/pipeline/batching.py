@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from afa_hf.data.limits import MAX_ROWS
 from afa_hf.data.series import Series
+from afa_hf.data.time.cycles import offered_cycles
 from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.model.precision import float64_device
@@ -21,6 +23,7 @@ BATCH_SIZE = 64
 # Attention is quadratic in tokens, but queried times do not see each other, so a long horizon can go in pieces.
 MAX_TIMES_PER_PASS = 1024
 MAX_TOKEN_PAIRS = 4_000_000  # in one batch
+MAX_READINGS = 500_000  # likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,7 @@ class _Job:
     queried: slice
     num_targets: int
     num_tokens: int  # an estimate, on the high side
+    num_readings: int
 
 
 def check_levels(config: AFAConfig, levels: Sequence[float]) -> None:
@@ -57,7 +61,9 @@ def forecast_series(
         for request in requests
     ]
     jobs = [job for pair in zip(requests, answers, strict=True) for job in _jobs(model.config, *pair)]
-    jobs.sort(key=lambda job: (job.num_targets, job.num_tokens))  # like with like, to waste little on padding
+    jobs.sort(
+        key=lambda job: (job.num_targets, job.num_tokens, job.num_readings)
+    )  # like with like, to waste little on padding
 
     was_training = model.training
     model.eval()
@@ -76,7 +82,7 @@ def _jobs(config: AFAConfig, request: Request, answer: np.ndarray) -> Iterator[_
     width = series.values.shape[1] if config.channel_mixing else 1
     for first in range(0, series.values.shape[1], width):
         targets = slice(first, first + width)
-        context = _context_rows(series, targets, config.context_length)
+        context = _context_rows(series, targets, _readings_passed(config))
         past = series.times[context]
         if not len(past):
             continue
@@ -86,8 +92,12 @@ def _jobs(config: AFAConfig, request: Request, answer: np.ndarray) -> Iterator[_
             times = request.future_times[queried]
             # A window is at least two steps long, and a time touches at most two windows.
             windows = min(2 * len(times), int(abs(times.item(-1) - times.item(0)) / step) // 2 + 2)
-            tokens = min(len(past), config.max_windows) + windows
-            yield _Job(request, answer, targets, context, queried, width, tokens)
+            tokens = min(len(past), config.max_windows) + windows * (2 if config.whole_history else 1)
+            yield _Job(request, answer, targets, context, queried, width, tokens, len(past))
+
+
+def _readings_passed(config: AFAConfig) -> int:
+    return MAX_ROWS if config.whole_history else config.context_length
 
 
 def _context_rows(series: Series, targets: slice, count: int) -> np.ndarray | slice:
@@ -104,12 +114,14 @@ def _latest(values: np.ndarray, count: int) -> np.ndarray:
 
 def _batches(jobs: list[_Job], batch_size: int) -> Iterator[list[_Job]]:
     batch: list[_Job] = []
+    longest = 0
     for job in jobs:
         rows = (len(batch) + 1) * job.num_targets
-        too_large = rows > batch_size or rows * job.num_tokens**2 > MAX_TOKEN_PAIRS
+        longest = max(longest, job.num_readings)
+        too_large = rows > batch_size or rows * job.num_tokens**2 > MAX_TOKEN_PAIRS or rows * longest > MAX_READINGS
         if batch and (too_large or job.num_targets != batch[0].num_targets):
             yield batch
-            batch = []
+            batch, longest = [], job.num_readings
         batch.append(job)
     if batch:
         yield batch
@@ -133,13 +145,18 @@ def _run(model: AFAForTimeSeriesPrediction, batch: list[_Job], levels: Sequence[
 
     values = [job.request.series.values[job.rows, job.targets] for job in batch]
     if config.channel_mixing:  # a sparse target reaches back to rows that its companions have left behind
-        values = [np.where(_latest(context, config.context_length), context, np.nan) for context in values]
+        values = [np.where(_latest(context, _readings_passed(config)), context, np.nan) for context in values]
     inputs = {
         "past_values": padded(values),
         "past_times": padded([job.request.series.times[job.rows] for job in batch]),
         "future_times": padded([job.request.future_times[job.queried] for job in batch]),
         "season_length": padded([np.array([job.request.series.season or 0.0 for job in batch])])[0],
     }
+    if config.whole_history:
+        histories = [(job.request.series, job.rows) for job in batch]
+        offers = [offered_cycles(one.times[rows], one.spacing, one.season, one.clock) for one, rows in histories]
+        inputs["season_length"] = padded([np.array([season for season, _ in offers])])[0]
+        inputs["cycle_lengths"] = padded([cycles for _, cycles in offers])
     if config.num_past_covariates:
         inputs["past_covariates"] = padded([job.request.series.covariates[job.rows] for job in batch])
     if config.num_future_covariates:

@@ -18,6 +18,7 @@ from afa_hf.training.run import check_names
 ARCHITECTURE = (
     *("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"),
     *("attention_type", "weighting", "value_dynamics", "summed_precision", "continuous_measurement", "quantile_levels"),
+    "whole_history",
 )
 SETTABLE = (*ARCHITECTURE, "dropout", "context_length", "max_windows", "channel_mixing")
 MAX_CONTEXT = 3072
@@ -40,7 +41,9 @@ def build_model(
                 f"The checkpoint to start from has {name}={inherited[name]!r}, not {settings[name]!r}. "
                 "Add --from scratch to train a model of another shape."
             )
-    fields: dict[str, Any] = inherited | {"context_length": _context_length(series, horizon)} | settings
+    # A model that reads the whole history needs no longer context for a longer season.
+    context = {} if inherited.get("whole_history") else {"context_length": _context_length(series, horizon)}
+    fields: dict[str, Any] = inherited | context | settings
     fields |= _table_fields(series, horizon, split) | {"num_future_covariates": num_future_covariates}
     fields["trained_until"] = _trained_until(series, horizon, split, fields.get("channel_mixing", False))
     try:

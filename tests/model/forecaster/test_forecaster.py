@@ -32,7 +32,7 @@ def test_outputs_have_the_documented_shapes(random_model):
 def test_the_auto_classes_load_a_saved_model(random_model, tmp_path):
     model = random_model()
     model.save_pretrained(tmp_path)
-    assert AutoConfig.from_pretrained(tmp_path).format_version == 1
+    assert AutoConfig.from_pretrained(tmp_path).format_version == 2
     assert isinstance(AutoModelForTimeSeriesPrediction.from_pretrained(tmp_path), AFAForTimeSeriesPrediction)
     backbone = AutoModel.from_pretrained(tmp_path)
     assert isinstance(backbone, AFAModel)
@@ -171,7 +171,7 @@ def test_bad_inputs_are_named(random_model, arguments, message):
         ({"quantile_levels": [0.9, 0.5]}, "must increase"),
         ({"quantile_levels": [0.1, 0.9]}, r"hold 0\.5"),
         ({"num_future_covariates": 1}, "also has a past"),
-        ({"format_version": 2}, "Upgrade afa_hf"),
+        ({"format_version": 3}, "Upgrade afa_hf"),
     ],
 )
 def test_bad_settings_are_named(settings, message):

@@ -1,4 +1,4 @@
-"""What holds for any weights and every attention type."""
+"""What holds for any weights every attention type, and with or without the whole history."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,11 @@ from afa_hf import AFAForTimeSeriesPrediction
 from afa_hf.model.attention.layer import ATTENTION_TYPES
 from afa_hf.training.collation import collate_windows
 
-pytestmark = pytest.mark.parametrize("attention_type", ATTENTION_TYPES)
+# A short context, so that the longer examples have readings that only the cycles' profiles see.
+DESIGNS = {name: {"attention_type": name} for name in ATTENTION_TYPES} | {
+    f"whole history, {length}": {"whole_history": True, "context_length": length} for length in (40, 512)
+}
+pytestmark = pytest.mark.parametrize("design", DESIGNS.values(), ids=DESIGNS)
 few = settings(max_examples=6)
 COVARIATES = {"num_past_covariates": 2, "num_future_covariates": 1}
 
@@ -29,7 +33,7 @@ def examples(draw, channels=2):
         "future_values": values[length:],
         "future_times": times[length:],
         "future_covariates": rng.normal(size=(horizon, 1)),
-        "season_length": draw(st.sampled_from([7.0, 0.0, 12.0, 50.0])),
+        "season_length": draw(st.sampled_from([7.0, 0.0, 12.0, 50.0, 0.2371])),
     }
 
 
@@ -56,15 +60,15 @@ def select(example, part, rows):
 
 @few
 @given(models, examples(), examples(channels=3))
-def test_batch_mates_do_not_matter(random_model, attention_type, options, example, mate):
-    model = random_model(attention_type=attention_type, **options)
+def test_batch_mates_do_not_matter(random_model, design, options, example, mate):
+    model = random_model(**design, **options)
     assert_same(forecast(model, example, mate), forecast(model, example))
 
 
 @few
 @given(models, examples(), st.sampled_from([0.0, 1000.0, np.nan]), st.integers(0, 9), st.integers(0, 9))
-def test_masked_padding_does_not_matter(random_model, attention_type, options, example, fill, left, right):
-    model = random_model(attention_type=attention_type, **options)
+def test_masked_padding_does_not_matter(random_model, design, options, example, fill, left, right):
+    model = random_model(**design, **options)
     padded = example | {"past_observed_mask": np.ones_like(example["past_values"])}
     for name in [name for name in padded if name.startswith("past")]:
         widths = [(left, right), (0, 0)][: padded[name].ndim]
@@ -74,8 +78,8 @@ def test_masked_padding_does_not_matter(random_model, attention_type, options, e
 
 @few
 @given(models, examples(), st.randoms())
-def test_other_queried_times_do_not_matter(random_model, attention_type, options, example, random):
-    model = random_model(attention_type=attention_type, **options)
+def test_other_queried_times_do_not_matter(random_model, design, options, example, random):
+    model = random_model(**design, **options)
     example["future_times"][-1] += 1e5
     example["future_times"][0] -= 5
     count = len(example["future_times"])
@@ -85,8 +89,8 @@ def test_other_queried_times_do_not_matter(random_model, attention_type, options
 
 @few
 @given(models, examples(), st.randoms())
-def test_a_nan_row_is_an_absent_row(random_model, attention_type, options, example, random):
-    model = random_model(attention_type=attention_type, **options)
+def test_a_nan_row_is_an_absent_row(random_model, design, options, example, random):
+    model = random_model(**design, **options)
     count = len(example["past_times"])
     kept = np.isin(np.arange(count), random.sample(range(count), max(1, count // 2)))
     emptied = example | {"past_values": np.where(kept[:, None], example["past_values"], np.nan)}
@@ -95,8 +99,8 @@ def test_a_nan_row_is_an_absent_row(random_model, attention_type, options, examp
 
 @few
 @given(models, examples())
-def test_the_origin_and_unit_of_time_do_not_matter(random_model, attention_type, options, example):
-    model = random_model(attention_type=attention_type, **options)
+def test_the_origin_and_unit_of_time_do_not_matter(random_model, design, options, example):
+    model = random_model(**design, **options)
     expected = forecast(model, example)
     for shift, factor in ((1.7e9, 60), (-1e9, 1), (0, 1e9), (0, 1e-12)):
         moved = {name: shift + factor * example[name] for name in ("past_times", "future_times")}
@@ -105,8 +109,8 @@ def test_the_origin_and_unit_of_time_do_not_matter(random_model, attention_type,
 
 @few
 @given(models, examples())
-def test_forecasts_follow_the_origin_and_unit_of_the_values(random_model, attention_type, options, example):
-    model = random_model(attention_type=attention_type, **options)
+def test_forecasts_follow_the_origin_and_unit_of_the_values(random_model, design, options, example):
+    model = random_model(**design, **options)
     expected = forecast(model, example)
     for shift, factor in ((1e9, 1), (0, 1e9), (0, 1e-12), (1e-12, 1e-12)):
         moved = forecast(model, example | {"past_values": shift + factor * example["past_values"]})
@@ -115,15 +119,15 @@ def test_forecasts_follow_the_origin_and_unit_of_the_values(random_model, attent
 
 @few
 @given(models, examples(), st.sampled_from([0.1, 0.0, -1e9, 1e-12]))
-def test_a_constant_forecasts_itself(random_model, attention_type, options, example, constant):
-    model = random_model(attention_type=attention_type, **options)
+def test_a_constant_forecasts_itself(random_model, design, options, example, constant):
+    model = random_model(**design, **options)
     assert (forecast(model, example | {"past_values": 0 * example["past_values"] + constant}) == constant).all()
 
 
 @few
 @given(models, examples(), examples())
-def test_nan_reaches_no_loss_gradient_or_forecast(random_model, attention_type, options, example, empty):
-    model = random_model(attention_type=attention_type, **options).train()
+def test_nan_reaches_no_loss_gradient_or_forecast(random_model, design, options, example, empty):
+    model = random_model(**design, **options).train()
     for name in ("past_values", "past_covariates", "future_values", "future_covariates"):
         example[name][-1, 0] = np.inf
     empty = {name: value * np.nan for name, value in empty.items()}
@@ -137,16 +141,16 @@ def test_nan_reaches_no_loss_gradient_or_forecast(random_model, attention_type, 
 
 @few
 @given(models, examples())
-def test_saving_and_loading_changes_nothing(random_model, tmp_path_factory, attention_type, options, example):
-    model, folder = random_model(attention_type=attention_type, **options), tmp_path_factory.mktemp("model")
+def test_saving_and_loading_changes_nothing(random_model, tmp_path_factory, design, options, example):
+    model, folder = random_model(**design, **options), tmp_path_factory.mktemp("model")
     model.save_pretrained(folder)
     assert torch.equal(forecast(AFAForTimeSeriesPrediction.from_pretrained(folder), example), forecast(model, example))
 
 
 @few
 @given(st.integers(0, 99))
-def test_every_parameter_gets_a_gradient(random_model, attention_type, seed):
-    model = random_model(seed, attention_type=attention_type, channel_mixing=True, **COVARIATES).train()
+def test_every_parameter_gets_a_gradient(random_model, design, seed):
+    model = random_model(seed, **design, channel_mixing=True, **COVARIATES).train()
     inputs = {"past_values": torch.randn(2, 40, 2), "future_values": torch.randn(2, 6, 2)}
     model(**inputs).loss.backward()
     assert [name for name, parameter in model.named_parameters() if parameter.grad is None] == []

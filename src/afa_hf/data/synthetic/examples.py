@@ -6,7 +6,7 @@ import numpy as np
 
 from afa_hf.data.synthetic.archetypes import draw_archetype
 from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.schedule import draw_schedule
+from afa_hf.data.synthetic.schedule import Schedule, draw_schedule
 from afa_hf.data.synthetic.sensor import read_signal
 from afa_hf.data.synthetic.signal import draw_signal
 
@@ -14,22 +14,24 @@ from afa_hf.data.synthetic.signal import draw_signal
 def draw_example(seed: Sequence[int], archetype: bool = False) -> dict[str, np.ndarray]:
     """The same `seed` always gives the same example. Values are (time, 1), and a `season_length` of 0 is none."""
     dice = Dice(np.random.PCG64(seed))
-    if archetype:
-        schedule, values = draw_archetype(dice)
-    else:
-        schedule = draw_schedule(dice)
-        values = read_signal(dice, draw_signal(dice, schedule), schedule)
+    schedule, values = draw_archetype(dice) if archetype else draw_general(dice)
     context = schedule.context
     return {
         "past_values": values[:context, None],
         "past_times": schedule.times[:context],
         "future_values": values[context:, None],
         "future_times": schedule.times[context:],
-        "season_length": np.array(_stated_season(dice, schedule.period)),
+        "season_length": np.array(stated_season(dice, schedule.period)),
     }
 
 
-def _stated_season(dice: Dice, period: float) -> float:
+def draw_general(dice: Dice) -> tuple[Schedule, np.ndarray]:
+    """A schedule, and the readings at its times, with every part drawn independently."""
+    schedule = draw_schedule(dice)
+    return schedule, read_signal(dice, draw_signal(dice, schedule), schedule)
+
+
+def stated_season(dice: Dice, period: float) -> float:
     """Users and detectors sometimes give no season, a wrong one, or a multiple of the right one."""
     truth = period if period > 1 else 0.0
     match dice.pick({"right": 92, "none": 3, "wrong": 3, "multiple": 2}):

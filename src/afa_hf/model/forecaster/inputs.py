@@ -3,6 +3,7 @@
 Shapes: B batch, T context, H horizon, C channels, F covariates, K covariates known in the future.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -22,6 +23,7 @@ class Inputs:
     times: Tensor  # (B, T)
     future_times: Tensor  # (B, H)
     season: Tensor  # (B,)
+    cycles: Tensor  # (B, any number) the lengths of further cycles
     covariates: Tensor  # (B, T, F)
     future_covariates: Tensor  # (B, H, K)
 
@@ -37,6 +39,7 @@ def gather_inputs(
     prediction_length: int | None = None,
     past_covariates: Tensor | None = None,
     future_covariates: Tensor | None = None,
+    cycle_lengths: Tensor | Sequence[float] | None = None,
 ) -> Inputs:
     if past_values.ndim != 3 or 0 in past_values.shape:
         raise ValueError(
@@ -62,11 +65,13 @@ def gather_inputs(
         seen = times.masked_fill(values.isnan().all(-1), torch.nan)
         future_times = last_time(seen) + typical_spacing(seen).nan_to_num(1.0) * steps
 
+    season = _season(config.season_length if season_length is None else season_length, values)
     return Inputs(
         values=values,
         times=times,
         future_times=future_times,
-        season=_season(config.season_length if season_length is None else season_length, values),
+        season=season,
+        cycles=_cycles(cycle_lengths, season),
         covariates=_covariates("past", past_covariates, (batch, length, config.num_past_covariates), values),
         future_covariates=_covariates(
             "future", future_covariates, (batch, horizon, config.num_future_covariates), values
@@ -91,6 +96,20 @@ def _season(season_length: Tensor | float | None, values: Tensor) -> Tensor:
     if (season < 0).any():
         raise ValueError("season_length must be positive. Use 0 or NaN for a series with no season.")
     return season
+
+
+def _cycles(cycle_lengths: Tensor | Sequence[float] | None, season: Tensor) -> Tensor:
+    if cycle_lengths is None:
+        return 7 * season[:, None]  # the week, if the season is a day
+    cycle_lengths = as_float64(cycle_lengths) if isinstance(cycle_lengths, Tensor) else cycle_lengths
+    cycles = torch.as_tensor(cycle_lengths, dtype=season.dtype, device=season.device)
+    cycles = cycles.expand(len(season), -1) if cycles.ndim == 1 else cycles
+    if cycles.ndim != 2 or len(cycles) != len(season) or (cycles < 0).any():
+        raise ValueError(
+            f"cycle_lengths must be positive lengths, of shape (cycles,) or ({len(season)}, cycles). "
+            "Use 0 or NaN where a series has fewer."
+        )
+    return cycles
 
 
 def _covariates(when: str, covariates: Tensor | None, shape: tuple[int, int, int], values: Tensor) -> Tensor:

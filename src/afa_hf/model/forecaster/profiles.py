@@ -19,7 +19,7 @@ from .token_windows import TokenWindows
 # The weight that each average keeps from one season, or week, to the one before.
 LAST, LATELY, USUAL, LONG_RUN, WEEKLY = 0.05, 0.7, 0.9, 0.97, 0.7
 NUM_ALTERNATIVES = 5
-NUM_CLUES = NUM_ALTERNATIVES + 4
+NUM_SLOT_FEATURES = NUM_ALTERNATIVES + 4
 
 
 @dataclass(frozen=True)
@@ -27,22 +27,24 @@ class Profiles:
     """
     Attributes:
         last: the last season: the forecast that the network starts from.
-        unit: the size of that forecast's errors over the context. The network works in this unit, so it resolves
-            a series that repeats to four digits as well as one that barely repeats.
+        series_error: (R, 1, 1) the size of that forecast's errors over the context. The network works in this unit,
+            so it resolves a series that repeats to four digits as well as one that barely repeats.
+        error_scale: the same for each slot, but 1 where there is no earlier season.
         alternatives: (R, N, SLOTS, NUM_ALTERNATIVES) the steps from `last` to the usual season, to its smoothed
             long-run form, to the same day of the week, to the last season grown as it has lately, and to the mean.
-        clues: (R, N, SLOTS, NUM_CLUES) all that, and how well founded it is, at about unit size.
-        surprise: each reading less `last`, at about unit size.
+        slot_features: (R, N, SLOTS, NUM_SLOT_FEATURES) all that, and how well founded it is, at about unit size.
+        seasonal_residual: each reading less `last`, at about unit size.
     """
 
     last: Tensor
-    unit: Tensor
+    series_error: Tensor
+    error_scale: Tensor
     alternatives: Tensor
-    clues: Tensor
-    surprise: Tensor
+    slot_features: Tensor
+    seasonal_residual: Tensor
 
 
-class _SamePhase:
+class SamePhase:
     """Averages over the earlier windows that are a whole number of `stride` seasons back."""
 
     def __init__(self, windows: TokenWindows, timeline: Timeline, stride: int, dtype: torch.dtype) -> None:
@@ -69,7 +71,9 @@ def _blur(timeline: Timeline, like: Tensor) -> Tensor:
     return (-0.5 * ((slots[:, None] - slots) / width).square()).clamp(min=-20).exp()
 
 
-def _average(kernel: Tensor, values: Tensor, weights: Tensor, blur: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def weighted_average(
+    kernel: Tensor, values: Tensor, weights: Tensor, blur: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The weighted mean, 0 where there is nothing to average, and the total weight."""
     weighted, total = (kernel @ (x if blur is None else x @ blur) for x in (weights * values, weights))
     return weighted / (total + 1e-7), total
@@ -81,7 +85,7 @@ def _typical_size(errors: Tensor, weights: Tensor) -> Tensor:
     return ((weights * errors.abs()).sum((1, 2), keepdim=True) + 1 / (1 + total)) / (total + 1) + 0.002
 
 
-def _asinh(x: Tensor) -> Tensor:
+def fast_asinh(x: Tensor) -> Tensor:
     """Several times faster on a CPU than `torch.asinh`, which is not vectorised there. `x` must not be huge."""
     sign = torch.ones_like(x).copysign_(x.detach())
     return sign * torch.addcmul((1 + x * x).sqrt(), sign, x).log()
@@ -93,22 +97,22 @@ def _stack_last(parts: list[Tensor]) -> Tensor:
 
 
 def seasonal_profiles(values: Tensor, weights: Tensor, windows: TokenWindows, timeline: Timeline) -> Profiles:
-    seasons, weeks = (_SamePhase(windows, timeline, stride, values.dtype) for stride in (1, 7))
+    seasons, weeks = (SamePhase(windows, timeline, stride, values.dtype) for stride in (1, 7))
     weights, slow = weights.clamp(max=1), seasons.kernel(USUAL)
 
-    last, last_total = _average(seasons.kernel(LAST), values, weights)
+    last, last_total = weighted_average(seasons.kernel(LAST), values, weights)
     known = last_total / (last_total + 1e-7)
-    surprise, compared = (values - last) * known * (20 * weights).clamp(max=1), weights * known
-    unit = _typical_size(surprise, compared)
+    seasonal_residual, compared = (values - last) * known * (20 * weights).clamp(max=1), weights * known
+    series_error = _typical_size(seasonal_residual, compared)
 
     # One reweighting pass keeps stray spikes out of the long averages.
-    misfit = (values - _average(slow, values, weights)[0]) * known
+    misfit = (values - weighted_average(slow, values, weights)[0]) * known
     trust = weights / (1 + (misfit / (4 * _typical_size(misfit, compared))).square().square())
-    usual, usual_total = _average(slow, values, trust)
-    smooth, _ = _average(seasons.kernel(LONG_RUN), values, trust, _blur(timeline, values))
-    weekly, weekly_total = _average(weeks.kernel(WEEKLY), values, trust)
-    growth, _ = _average(seasons.kernel(LATELY), surprise, compared)
-    spread, _ = _average(slow, surprise.abs(), compared)
+    usual, usual_total = weighted_average(slow, values, trust)
+    smooth, _ = weighted_average(seasons.kernel(LONG_RUN), values, trust, _blur(timeline, values))
+    weekly, weekly_total = weighted_average(weeks.kernel(WEEKLY), values, trust)
+    growth, _ = weighted_average(seasons.kernel(LATELY), seasonal_residual, compared)
+    spread, _ = weighted_average(slow, seasonal_residual.abs(), compared)
 
     alternatives = [
         usual - last,
@@ -117,10 +121,17 @@ def seasonal_profiles(values: Tensor, weights: Tensor, windows: TokenWindows, ti
         growth * seasons.strides_ahead.clamp(max=4),
         -last,
     ]
-    unit = unit * known + (1 - known)
-    relative = [_asinh(x / unit) for x in (*alternatives[:-1], spread)]
-    clues = [*relative, last, usual_total.log1p(), weekly_total.log1p(), unit.log() / 2]
-    return Profiles(last, unit, _stack_last(alternatives), _stack_last(clues), _asinh(surprise / unit))
+    error_scale = series_error * known + (1 - known)
+    relative = [fast_asinh(x / error_scale) for x in (*alternatives[:-1], spread)]
+    slot_features = [*relative, last, usual_total.log1p(), weekly_total.log1p(), error_scale.log() / 2]
+    return Profiles(
+        last,
+        series_error,
+        error_scale,
+        _stack_last(alternatives),
+        _stack_last(slot_features),
+        fast_asinh(seasonal_residual / error_scale),
+    )
 
 
 def covariate_profiles(values: Tensor, weights: Tensor, windows: TokenWindows, timeline: Timeline) -> Tensor:
@@ -128,6 +139,6 @@ def covariate_profiles(values: Tensor, weights: Tensor, windows: TokenWindows, t
 
     The target's profiles already hold its effect at those times, so what matters is how it will differ from them.
     """
-    seasons, weeks = (_SamePhase(windows, timeline, stride, values.dtype) for stride in (1, 7))
+    seasons, weeks = (SamePhase(windows, timeline, stride, values.dtype) for stride in (1, 7))
     kernels = seasons.kernel(LAST), seasons.kernel(USUAL), weeks.kernel(WEEKLY)
-    return torch.stack([_average(kernel, values, weights.clamp(max=1))[0] for kernel in kernels], -1)
+    return torch.stack([weighted_average(kernel, values, weights.clamp(max=1))[0] for kernel in kernels], -1)

@@ -16,6 +16,7 @@ UNSEASONAL_LENGTHS = (96, 256, 512)
 # A time within this share of a slot from the slot's centre is on it. Rounding then cannot open another window.
 SNAP = 0.01
 MAX_POSITION = 2.0**40
+MIN_SEASON_STEPS = 1.61
 
 
 def last_time(times: Tensor) -> Tensor:
@@ -69,7 +70,7 @@ class Timeline:
         spacing = typical_spacing(times)
         season_steps = season / spacing
         # The odd offsets keep common ratios away from where the rounding flips.
-        seasonal = (season_steps > 1.61) & (season_steps < MAX_POSITION)
+        seasonal = (season_steps > MIN_SEASON_STEPS) & (season_steps < MAX_POSITION)
         windows = torch.where(seasonal, (season_steps / SLOTS - 0.101).ceil().clamp(min=1), 1.0)
         seasonal_steps = (season_steps / windows + 0.61).floor().clamp(max=SLOTS)
 
@@ -85,6 +86,21 @@ class Timeline:
         """Steps since the last reading. Any later time is at least one step on, which is the nearest forecast."""
         position = ((times - self.origin) / self.step).clamp(-MAX_POSITION, MAX_POSITION)
         return torch.where(times > self.origin, position.clamp(min=1), position)
+
+    def slot_steps(self, slot: Tensor) -> Tensor:
+        """Which step of its window, from 1, each `slot` (R or 1, any, any) stands for."""
+        return -(-(slot + 1) * self.steps_per_window[..., None] // SLOTS)
+
+    def slot_positions(self, window: Tensor) -> Tensor:
+        """The position (R, N, SLOTS) of every slot of each `window` (R, N)."""
+        within = self.slot_steps(torch.arange(SLOTS, device=window.device)[None, None])
+        return (((window - 1) * self.steps_per_window)[..., None] + within).double()
+
+    def neighbours(self, queries: Placement) -> Placement:
+        """The same slots in the nearer adjacent future window, with a share that grows to a half at the border."""
+        offset = (self.slot_steps(queries.slot).double() - 0.5) / self.steps_per_window[..., None] - 0.5
+        window = queries.window + offset.sign().long()
+        return Placement(window, queries.slot, queries.share * offset.abs() * (window.minimum(queries.window) > 0))
 
     def place(self, times: Tensor) -> Placement:
         position = self.position(times).nan_to_num(0.0)

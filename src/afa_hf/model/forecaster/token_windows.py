@@ -1,7 +1,7 @@
 """Turns readings into tokens: one for each window that holds a reading, and one for each window that is queried.
 
-An empty window is no token, so a NaN row, an absent row and padding are the same thing. A query token is no key, so
-queries cannot affect each other.
+An empty window is no token, so a NaN row, an absent row and padding are the same thing. Forecast tokens attend to
+the history and nothing attends to them, so queries cannot affect each other.
 
 Shapes: R series (batch times channels), T readings, H queried times, N tokens.
 """
@@ -32,6 +32,12 @@ class SlotMap:
         """Interpolate `tokens` (R, N, width) to the times: (R, H, width)."""
         return self._blend(tokens, self.cell // SLOTS)
 
+    def read_columns(self, columns: Tensor) -> Tensor:
+        """`read` for `columns` (R, N, width, SLOTS)."""
+        rows = torch.arange(len(columns), device=columns.device)[:, None, None]
+        sides = columns[rows, self.cell // SLOTS, :, self.cell % SLOTS]
+        return (sides * self.share[..., None].to(columns.dtype)).sum(2)
+
     def _blend(self, table: Tensor, index: Tensor) -> Tensor:
         rows, cells, width = table.shape
         flat_index = index + cells * torch.arange(rows, device=index.device)[:, None, None]
@@ -58,18 +64,23 @@ class TokenWindows:
     is_padding: Tensor  # (R, N)
     readings: SlotMap
     queries: SlotMap
+    neighbours: SlotMap | None  # the adjacent windows that the queries also read
 
     @classmethod
-    def build(cls, readings: Placement, queries: Placement, max_windows: int) -> "TokenWindows":
+    def build(
+        cls, readings: Placement, queries: Placement, max_windows: int, neighbours: Placement | None = None
+    ) -> "TokenWindows":
         """Keep the latest `max_windows` windows of readings; those before lose their share."""
         # Odd ranks are context. A query into a window that has readings sorts first, and sees only earlier windows.
         context_rank = torch.where(readings.share > 0, 2 * readings.window + 1, _ABSENT)
-        query_rank = torch.where(queries.share > 0, 2 * queries.window, _ABSENT)
+        queried = [queries] if neighbours is None else [queries, neighbours]
+        query_ranks = [torch.where(each.share > 0, 2 * each.window, _ABSENT).flatten(1) for each in queried]
         context, place = _distinct(context_rank.flatten(1))
         excess = ((context != _ABSENT).sum(1, keepdim=True) - max_windows).clamp(min=0)
         oldest = context.gather(1, excess)
         context = context.masked_fill(context < oldest, _ABSENT)
-        ranks, tokens = _distinct(torch.cat([context, query_rank.flatten(1)], 1))
+        ranks, tokens = _distinct(torch.cat([context, *query_ranks], 1))
+        query_tokens = tokens[:, context.shape[1] :].chunk(len(queried), 1)
 
         def slot_map(placement: Placement, token: Tensor, share: Tensor) -> SlotMap:
             return SlotMap(token.view_as(share) * SLOTS + placement.slot, share)
@@ -81,7 +92,8 @@ class TokenWindows:
             is_context=(ranks % 2 == 1) & ~is_padding,
             is_padding=is_padding,
             readings=slot_map(readings, tokens.gather(1, place), readings.share * (context_rank >= oldest[..., None])),
-            queries=slot_map(queries, tokens[:, context.shape[1] :], queries.share),
+            queries=slot_map(queries, query_tokens[0], queries.share),
+            neighbours=None if neighbours is None else slot_map(neighbours, query_tokens[1], neighbours.share),
         )
 
 

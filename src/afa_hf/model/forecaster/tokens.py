@@ -10,8 +10,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..configuration_afa import AFAConfig
+from .candidates import Candidates, candidate_forecasts
+from .cycle_profiles import cycle_profiles
+from .history import History
 from .inputs import Inputs
-from .profiles import NUM_CLUES, Profiles, covariate_profiles, seasonal_profiles
+from .latest_behaviour import latest_behaviour
+from .profiles import NUM_SLOT_FEATURES, Profiles, covariate_profiles, seasonal_profiles
 from .scaling import Scaler
 from .timeline import SLOTS, Timeline
 from .token_windows import TokenWindows
@@ -19,17 +23,19 @@ from .token_windows import TokenWindows
 NUM_DESCRIPTORS = 9
 # A known covariate's value, whether it is given, and how far it lies from each of its three profiles.
 COVARIATE_WIDTH = 5
-TOKEN_WIDTH = SLOTS * (3 + NUM_CLUES) + NUM_DESCRIPTORS
+TOKEN_WIDTH = SLOTS * (3 + NUM_SLOT_FEATURES) + NUM_DESCRIPTORS
 
 
 @dataclass(frozen=True)
 class Tokens:
     features: Tensor  # (R, N, TOKEN_WIDTH)
     profiles: Profiles
+    candidates: Candidates | None  # only with `whole_history`
     covariates: Tensor  # (R, N, 2 * F * SLOTS) each covariate's slot means and weights
     future_covariates: Tensor  # (R, H, COVARIATE_WIDTH * K)
     key_mask: Tensor  # (R, N) windows in which this channel has a reading
     readings: Tensor  # (R, T) the scaled readings in use, NaN elsewhere
+    positions: tuple[Tensor, Tensor]  # of those readings (R, T) and of the queried times (R, H), in steps
     windows: TokenWindows
     timeline: Timeline
     scaler: Scaler
@@ -57,14 +63,26 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
     values = channels_to_rows(inputs.values)
     # Channels that mix must share their windows.
     absent = for_each_channel(inputs.values.isnan().all(-1)) if config.channel_mixing else values.isnan()
-    times = for_each_channel(inputs.times).masked_fill(absent, torch.nan)
-    timeline = Timeline.fit(times, for_each_channel(inputs.season)[:, None])
-    queries = timeline.place(for_each_channel(inputs.future_times))
-    windows = TokenWindows.build(timeline.place(times), queries, config.max_windows)
+    history = History(
+        times=for_each_channel(inputs.times).masked_fill(absent, torch.nan),
+        values=values,
+        covariates=for_each_channel(inputs.covariates),
+        future_times=for_each_channel(inputs.future_times),
+        season=for_each_channel(inputs.season)[:, None],
+        cycles=for_each_channel(inputs.cycles),
+    )
+    context = history
+    if config.whole_history:
+        history = history.folded()
+        context = history.latest(config.context_length)
+    timeline = Timeline.fit(context.times, context.season)
+    queries = timeline.place(context.future_times)
+    neighbours = timeline.neighbours(queries) if config.whole_history else None
+    windows = TokenWindows.build(timeline.place(context.times), queries, config.max_windows, neighbours)
     num_tokens = windows.index.shape[1]
 
     unused = torch.add(*windows.readings.share.unbind(-1)) == 0
-    values = values.masked_fill(unused, torch.nan)
+    values = context.values.masked_fill(unused, torch.nan)
     scaler = Scaler.fit(values)
     readings = scaler.encode(values).to(dtype)
     means, weights = windows.readings.write(readings, num_tokens)
@@ -72,12 +90,19 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
     features = [
         means,
         weights.log1p(),
-        profiles.surprise,
-        profiles.clues.flatten(2),
+        profiles.seasonal_residual,
+        profiles.slot_features.flatten(2),
         _describe(weights, windows, timeline),
     ]
 
-    past = for_each_channel(inputs.covariates).masked_fill(unused[..., None], torch.nan)
+    positions = timeline.position(context.times), timeline.position(context.future_times)
+    candidates = None
+    if config.whole_history:
+        cycles = cycle_profiles(history, scaler, timeline, windows, dtype)
+        latest = latest_behaviour(readings, positions[0], profiles.series_error)
+        candidates = candidate_forecasts(means, weights, profiles, cycles, latest, windows, timeline, positions[1])
+
+    past = context.covariates.masked_fill(unused[..., None], torch.nan)
     past, future = _scale_covariates(past, for_each_channel(inputs.future_covariates), config)
     covariate_slots = [means[..., :0]]
     known = [future.nan_to_num(0.0), ~future.isnan()]
@@ -91,10 +116,12 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
     return Tokens(
         features=torch.cat(features, -1),
         profiles=profiles,
+        candidates=candidates,
         covariates=torch.cat(covariate_slots, -1),
         future_covariates=torch.cat(known, -1).to(dtype),
         key_mask=weights.sum(-1) > 0,
         readings=readings,
+        positions=positions,
         windows=windows,
         timeline=timeline,
         scaler=scaler,

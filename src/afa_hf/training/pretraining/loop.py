@@ -13,12 +13,19 @@ from tqdm import tqdm
 from afa_hf.data.writing import atomic_path
 from afa_hf.errors import InputError
 from afa_hf.hub.output_folder import publish
+from afa_hf.hub.pretrained import pretrained_path
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.model.quantiles import pinball_loss
+from afa_hf.training.pretraining.growth import grow_from
 from afa_hf.training.pretraining.muon import Muon
+from afa_hf.training.pretraining.real_series import RealSeries
 from afa_hf.training.pretraining.synthetic_batches import POOL_STEPS, Batch, SyntheticSteps
 
 STATE_FILE = "state.pt"
+_LATER_FIELDS = (
+    *("archetype_share", "earlier_cycles", "start_from", "corpus", "corpus_share"),
+    *("width_floor", "bfloat16", "passes"),
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,13 @@ class PretrainingRun:
 
     To train a finished run further, move its `steps`, `decay_steps` and `archetype_share` to the end of
     `earlier_cycles` and set new ones. The rate then warms up again. `steps` always counts from the start of the run.
+
+    Attributes:
+        start_from: a shipped checkpoint, no larger than `model`, whose weights the run begins with.
+        corpus, corpus_share: the real tables to mix in, each with its weight, and their share of all series.
+        width_floor: bands narrower than this, in deviations, earn a series no further weight in the loss.
+        passes: how often each batch is trained on. Preparing one costs nearly as much as a step.
+        bfloat16: multiply matrices in bfloat16, which is several times faster on a CPU that has it.
     """
 
     steps: int
@@ -42,6 +56,12 @@ class PretrainingRun:
     save_steps: int = 200
     archetype_share: float = 0.0
     earlier_cycles: list[dict[str, Any]] = field(default_factory=list)
+    start_from: str | None = None
+    corpus: dict[str, float] = field(default_factory=dict)
+    corpus_share: float = 0.0
+    width_floor: float = 0.03
+    bfloat16: bool = False
+    passes: int = 1
 
     def as_of(self, step: int) -> "PretrainingRun":
         """The run without the cycles that begin after `step`."""
@@ -60,29 +80,36 @@ class PretrainingRun:
         return run.learning_rate * min((step - start + 1) / run.warmup_steps, 1, (run.steps - step) / run.decay_steps)
 
 
-def pretrain(run: PretrainingRun, folder: Path, prefetch: bool = False) -> AFAForTimeSeriesPrediction:
+def pretrain(
+    run: PretrainingRun, folder: Path, prefetch: bool = False, corpus: Path | None = None
+) -> AFAForTimeSeriesPrediction:
     """Train, or carry on from the state in `folder`, and save the finished model there.
 
     With `prefetch` a second process prepares the batches, which is a third of the work. The result is the same.
+    `corpus` is the folder of the run's real tables, if it has any.
     """
     torch.manual_seed(run.seed)
     model = AFAForTimeSeriesPrediction(AFAConfig(**run.model)).train()
+    if run.start_from:
+        grow_from(AFAForTimeSeriesPrediction.from_pretrained(pretrained_path(run.start_from)), model)
     optimizers = make_optimizers(model, run)
     folder.mkdir(parents=True, exist_ok=True)
     start = _restore(folder / STATE_FILE, run, model, optimizers)
 
+    real = RealSeries(corpus or Path(), run.corpus) if run.corpus else None
     loader = DataLoader(
-        SyntheticSteps(model.config, run.seed, run.batch_size, run.share),
+        SyntheticSteps(model.config, run.seed, run.batch_size, run.share, real, run.corpus_share, run.passes),
         batch_size=None,
         sampler=range(start, run.steps),
-        collate_fn=pickle.dumps,  # one message is cheaper than shared memory for each of many small tensors
+        # One message is cheaper than shared memory for each of many small tensors.
+        collate_fn=pickle.dumps if prefetch else list,
         num_workers=int(prefetch),
         prefetch_factor=2 * POOL_STEPS if prefetch else None,
         generator=torch.Generator(),  # or the loader would draw from the global one, whose state is saved
     )
     progress = tqdm(loader, initial=start, total=run.steps, mininterval=10)
-    for step, batches in enumerate(map(pickle.loads, progress), start):
-        loss = take_step(model, optimizers, batches, run.rate(step))
+    for step, batches in enumerate(map(pickle.loads, progress) if prefetch else progress, start):
+        loss = take_step(model, optimizers, batches, run.rate(step), run.width_floor, run.bfloat16)
         progress.set_postfix(pinball=f"{loss:.3f}", refresh=False)
         if (step + 1) % run.save_steps == 0 or step + 1 == run.steps:
             _save(folder / STATE_FILE, step + 1, run, model, optimizers)
@@ -91,12 +118,17 @@ def pretrain(run: PretrainingRun, folder: Path, prefetch: bool = False) -> AFAFo
 
 
 def take_step(
-    model: AFAForTimeSeriesPrediction, optimizers: list[torch.optim.Optimizer], batches: list[Batch], rate: float
+    model: AFAForTimeSeriesPrediction,
+    optimizers: list[torch.optim.Optimizer],
+    batches: list[Batch],
+    rate: float,
+    width_floor: float = PretrainingRun.width_floor,
+    bfloat16: bool = False,
 ) -> float:
     """Update the weights once, and return the mean pinball loss."""
     size, total = sum(len(batch.targets) for batch in batches), 0.0
     for batch in batches:
-        objective, loss = _losses(model, batch)
+        objective, loss = _losses(model, batch, width_floor, bfloat16)
         (objective / size).backward()
         total += loss.item() / size
     nn.utils.clip_grad_norm_(model.parameters(), 1.0, error_if_nonfinite=True)
@@ -108,7 +140,9 @@ def take_step(
     return total
 
 
-def _losses(model: AFAForTimeSeriesPrediction, batch: Batch) -> tuple[Tensor, Tensor]:
+def _losses(
+    model: AFAForTimeSeriesPrediction, batch: Batch, width_floor: float, bfloat16: bool
+) -> tuple[Tensor, Tensor]:
     """The objective and the plain pinball loss, each summed over the examples.
 
     The objective divides each error by the width that the model itself forecast, so that predictable series count as
@@ -116,12 +150,14 @@ def _losses(model: AFAForTimeSeriesPrediction, batch: Batch) -> tuple[Tensor, Te
     logarithm of each series' loss has the same aim, but rewards bands that are too narrow.
     """
     tokens, targets = batch
-    quantiles = model.head(model.model.encode(tokens).last_hidden_state, tokens)
+    with torch.autocast("cpu", enabled=bfloat16):
+        quantiles = model.head(model.model.encode(tokens).last_hidden_state, tokens)
     losses = pinball_loss(quantiles, targets, model.config.quantile_levels)
     losses = losses / (~targets.isnan()).sum(1, keepdim=True).clamp(min=1)
-    width = quantiles.detach().std(-1)
+    width = quantiles.detach()
+    width = ((width - width.mean(-1, keepdim=True)).square().sum(-1) / (width.shape[-1] - 1)).sqrt()  # `std` is slow
     width = (width + width.mean(1, keepdim=True)) / 2
-    return (losses / (width + 0.03)).sum(), losses.sum()
+    return (losses / (width + width_floor)).sum(), losses.sum()
 
 
 def make_optimizers(model: AFAForTimeSeriesPrediction, run: PretrainingRun) -> list[torch.optim.Optimizer]:
@@ -142,7 +178,7 @@ def _history(run: PretrainingRun, step: int) -> dict[str, Any]:
     if step <= run.steps - run.decay_steps:
         free |= {"steps", "decay_steps", "archetype_share"}
     # A state saved before a field existed lacks it, so a field that is not in use must leave no trace.
-    free |= {name for name in ("archetype_share", "earlier_cycles") if not getattr(run, name)}
+    free |= {name for name in _LATER_FIELDS if getattr(run, name) == getattr(PretrainingRun(0, 0), name)}
     return {name: value for name, value in asdict(run).items() if name not in free}
 
 

@@ -1,8 +1,10 @@
 """Synthetic training batches that mix short and long series in every step, with little padding."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,19 +13,19 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from afa_hf.data.synthetic import draw_example
+from afa_hf.data.synthetic.long_examples import Example, draw_long_example
 from afa_hf.model import AFAConfig
 from afa_hf.model.forecaster.inputs import gather_inputs
-from afa_hf.model.forecaster.timeline import SLOTS
+from afa_hf.model.forecaster.timeline import MIN_SEASON_STEPS, SLOTS, UNSEASONAL_LENGTHS, UNSEASONAL_STEPS
 from afa_hf.model.forecaster.tokens import Tokens, tokenize
 from afa_hf.model.modeling_forecast import scaled_targets
 from afa_hf.training.collation import collate_windows
-
-Example = dict[str, np.ndarray]
+from afa_hf.training.pretraining.real_series import RealSeries
 
 # The examples of this many steps are drawn together and sorted by length.
-POOL_STEPS = 16
-# Each step then takes one run of neighbours from the short, the middling and the long ones, split at these shares.
-STRATA = (0.55, 0.87)
+POOL_STEPS = 32
+# Each step then takes one run of neighbours from each range of lengths, split at these shares.
+STRATA = (0.4, 0.62, 0.83)
 
 
 class Batch(NamedTuple):
@@ -33,8 +35,8 @@ class Batch(NamedTuple):
 
 def prepare_batch(config: AFAConfig, windows: dict[str, Tensor]) -> Batch:
     """All the work on collated examples that needs no weights."""
-    timing = {name: windows[name] for name in ("past_times", "future_times", "season_length")}
-    tokens = tokenize(gather_inputs(config, windows["past_values"], **timing), config, torch.float32)
+    inputs = {name: tensor for name, tensor in windows.items() if name != "future_values"}
+    tokens = tokenize(gather_inputs(config, **inputs), config, torch.float32)  # type: ignore[arg-type]
     return Batch(tokens, scaled_targets(windows["future_values"], tokens).float())
 
 
@@ -46,24 +48,57 @@ class SyntheticSteps(Dataset):
     seed: int
     size: int
     archetype_share: Callable[[int], float]  # by step
+    real: RealSeries | None = None
+    real_share: float = 0.0
+    passes: int = 1  # over each pool
+    _prepared: dict[int, list[Batch]] = field(default_factory=dict)
 
     def __getitem__(self, step: int) -> list[Batch]:
-        batches = synthetic_batches(self.seed, step, self.size, self.archetype_share(step))
+        pool, turn = step // (self.passes * POOL_STEPS), step % POOL_STEPS
+        if self.passes == 1:
+            return self._prepare(step)
+        first = pool * POOL_STEPS + turn
+        if first not in self._prepared:
+            self._prepared.pop(first - POOL_STEPS, None)
+            self._prepared[first] = self._prepare(first)
+        return self._prepared[first]
+
+    def _prepare(self, step: int) -> list[Batch]:
+        if self.config.whole_history:
+            mix = _Mix(self.real.draw if self.real else draw_long_example, self.real_share, draw_long_example)
+        else:
+            mix = _Mix(_draw_archetype, self.archetype_share(step), draw_example)
+        batches = _batches(self.seed, step, self.size, mix, self.config.max_windows)
         return [prepare_batch(self.config, windows) for windows in batches]
+
+
+class _Mix(NamedTuple):
+    """Where examples come from: a `share` from one source, and the rest from another."""
+
+    special: Callable[[Sequence[int]], Example]
+    share: float
+    usual: Callable[[Sequence[int]], Example]
+
+
+_draw_archetype = functools.partial(draw_example, archetype=True)
 
 
 def synthetic_batches(seed: int, step: int, size: int, archetype_share: float = 0.0) -> list[dict[str, Tensor]]:
     """The `size` examples of a step, as a few batches of similar length."""
+    return _batches(seed, step, size, _Mix(_draw_archetype, archetype_share, draw_example), AFAConfig.max_windows)
+
+
+def _batches(seed: int, step: int, size: int, mix: _Mix, max_windows: int) -> list[dict[str, Tensor]]:
     pool, turn = divmod(step, POOL_STEPS)
-    return [collate_windows(stratum[turn]) for stratum in _pool(seed, pool, size, archetype_share)]
+    return [collate_windows(stratum[turn]) for stratum in _pool(seed, pool, size, mix, max_windows)]
 
 
 @functools.lru_cache(maxsize=1)
-def _pool(seed: int, pool: int, size: int, archetype_share: float) -> list[list[list[Example]]]:
+def _pool(seed: int, pool: int, size: int, mix: _Mix, max_windows: int) -> list[list[list[Example]]]:
     """Examples by stratum, then by step."""
     count = POOL_STEPS * size
-    examples = [draw_example((seed, pool, index), archetype=index < archetype_share * count) for index in range(count)]
-    examples.sort(key=_token_estimate)
+    examples = [(mix.special if i < mix.share * count else mix.usual)((seed, pool, i)) for i in range(count)]
+    examples.sort(key=lambda example: _length(example, max_windows))
     shuffler = np.random.default_rng((seed, pool))
     strata = np.split(np.arange(len(examples)), [POOL_STEPS * round(share * size) for share in STRATA])
     return [
@@ -73,8 +108,15 @@ def _pool(seed: int, pool: int, size: int, archetype_share: float) -> list[list[
     ]
 
 
-def _token_estimate(example: Example) -> float:
-    past, future, season = example["past_times"], example["future_times"], float(example["season_length"])
-    spacing = np.sort(np.diff(past))[(len(past) - 2) // 3] if len(past) > 1 else 1.0
-    window = min(season or spacing * max(len(past) / 24, 4), spacing * SLOTS)
-    return (past[-1] - past[0] + len(future)) / window
+def _length(example: Example, max_windows: int) -> tuple[int, int]:
+    """About how many tokens an example makes, in fours, and then its readings."""
+    past, future = example["past_times"], example["future_times"]
+    recent = past[-SLOTS * max_windows :]
+    steps = np.sort(np.diff(recent)) if len(recent) > 1 else np.ones(1)
+    spacing = max(steps[(len(steps) - 1) // 3], steps[(len(steps) - 1) * 9 // 10] / 8)
+    season = float(example["season_length"]) / spacing
+    window = UNSEASONAL_STEPS[bisect_left(UNSEASONAL_LENGTHS, len(recent))]
+    if MIN_SEASON_STEPS < season < (recent[-1] - recent[0]) / spacing:
+        window = season / math.ceil(season / SLOTS - 0.1) if season > SLOTS else season
+    read, queried = (np.count_nonzero(np.diff(times // (window * spacing))) for times in (recent, future))
+    return (2 * max_windows if read >= max_windows else int(read + 1.5 * queried)) // 4, len(past)
