@@ -33,7 +33,7 @@ def main() -> None:
         start = time.process_time()
         (estimate,) = filter_records(split_records(table, Columns("time", ("value",))), None)
         seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(f"{length:,} rows: {seconds:.0f} s, peak memory {peak:.2f} GiB")
+        print(f"{length:,} rows: {seconds:.1f} s, peak memory {peak:.2f} GiB")
 
         head = Simulation(*(x[:, :SCORED] for x in (run.times, run.signal, readings, run.is_outlier)))
         reference = classical.kalman(SYSTEM, head, OUTLIER_DEVIATION**2 * head.is_outlier)

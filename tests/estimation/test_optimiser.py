@@ -15,7 +15,7 @@ def run(function, basis, **options):
         calls.append(None)
         return function(x[0], y)
 
-    options = {"max_evaluations": 200, "max_move": 10.0, "tolerance": 1e-12} | options
+    options = {"max_evaluations": 200, "max_move": 10.0} | options
     return minimise(objective, [x, y], torch.tensor(basis), **options), [x.item(), y.item()], len(calls)
 
 
@@ -26,7 +26,7 @@ def rosenbrock(x, y):
 @pytest.mark.parametrize("basis", [[1.0, 1.0], [0.5, 3.0], [[1.0, 0.0], [2.0, 0.5]]])
 def test_the_minimum_is_found_in_any_basis(basis):
     lowest, point, _ = run(rosenbrock, basis)
-    assert [lowest, *point] == pytest.approx([0, 1, 1], abs=1e-3)
+    assert [lowest, *point] == pytest.approx([0, 1, 1], abs=5e-3)
 
 
 def test_no_coordinate_moves_further_than_allowed():

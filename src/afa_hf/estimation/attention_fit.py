@@ -12,8 +12,6 @@ from afa_hf.model.estimator.kalman_kernel import filter_loss, filter_track
 from afa_hf.model.modeling_estimation import AFAForStateEstimation
 
 MAX_EVALUATIONS = 25
-# In nats for each reading.
-TOLERANCE = 5e-6
 # Radial-tangential attention has no kernel, and costs several times as much for each row. So it is fitted to fewer.
 MAX_POLAR_ROWS = 2560
 # Steps that change the loss about equally.
@@ -58,7 +56,6 @@ def fit_attention(model: AFAForStateEstimation, windows: Readings, *, only_if_be
         _basis(named),
         max_evaluations=MAX_EVALUATIONS,
         max_move=MAX_MOVE,
-        tolerance=TOLERANCE,
         to_beat=recurrent_loss if only_if_better else math.inf,
     )
     return lowest < recurrent_loss

@@ -23,8 +23,8 @@ MAX_CYCLES = 5
 MAX_FALSE_ALARM = 0.01
 # Evaluations of the gradient, to judge a further mode and to converge.
 TRIAL_STEPS, FULL_STEPS = 14, 28
-# See `minimise`. The tolerance is in nats for each reading.
-MAX_MOVE, TOLERANCE = 12.0, 2e-6
+# How far one round of fitting may move a parameter, in its own step size.
+MAX_MOVE = 12.0
 # A mode that fades faster than this, for each step, would pass the reading noise off as signal.
 FASTEST_DECAY = 0.5
 MODE_PARAMETERS = ("log_decay", "frequencies", "log_process_var", "log_initial_var")
@@ -113,7 +113,6 @@ def _fit(starts: Iterable[LearnedSystem], sample: FitSample, steps: int = TRIAL_
             _step_sizes(system, sample),
             max_evaluations=steps,
             max_move=MAX_MOVE,
-            tolerance=TOLERANCE,
         )
     free_parameters = system.num_modes * (2 + 2 * system.num_channels)
     return Fit(system, sample.count * lowest + free_parameters * math.log(sample.count) / 2)

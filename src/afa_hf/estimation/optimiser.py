@@ -8,6 +8,8 @@ import torch
 from scipy.optimize import OptimizeResult, minimize
 from torch import Tensor, nn
 
+# The search ends when an iteration gains less, in nats for each reading. More would stop it on plateaus.
+TOLERANCE = 2e-6
 # With a value to beat, the search gives up once an iteration gains less than this share of what is still missing.
 MIN_PROGRESS = 0.1
 
@@ -19,7 +21,6 @@ def minimise(
     *,
     max_evaluations: int,
     max_move: float,
-    tolerance: float,
     to_beat: float = math.inf,
 ) -> float:
     """Move `parameters` to the lowest value of `objective` that is found, and return that value.
@@ -28,15 +29,15 @@ def minimise(
         basis: the moves that count as a step of 1: a size for each number in `parameters`, or the columns of a matrix.
             They should change the objective about equally, which L-BFGS would take many iterations to learn.
         max_move: how many such steps each coordinate may go. It keeps exponentials in range.
-        tolerance: the search ends when an iteration gains less.
         to_beat: a result above this is of no use to the caller.
     """
     start = nn.utils.parameters_to_vector(parameters).detach()
-    origin, steps = start.double().numpy(), basis.double().numpy()
+    steps = basis.double().numpy()
     along = np.multiply if basis.ndim == 1 else np.matmul
     # The parameters become views of one array, so that moving them is one copy.
     nn.utils.vector_to_parameters(start, parameters)
-    point, best, origin = start.numpy(), origin.copy(), origin.copy()
+    point = start.numpy()
+    best = origin = point.astype(np.float64)
     lowest = previous = math.inf
 
     def evaluate(move: np.ndarray) -> tuple[float, np.ndarray]:
@@ -63,8 +64,9 @@ def minimise(
         method="L-BFGS-B",
         bounds=[(-max_move, max_move)] * len(origin),
         callback=stop_if_hopeless,
-        options={"maxfun": max_evaluations, "maxcor": 30, "maxls": 6, "ftol": tolerance},
+        options={"maxfun": max_evaluations, "maxcor": 30, "maxls": 6, "ftol": TOLERANCE},
     )
-    for parameter, values in zip(parameters, np.split(best, np.cumsum([p.numel() for p in parameters])), strict=False):
-        parameter.data = torch.tensor(values, dtype=parameter.dtype).view_as(parameter)
+    point[:] = best
+    for parameter in parameters:
+        parameter.data = parameter.data.clone()  # checkpoints do not take tensors that share memory
     return lowest

@@ -1,7 +1,7 @@
 """The recurrent form (section B.2): a Kalman filter in the eigenbasis that reweights each reading by its residual.
 
 It keeps the covariance between modes, without which one channel cannot tell several modes apart. This is the
-reference, in PyTorch; kalman_kernel.cpp is the same recursion compiled.
+reference, in PyTorch; kalman_recursion.h is the same in C++.
 Shapes: B batch, T rows in order of time, C channels, N states.
 """
 

@@ -15,7 +15,10 @@ from ..native_library import NativeLibrary, has_cpu_memory
 from .kalman_filter import Belief, Readings, Track, initial_belief, negative_log_likelihood, run_filter
 from .state_space import LearnedSystem, System
 
-SOURCES = [Path(__file__).with_name(name) for name in ("kalman_kernel.cpp", "autodiff.h")]
+SOURCES = [
+    Path(__file__).with_name(name)
+    for name in ("kalman_kernel.cpp", "kalman_recursion.h", "kalman_types.h", "autodiff.h")
+]
 
 
 class _KalmanProblem(ctypes.Structure):
