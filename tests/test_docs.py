@@ -11,6 +11,7 @@ PRINTED = {
     "README.md": "target_name",
     "model_cards/afa-tiny.md": "target_name",
     "docs/forecasting.md": "target_name",
+    "docs/quantities.md": "mean",
     "docs/forecaster.md": "[1, 200, 3, 1]",
     "docs/training.md": "train_loss",
 }

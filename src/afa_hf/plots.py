@@ -106,7 +106,7 @@ def _with_past_totals(forecast: Forecast) -> Forecast:
     starts = np.unique(numbers, return_index=True)[1]
     totals = np.add.reduceat(values, starts)
     whole = slice(1 if len(starts) > 1 else 0, None)  # the first period may have begun before the readings
-    rows = {"instants": instants[starts], "times": times[starts], "values": totals[:, None]}
+    rows: dict[str, Any] = {"instants": instants[starts], "times": times[starts], "values": totals[:, None]}
     name = f"{series.target_names[target]}, total of each period"
     summed = replace(series, **rows, covariates=np.empty((len(starts), 0)), target_names=(name,), quantities=())
     return replace(forecast, series=replace(summed.take(whole), spacing=period, season=None), target=0)
@@ -140,7 +140,7 @@ def _centre_estimate(axes: Axes, estimate: Estimate) -> Estimate:
 
 
 def _label_as_angles(axes: Axes, readings: np.ndarray) -> None:
-    axes.yaxis.set_major_formatter(lambda angle, _: f"{wrap(angle, readings):g}°")
+    axes.yaxis.set_major_formatter(lambda angle, _: f"{wrap(np.array(angle), readings):g}°")
 
 
 def _draw_panel(axes: Axes, forecast: Forecast) -> None:

@@ -82,7 +82,8 @@ def test_the_revision_reaches_every_download(command, tmp_path, monkeypatch):
         return model_class.from_pretrained(folder if name == "owner/name" else name)
 
     monkeypatch.setattr("afa_hf.hub.download.download_config", download_config)
-    monkeypatch.setattr("afa_hf.pipeline.loading.load_strict", load_strict)
+    monkeypatch.setattr("afa_hf.pipeline.afa_pipeline.load_strict", load_strict)
+    monkeypatch.setattr("afa_hf.pipeline.filtering.load_strict", load_strict)
     monkeypatch.setattr("afa_hf.training.fit.train_forecaster", lambda *_, **__: None)
     assert main([*command.split(), "owner/name", "towns.csv", "--revision", "v2"]) == 0
     assert len(revisions) >= 2
@@ -91,7 +92,7 @@ def test_the_revision_reaches_every_download(command, tmp_path, monkeypatch):
 
 def test_training_loads_its_base_on_the_cpu_beside_a_gpu(monkeypatch):
     seen = {}
-    monkeypatch.setattr("afa_hf.pipeline.loading._accelerator", lambda: torch.device("meta"))
+    monkeypatch.setattr("afa_hf.pipeline.device_choice._accelerator", lambda: torch.device("meta"))
     monkeypatch.setattr("afa_hf.training.processes.leave_process_group", lambda: None)
     monkeypatch.setattr("afa_hf.training.fit.train_forecaster", lambda *_, **options: seen.update(options))
     assert main(["train", "towns.csv", "--from", "model", "--horizon", "2", "--output", "out", "--device", "meta"]) == 0

@@ -10,6 +10,7 @@ from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFAPipeline, backtest
 from afa_hf.cli.main import main
 from afa_hf.data.provenance import training_marks
 from afa_hf.metrics.baselines import naive, seasonal_naive
+from afa_hf.training.stale_marks import UNKNOWN_READINGS
 
 SIZES = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2, "num_hidden_layers": 1}
 
@@ -143,7 +144,10 @@ def test_the_command_scores_files_and_dataset_folders_alike(model, tmp_path, mon
 def test_readings_are_called_unseen_only_when_the_checkpoint_shows_it(model, caplog):
     values = np.random.default_rng(0).normal(size=100)
     trained = AFAForTimeSeriesPrediction(AFAConfig(**SIZES, trained_until=training_marks(np.arange(80), values[:80])))
-    for forecaster, readings, is_known in ((trained, values, True), (trained, -values, False), (model, values, False)):
+    marks = trained.config.trained_until | {UNKNOWN_READINGS: 0}
+    from_unknown_base = AFAForTimeSeriesPrediction(AFAConfig(**SIZES, trained_until=marks))
+    unknown = [(trained, -values, False), (model, values, False), (from_unknown_base, values, False)]
+    for forecaster, readings, is_known in [(trained, values, True), *unknown]:
         caplog.clear()
         with caplog.at_level("INFO", "afa_hf"):
             backtest(forecaster, table(readings), prediction_length=2, origins=2)

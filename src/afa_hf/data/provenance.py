@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-MARKS_PER_SERIES = 6
+MARKS_PER_SERIES, MARK_BITS = 6, 40
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -24,6 +24,11 @@ class TrainingRecord:
         self.marks = np.array([mark for mark, _ in entries], dtype=np.uint64)
         self.until = np.array([until for _, until in entries], dtype=float)
 
+    @property
+    def is_complete(self) -> bool:
+        """A trainer that cannot tell what it trains on leaves a mark too long to be any reading's."""
+        return not (self.marks >> np.uint64(MARK_BITS)).any()
+
     def seen(self, instants: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Which of a series' readings (T,), none missing, lie in a period that the model was trained on."""
         if not len(self.marks):
@@ -38,11 +43,11 @@ def as_numbers(instants: np.ndarray) -> np.ndarray:
 
 
 def _marks(instants: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A 40-bit hash of each reading's time, its value and the three values before it."""
+    """A hash of each reading's time, its value and the three values before it."""
     # Single precision ignores the last digits, in which two exports of the same data may differ.
     with np.errstate(over="ignore"):
         bits = values.astype(np.float32).view(np.uint32).astype(np.uint64)
     marks = as_numbers(instants).astype(np.float64).view(np.uint64)[3:]
     for lag in range(4):
         marks = (marks ^ (marks >> np.uint64(29)) ^ bits[lag : lag + len(marks)]) * _MIX
-    return marks >> np.uint64(24)
+    return marks >> np.uint64(64 - MARK_BITS)

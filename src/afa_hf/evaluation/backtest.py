@@ -128,7 +128,7 @@ def _report_trials(planner: TrialPlanner, by_series: Sequence[Sequence[Trial]]) 
     count = sum(map(len, by_series))
     for reason, dropped in planner.dropped.items():
         warn(f"{dropped:,} of {count + planner.dropped.total():,} origins are left out, because {reason}.")
-    if not count and len(planner.record.marks):
+    if not count and len(planner.record.marks) and not planner.dropped:
         raise InputError(
             "There is nothing to score: no series has readings after two or more others that the model was not "
             "trained on. Add later readings, or train with a larger `holdout`."

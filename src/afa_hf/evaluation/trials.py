@@ -64,7 +64,7 @@ class TrialPlanner:
         rows_seen = self._rows_seen(series)
         origins = self._choose_origins(series, max(rows_seen)).tolist()
         trials = [trial for origin in origins if (trial := self._trial(series, origin))]
-        self.num_unrecorded += 0 if all(rows_seen) else len(trials)
+        self.num_unrecorded += 0 if all(rows_seen) and self.record.is_complete else len(trials)
         return trials
 
     def _choose_origins(self, series: Series, rows_seen: int) -> np.ndarray:

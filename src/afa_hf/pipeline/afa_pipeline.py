@@ -14,13 +14,13 @@ from afa_hf.data.quantities.kinds import Declared
 from afa_hf.data.sensor_records import estimate_table, split_records
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.errors import InputError
-from afa_hf.hub.checkpoints import is_estimator, locate_checkpoint, read_config
+from afa_hf.hub.checkpoints import is_estimator, load_strict, locate_checkpoint, read_config
 from afa_hf.hub.estimator_folders import read_targets
 from afa_hf.model import AFAForStateEstimation, AFAForTimeSeriesPrediction
 from afa_hf.pipeline.batching import BATCH_SIZE
 from afa_hf.pipeline.column_roles import Names, choose_columns
+from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.layouts import TARGET, TIME, as_table
-from afa_hf.pipeline.loading import DeviceLike, choose_device, load_model
 from afa_hf.pipeline.options import DEFAULT_LEVELS, ForecastOptions, check_model_levels
 from afa_hf.pipeline.planning import plan_forecast
 from afa_hf.pipeline.quantity_forecasts import forecast_quantities
@@ -43,9 +43,9 @@ class AFAPipeline(Pipeline):
     def __init__(self, model: Any, *args: Any, device: DeviceLike = None, **kwargs: Any) -> None:
         """`device` is by default a GPU with float64 for a forecaster, and otherwise where the model already is."""
         self._asked_device = device
-        if getattr(model, "hf_device_map", None) is None:  # else Accelerate has placed it
-            device = choose_device(model, device)
-        super().__init__(model, *args, device=device, **kwargs)  # type: ignore[misc]
+        is_placed_by_accelerate = getattr(model, "hf_device_map", None) is not None
+        kwargs["device"] = device if is_placed_by_accelerate else choose_device(model, device)
+        super().__init__(model, *args, **kwargs)
 
     @classmethod
     def from_pretrained(cls, path_or_hub_id: str | Path, *, device: DeviceLike = None, **kwargs: Any) -> "AFAPipeline":
@@ -57,7 +57,7 @@ class AFAPipeline(Pipeline):
         checkpoint = locate_checkpoint(path_or_hub_id)
         config = read_config(checkpoint, **{name: kwargs[name] for name in _HUB_OPTIONS if name in kwargs})
         model_class = AFAForStateEstimation if is_estimator(config) else AFAForTimeSeriesPrediction
-        return cls(model=load_model(model_class, checkpoint, **kwargs), device=device)
+        return cls(model=load_strict(model_class, checkpoint, **kwargs), device=device)
 
     def save_pretrained(self, save_directory: str | os.PathLike, **kwargs: Any) -> None:
         # The base class would copy this file in as remote code, and `pipeline()` would then refuse the folder.

@@ -16,11 +16,12 @@ from afa_hf.data.time.durations import describe_seconds
 from afa_hf.errors import InputError
 from afa_hf.estimation.fit_report import report_fit
 from afa_hf.estimation.fitting import MIN_READINGS, fit_estimator
+from afa_hf.hub.checkpoints import load_strict
 from afa_hf.hub.estimator_folders import find_estimators, save_folders
 from afa_hf.hub.output_folder import publish
 from afa_hf.model import AFAForStateEstimation
 from afa_hf.model.modeling_estimation import ESTIMATOR_TYPES
-from afa_hf.pipeline.loading import DeviceLike, choose_device, load_model
+from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.quantity_estimates import PlainRecord
 
 # A longer record is cut into windows that run side by side. Each sees this many readings beyond its own rows.
@@ -55,7 +56,7 @@ def filter_records(
         note(f"{record.name}: {_describe_model(model)}")
         if folder is not None:
             publish(model, folder, report_fit(model, plain.record))
-        model.to(choose_device(model, device))  # type: ignore[arg-type]
+        model.to(choose_device(model, device))
         estimates += plain.restore(_estimate(model, plain.record))
     return estimates
 
@@ -66,7 +67,7 @@ def _given_estimators(
     if not isinstance(estimator, str | Path):
         return [estimator] * len(records)
     checkpoints = find_estimators(records, estimator, revision=revision)
-    loaded = {name: load_model(AFAForStateEstimation, name, revision=revision) for name in dict.fromkeys(checkpoints)}
+    loaded = {name: load_strict(AFAForStateEstimation, name, revision=revision) for name in dict.fromkeys(checkpoints)}
     return [loaded[name] for name in checkpoints]
 
 

@@ -108,9 +108,9 @@ def plan_forecast(
     _check_known_covariates(requests, known)
     id_dtype = None if columns.id is None else df[columns.id].dtype
     instants = [futures[request.series.id].instants for request in requests]
-    starts = period and [
-        period_starts(request.series, own, period) for request, own in zip(requests, instants, strict=True)
-    ]
+    starts = None
+    if period is not None:
+        starts = [period_starts(request.series, own, period) for request, own in zip(requests, instants, strict=True)]
     plan = ForecastPlan(columns, id_dtype, requests, instants, period, starts)
     _warn_about_weak_histories(plan)
     return plan

@@ -44,17 +44,16 @@ def forecast_quantities(
 
     `period_starts` has, for each request, the index of the first future time of each period to sum over.
     """
-    direct, converted = [], []
-    for index, request in enumerate(requests):
-        (direct if request.series.is_plain and not mean and period_starts is None else converted).append(index)
+    needs_distributions = mean or period_starts is not None
+    converted = [index for index, request in enumerate(requests) if needs_distributions or not request.series.is_plain]
+    direct = sorted(set(range(len(requests))) - set(converted))
 
     answers = {}
-    for index, found in zip(
-        direct, forecast_series(model, [requests[i] for i in direct], levels, batch_size), strict=True
-    ):
+    results = forecast_series(model, [requests[index] for index in direct], levels, batch_size)
+    for index, quantiles in zip(direct, results, strict=True):
         for target, quantity in enumerate(requests[index].series.quantities):
-            found[:, target] = quantity.clip(found[:, target])
-        answers[index] = Answer(found)
+            quantiles[:, target] = quantity.clip(quantiles[:, target])
+        answers[index] = Answer(quantiles)
 
     own_levels = model.config.quantile_levels
     for first in range(0, len(converted), REQUESTS_AT_ONCE):

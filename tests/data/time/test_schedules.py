@@ -72,9 +72,10 @@ def test_readings_lost_at_random_make_no_schedule(freq, seed, length, lost):
     assert not isinstance(series_at(times[kept]).clock, ScheduleClock)
 
 
-def test_an_outage_makes_no_schedule():
+def test_an_outage_or_a_nightly_pause_makes_no_schedule():
     times = pd.date_range("2024-01-01", periods=24 * 20, freq="h")
     assert not isinstance(series_at(times.delete(range(100, 260))).clock, ScheduleClock)
+    assert not isinstance(series_at(times[times.hour != 3]).clock, ScheduleClock)
 
 
 def test_a_horizon_runs_from_the_next_opening():

@@ -32,7 +32,7 @@ def is_angle(name: str, values: np.ndarray, least: float, most: float) -> bool:
     # A machine that switches between 0 and about 350 also jumps, but does not wander up to both sides of the seam.
     sides = (values[values < start + TURN / 6], values[values > start + 5 * TURN / 6])
     typical_step = np.minimum(steps, TURN - steps).mean()
-    return is_wrapping and seam <= 2 * typical_step and min(len(np.unique(side)) for side in sides) >= 3
+    return bool(is_wrapping and seam <= 2 * typical_step) and min(len(np.unique(side)) for side in sides) >= 3
 
 
 def unwrap(values: np.ndarray) -> np.ndarray:

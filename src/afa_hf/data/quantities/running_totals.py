@@ -39,8 +39,8 @@ def is_running_total(instants: np.ndarray, values: np.ndarray) -> bool:
         return False
     faults = find_faults(values)
     kept = ~faults.is_glitch
-    corrections = np.count_nonzero((np.diff(values[kept]) < 0) & ~faults.is_reset[kept][1:])
-    return corrections * RISES_PER_CORRECTION <= rises and not _resets_on_schedule(instants, faults.is_reset)
+    corrections = int(np.sum((np.diff(values[kept]) < 0) & ~faults.is_reset[kept][1:]))
+    return corrections * RISES_PER_CORRECTION <= int(rises) and not _resets_on_schedule(instants, faults.is_reset)
 
 
 def grows_smoothly(instants: np.ndarray, values: np.ndarray) -> bool:

@@ -13,6 +13,8 @@ RECENT = np.timedelta64(8, "W")
 RARELY = 0.25
 MAX_EXCEPTIONS = 0.05  # of all readings
 MIN_FILLED = 0.5  # of the times on the schedule
+# A sensor that pauses an hour a night to calibrate misses readings of something that goes on.
+MAX_OPEN = 0.9  # of the week
 # The chance that readings which are missing at random pass for a closed time.
 FALSE_ALARM = 0.02
 _WHOLE_DAY = round(DAY)
@@ -42,6 +44,8 @@ def find_schedule(wall: np.ndarray, step: float) -> tuple[int, ...] | None:
     gaps = np.diff(slots, append=slots[:1] + round(WEEK))
     # Every other day, or every five hours, touches many times of the week but is a grid all the same.
     if len(slots) < 2 or gaps.min() == gaps.max() or np.median(gaps) < 0.6 * step:
+        return None
+    if np.median(gaps) == gaps.min() and len(slots) * gaps.min() > MAX_OPEN * WEEK:
         return None
     return tuple(slots.tolist())
 

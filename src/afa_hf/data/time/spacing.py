@@ -89,13 +89,12 @@ def _find_calendar(instants: np.ndarray, wall: np.ndarray, zone: tzinfo | None, 
 
 
 def _find_slots(instants: np.ndarray, zone: tzinfo | None, step: float) -> tuple[int, ...] | None:
-    if not 1 <= step < WEEK or not len(instants):
+    if not 1 <= step < WEEK or len(instants) < 6:
         return None
+    if (instants[-1] - instants[0]).item().total_seconds() == step * (len(instants) - 1):
+        return None  # most series have no gaps, and are let through cheaply
     recent = instants[instants.searchsorted(instants[-1] - RECENT) :]
-    # Most series have no gaps, and are let through cheaply.
-    if len(recent) < 6 or np.ptp(recent[1:] - recent[:-1]) == NO_TIME:
-        return None
-    return find_schedule(to_wall(recent, zone), step)
+    return find_schedule(to_wall(recent, zone), step) if len(recent) >= 6 else None
 
 
 def _month_clock(instants: np.ndarray, wall: np.ndarray, zone: tzinfo | None) -> MonthClock | None:

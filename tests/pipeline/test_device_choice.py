@@ -4,7 +4,7 @@ import torch
 from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig, AFAForStateEstimation
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
-from afa_hf.pipeline.loading import choose_device
+from afa_hf.pipeline.device_choice import choose_device
 
 
 @pytest.fixture

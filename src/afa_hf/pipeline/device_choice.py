@@ -1,28 +1,15 @@
-"""Load a checkpoint, and choose the device that it runs on."""
-
-from typing import Any
+"""Choose the device that a model runs on."""
 
 import torch
 from transformers import PreTrainedModel
 
 from afa_hf.data.notes import warn
 from afa_hf.errors import InputError
-from afa_hf.hub.checkpoints import load_strict
 from afa_hf.model import AFAForStateEstimation
 from afa_hf.model.precision import has_float64
 
 DeviceLike = int | str | torch.device | None
 CPU = torch.device("cpu")
-
-
-def load_model(model_class: Any, checkpoint: str, **options: Any) -> Any:
-    """`load_strict`. Whatever the loader refuses is a fault of the checkpoint, which the user named."""
-    try:
-        return load_strict(model_class, checkpoint, **options)
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(str(error)) from error
 
 
 def choose_device(model: PreTrainedModel, asked: DeviceLike) -> torch.device:
