@@ -8,23 +8,21 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from datetime import tzinfo
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.columns import Columns, find_time_column, match_column
-from afa_hf.data.limits import LAST_YEAR, MAX_FORECAST_ROWS, MAX_HORIZON, check_dates, check_limit
-from afa_hf.data.notes import first_few, in_series, note, warn
+from afa_hf.data.columns import Columns, match_column
+from afa_hf.data.limits import MAX_FORECAST_ROWS, MAX_HORIZON, check_dates, check_limit
+from afa_hf.data.notes import first_few, in_series, warn
 from afa_hf.data.quantities.kinds import ANGLE, UNDECLARED, Declared
-from afa_hf.data.rows import group_rows, read_instants, read_numbers
 from afa_hf.data.series import Series, check_horizon, count_steps, split_series
-from afa_hf.data.time.clocks import from_wall
-from afa_hf.data.time.durations import YEAR, Duration, DurationLike, parse_duration
+from afa_hf.data.time.durations import Duration, DurationLike, parse_duration
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import TableSettings
-from afa_hf.pipeline.periods import period_length, period_starts, whole_periods
+from afa_hf.pipeline.future_times import Future, first_rows, future_after, read_futures
+from afa_hf.pipeline.periods import period_length, period_starts
 
 if TYPE_CHECKING:
     from afa_hf.model import AFAConfig
@@ -49,12 +47,6 @@ class ForecastPlan:
     future_instants: list[np.ndarray]  # each (H,)
     period: Duration | None = None  # to sum over
     period_starts: list[np.ndarray] | None = None  # for each request, the index of each period's first time
-
-
-@dataclass(frozen=True, eq=False)
-class _Future:
-    instants: np.ndarray  # (H,), sorted
-    covariates: np.ndarray  # (H, K)
 
 
 def prepare_series(
@@ -96,12 +88,12 @@ def plan_forecast(
 
     if future_df is None:
         _check_size(sum(steps.values()), columns)
-        futures = {series.id: _future_after(series, steps[series.id], len(known), period) for series in found}
+        futures = {series.id: future_after(series, steps[series.id], len(known), period) for series in found}
         if period and is_horizon_given:
             _warn_about_part_periods(found, steps, futures, period)
     else:
-        futures = _read_futures(future_df, columns, found, known)
-        futures = {id: _first_rows(future, steps.get(id), id) for id, future in futures.items()}
+        futures = read_futures(future_df, columns, found, known)
+        futures = {id: first_rows(future, steps.get(id), id) for id, future in futures.items()}
         _check_size(sum(len(future.instants) for future in futures.values()), columns)
 
     requests = [_request(series, futures[series.id]) for series in found if series.id in futures]
@@ -162,7 +154,7 @@ def _period_to_sum(found: list[Series], sum_over: DurationLike) -> Duration:
 
 
 def _warn_about_part_periods(
-    found: list[Series], steps: dict[Hashable, int], futures: dict[Hashable, _Future], period: Duration
+    found: list[Series], steps: dict[Hashable, int], futures: dict[Hashable, Future], period: Duration
 ) -> None:
     for series in found:
         asked, given = steps[series.id], len(futures[series.id].instants)
@@ -176,76 +168,7 @@ def _check_size(times: int, columns: Columns) -> None:
     check_limit(times * len(columns.targets), MAX_FORECAST_ROWS, "rows of forecast", cure)
 
 
-def _future_after(series: Series, steps: int, num_known: int, period: Duration | None) -> _Future:
-    last = series.last_instant
-    if last.dtype.kind == "M":
-        year = pd.Timestamp(last[0]).year + steps * series.spacing / series.clock.from_seconds(YEAR)
-        if year >= LAST_YEAR - 1:
-            raise InputError(f"The horizon reaches the year {year:.0f}{in_series(series.id)}. Ask for a shorter one.")
-    instants = whole_periods(series, steps, period) if period else series.clock.following(last, series.spacing, steps)
-    return _Future(instants, np.full((len(instants), num_known), np.nan))
-
-
-def _first_rows(future: _Future, steps: int | None, id: Hashable) -> _Future:
-    if steps is not None and steps > len(future.instants):
-        raise InputError(
-            f"The horizon is {steps:,} steps, but only {len(future.instants):,} future times are given"
-            f"{in_series(id)}. Leave the horizon out to forecast just those."
-        )
-    return _Future(future.instants[:steps], future.covariates[:steps])
-
-
-def _find_column(df: pd.DataFrame, name: str | None) -> str | None:
-    try:
-        return None if name is None else match_column(df, name)
-    except InputError:
-        return None
-
-
-def _read_futures(
-    future_df: pd.DataFrame, columns: Columns, found: list[Series], known: Sequence[str]
-) -> dict[Hashable, _Future]:
-    """The future of each series that `future_df` names. If it has no id column, all series share its rows."""
-    id_column = _find_column(future_df, columns.id)
-    time_column = _find_column(future_df, columns.time) or find_time_column(future_df, None)
-    instants = _in_zone_of_history(*read_instants(future_df[time_column]), found[0])
-    order, groups = group_rows(None if id_column is None else future_df[id_column], instants)
-    if not len(order):
-        raise InputError("The table of future times has none. Give it a row for each time to forecast.")
-    covariates = np.full((len(order), len(known)), np.nan)
-    for position, name in enumerate(known):
-        if column := _find_column(future_df, name):
-            covariates[:, position] = read_numbers(future_df, [column])[order, 0]
-    used = {id_column, time_column, *(_find_column(future_df, name) for name in (*known, *columns.targets))}
-    if unused := [repr(name) for name in future_df.columns if name not in used]:
-        note(f"The model has no use for the future values of {first_few(unused)}.")
-
-    # Ids are compared as text, because one file may hold 7 where the other holds "7".
-    given = {
-        str(id): _Future(instants[order[rows]], covariates[rows]) for id, rows in groups.items() if len(order[rows])
-    }
-    if id_column is None:
-        return {series.id: given["None"] for series in found}
-    futures = {series.id: given.pop(str(series.id)) for series in found if str(series.id) in given}
-    if not futures:
-        raise InputError(f"No series with observations has any of the future times' ids: {first_few(list(given))}.")
-    if given:
-        warn(f"No history, and so no forecast, for series {first_few(list(given))}.")
-    if len(futures) < len(found):
-        left_out = [repr(series.id) for series in found if series.id not in futures]
-        warn(f"No future times, and so no forecast, for series {first_few(left_out)}.")
-    return futures
-
-
-def _in_zone_of_history(instants: np.ndarray, zone: tzinfo | None, series: Series) -> np.ndarray:
-    if (instants.dtype.kind == "M") != (series.instants.dtype.kind == "M"):
-        raise InputError("The history's times and the future times must both be dates, or both be plain numbers.")
-    if zone is not None and series.clock.zone is None:
-        raise InputError("The future times have a time zone but the history has none. Give it one with --timezone.")
-    return from_wall(instants, series.clock.zone) if zone is None else instants
-
-
-def _request(series: Series, future: _Future) -> Request:
+def _request(series: Series, future: Future) -> Request:
     check_dates(future.instants[-1:], in_series(series.id))
     times = series.clock.read(future.instants)
     reach = (times[-1] - series.times[-1]) / series.spacing
