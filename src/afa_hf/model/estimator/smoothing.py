@@ -77,8 +77,8 @@ def _step_back(
     """x + J (next_state - F x) + noise; then its Jacobian by `next_state`, and the chart's rotation if there is one."""
     jacobian = gain
     if system.is_polar:
-        next_state, rotation = to_chart(next_state, predicted)
-        jacobian = gain @ rotation
+        next_state, into_chart = to_chart(next_state, predicted)
+        jacobian = gain @ into_chart
     state, rotation = _displace(system, filtered, matvec(gain, next_state - predicted) + noise)
     return state, jacobian, rotation
 
