@@ -13,6 +13,7 @@ PRINTED = {
     "docs/forecasting.md": "target_name",
     "docs/quantities.md": "mean",
     "docs/forecaster.md": "[1, 200, 3, 1]",
+    "docs/estimator.md": "period",
     "docs/training.md": "train_loss",
 }
 

@@ -47,7 +47,7 @@ def fit_attention(model: AFAForStateEstimation, windows: Readings, *, only_if_be
     def objective() -> Tensor:
         # A weak prior at the start keeps the weights robust where the readings hold no outlier to learn from.
         prior = (nn.utils.parameters_to_vector(parameters) - start).square().sum() / (2 * count)
-        return model.attention_loss(inputs, model.attend(inputs)[0]) + prior
+        return model._attention_loss_on(inputs) + prior
 
     recurrent_loss = filter_loss(system, windows).item()
     lowest = minimise(

@@ -13,7 +13,7 @@ from transformers.utils import ModelOutput, can_return_tuple
 from .configuration_afa import AFAConfig
 from .estimator.attention_inputs import AttentionInputs, recentred
 from .estimator.estimator_inputs import EstimatorInputs, prepare_inputs
-from .estimator.kalman_filter import Belief, negative_log_likelihood, unit_process_cov
+from .estimator.kalman_filter import Belief, Readings, Track, negative_log_likelihood, unit_process_cov
 from .estimator.kalman_kernel import filter_track
 from .estimator.polar_chart import polar_cov
 from .estimator.reweighting import Reweighting
@@ -124,30 +124,40 @@ class AFAForStateEstimation(AFAPreTrainedModel):
             if return_loss:
                 loss = negative_log_likelihood(system, track.prior, readings)
             if self.reweighting is not None:
-                inputs = AttentionInputs(system, readings, track)
                 output_attentions = bool(kwargs.get("output_attentions", self.config.output_attentions))
-                predicted, states, attentions = self.attend(inputs, output_attentions)
-                prior = recentred(prior, predicted)
-                posterior = recentred(posterior, torch.where(inputs.has_reading[..., None], states, predicted))
+                prior, posterior, attentions = self.attend(system, readings, track, output_attentions)
                 if loss is not None:
                     # Both forms are scored, so that training keeps `step` as good as `forward`.
-                    loss = (loss + self.attention_loss(inputs, predicted)) / 2
+                    loss = (loss + self.attention_loss(system, prior, readings)) / 2
             estimates = _estimates(system, prior, posterior, record)
         return AFAEstimateOutput(loss=loss, **estimates, attentions=attentions or None)
 
     def attend(
-        self, inputs: AttentionInputs, output_attentions: bool = False
-    ) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
-        """The attention's state (B, T, N) before each row and after each reading, and its weights if asked."""
+        self, system: System, readings: Readings, track: Track, output_attentions: bool = False
+    ) -> tuple[Belief, Belief, tuple[Tensor, ...]]:
+        """The attention's belief before and after each row, and its weights if asked."""
         assert self.reweighting is not None
+        inputs = AttentionInputs(system, readings, track)
         states, attentions = self.reweighting(inputs, output_attentions)
-        gate = None if self.gate_logit is None else self.gate_logit.double().sigmoid()
-        return inputs.predict(states, gate), states, attentions
+        predicted = inputs.predict(states, self._gate())
+        filtered = torch.where(inputs.has_reading[..., None], states, predicted)
+        return recentred(track.prior, predicted), recentred(track.posterior, filtered), attentions
 
-    def attention_loss(self, inputs: AttentionInputs, predicted: Tensor) -> Tensor:
+    def attention_loss(self, system: System, prior: Belief, readings: Readings) -> Tensor:
+        return negative_log_likelihood(system, prior, readings) + self._inverse_penalty()
+
+    def _attention_loss_on(self, inputs: AttentionInputs) -> Tensor:
+        """`attention_loss` of what `attend` predicts, for a fit that keeps the system and so prepares `inputs` once."""
         assert self.reweighting is not None
-        penalty = self.config.inverse_penalty * self.reweighting.inverse_error()
-        return inputs.negative_log_likelihood(predicted) + penalty
+        predicted = inputs.predict(self.reweighting(inputs, False)[0], self._gate())
+        return inputs.negative_log_likelihood(predicted) + self._inverse_penalty()
+
+    def _gate(self) -> Tensor | None:
+        return None if self.gate_logit is None else self.gate_logit.double().sigmoid()
+
+    def _inverse_penalty(self) -> Tensor:
+        assert self.reweighting is not None
+        return self.config.inverse_penalty * self.reweighting.inverse_error()
 
     @torch.no_grad()
     def smooth(
