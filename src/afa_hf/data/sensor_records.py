@@ -22,6 +22,7 @@ from afa_hf.data.quantities.kinds import (
     detect_quantity,
     report_quantities,
 )
+from afa_hf.data.reading.missing import mark_missing
 from afa_hf.data.reading.names import similar_columns
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
 from afa_hf.data.time.clocks import ONE_SECOND, from_wall, to_timestamps
@@ -86,6 +87,7 @@ def split_records(
         )
     instants, zone = read_instants(df[columns.time])
     order, groups = group_rows(None if columns.id is None else df[columns.id], instants)
+    df = mark_missing(df, [*columns.targets, *columns.errors], columns.id)
     values = read_numbers(df, columns.targets)
     errors = read_numbers(df, columns.errors) if columns.errors else np.full_like(values, np.nan)
     if (errors < 0).any():

@@ -7,6 +7,7 @@ import pandas as pd
 
 from afa_hf.data.limits import MAX_ROWS, check_limit
 from afa_hf.data.notes import warn
+from afa_hf.data.reading.names import with_joined_levels
 from afa_hf.data.rows import read_instants
 from afa_hf.data.time.clocks import to_timestamps
 from afa_hf.data.time.durations import DurationLike, parse_duration
@@ -38,7 +39,7 @@ def as_table(
     if data.columns.has_duplicates:
         raise InputError(f"Column {data.columns[data.columns.duplicated()][0]!r} occurs twice. Rename or drop one.")
 
-    table = _index_as_columns(data)
+    table = _index_as_columns(with_joined_levels(data))
     nested = [name for name in table if len(table) and isinstance(table[name].iloc[0], list | np.ndarray)]
     if TARGET in nested or TIME in nested:
         return _unnest(table, nested, id_column, freq)

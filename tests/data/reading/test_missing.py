@@ -161,3 +161,9 @@ def test_a_doubtful_code_is_kept_with_a_warning(caplog):
     df = pd.DataFrame({"v": [*COUNTS, 99]})
     assert mark_missing(df, ["v"])["v"].max() == 99
     assert "--na-value 'v=99'" in caplog.text
+
+
+@pytest.mark.parametrize("value", [1e5, -1e6])
+def test_a_round_number_is_no_code(value):
+    table = pd.DataFrame({"a": with_code(WAVES, value, 8)})
+    assert mark_missing(table, ["a"])["a"].notna().all()

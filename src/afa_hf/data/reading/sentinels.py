@@ -17,7 +17,8 @@ _CUSTOMARY = [
     *(-200, -3276.8, -6999, -7777, -7999, -8888, -32768, -(2**31)),
 ]
 # Each code by the values that stand for it. Single precision turns 99.9 into 99.90000153.
-_CODES = {float(np.float32(code)): code for code in _CUSTOMARY if not 1e6 < abs(code) < 1e19}
+# It also turns 99999.999 into a round 100000, which is no code.
+_CODES = {float(np.float32(code)): code for code in _CUSTOMARY if np.float32(code) % 1 or abs(code) > 1e19}
 _CODES |= {code: code for code in _CUSTOMARY}
 _ENOUGH_EVIDENCE = 4
 

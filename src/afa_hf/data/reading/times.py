@@ -192,7 +192,10 @@ def _compact_dates(numbers: pd.Series) -> pd.Series | None:
 
 def _from_format(column: pd.Series, time_format: str) -> pd.Series:
     text = column.astype("str").str.strip()
-    times = pd.to_datetime(text, format=time_format, errors="coerce", utc="%z" in time_format)
+    try:
+        times = pd.to_datetime(text, format=time_format, errors="coerce", utc="%z" in time_format)
+    except (ValueError, re.error) as error:
+        raise InputError(f"{time_format!r} is no format of times ({error}). Write it like '%d.%m.%Y %H:%M'.") from None
     if times.isna().any():
         raise InputError(f"{first_cell(text, times.isna())} does not fit the format {time_format}. Correct either.")
     return times
