@@ -2,8 +2,9 @@
 # python training/pretrain.py configs/pretrain/afa-small.yaml runs/afa-small --corpus DATA/corpus
 seed: 0
 start_from: afa-tiny
-steps: 20000
-decay_steps: 10000
+steps: 14000
+decay_steps: 8000
+archetype_share: 0.15
 batch_size: 64
 learning_rate: 0.002
 weight_decay: 0.02

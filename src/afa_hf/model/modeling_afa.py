@@ -98,7 +98,8 @@ class AFAModel(AFAPreTrainedModel):
 
     def encode(self, tokens: Tokens, **kwargs: Any) -> AFAModelOutput:
         times = head_clocks(tokens.windows.index, tokens.timeline.windows_per_season, self.config.num_attention_heads)
-        embeds = self.embed(tokens.features, tokens.covariates, tokens.candidates and tokens.candidates.token_features)
+        candidate_features = None if tokens.candidates is None else tokens.candidates.token_features
+        embeds = self.embed(tokens.features, tokens.covariates, candidate_features)
         return AFAModelOutput(
             **self.run_layers(embeds, times, tokens.key_mask, tokens.num_channels, **kwargs, return_dict=True),
             token_mask=~tokens.windows.is_padding,

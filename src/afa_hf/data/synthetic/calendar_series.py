@@ -157,7 +157,7 @@ def _yearly_pattern(dice: Dice, days: np.ndarray, readings_a_day: float) -> np.n
     # Weekly figures are often kept in years of 52 weeks, and shops' events keep to their weekday.
     years = days / (364 if readings_a_day <= 1 and dice.chance(0.15) else YEAR)
     phase = np.arange(365) / 365
-    shape = dice.log_uniform(0.1, 3) * sum(
+    shape = np.zeros(365) + dice.log_uniform(0.1, 3) * sum(
         dice.normal(0, order**-1.6) * np.sin(2 * np.pi * (order * phase + dice.random())) for order in range(1, 5)
     )
     if dice.chance(0.55 if readings_a_day <= 1 else 0.25):

@@ -1,6 +1,6 @@
 """Forecasting problems for a model that reads the whole history: every kind that the generator knows, mixed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from afa_hf.data.synthetic.schedule import Schedule, survivors
 from afa_hf.data.synthetic.seasonal_patterns import draw_shape, repeat
 from afa_hf.data.synthetic.sensor import read_signal
 
-KINDS = {
+KINDS: dict[str | Callable[[Dice], tuple[Schedule, np.ndarray]], float] = {
     "calendar": 34,
     "general": 22,
     "archetype": 24,
@@ -30,10 +30,10 @@ MAX_QUERIES = 32
 Example = dict[str, np.ndarray]
 
 
-def draw_long_example(seed: Sequence[int]) -> Example:
+def draw_long_example(seed: Sequence[int], archetype: bool = False) -> Example:
     """As `draw_example`, and with three `cycle_lengths`, of which 0 is none."""
     dice = Dice(np.random.PCG64([*seed, 1]))
-    kind = dice.pick(KINDS)
+    kind = "archetype" if archetype else dice.pick(KINDS)
     if kind == "calendar":
         calendar = draw_calendar(dice)
         return _read_calendar_signal(dice, calendar, *draw_calendar_signal(dice, calendar))

@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 def prepare_batch(config: AFAConfig, windows: dict[str, Tensor]) -> Batch:
     """All the work on collated examples that needs no weights."""
     inputs = {name: tensor for name, tensor in windows.items() if name != "future_values"}
-    tokens = tokenize(gather_inputs(config, **inputs), config, torch.float32)  # type: ignore[arg-type]
+    tokens = tokenize(gather_inputs(config, **inputs), config, torch.float32)
     return Batch(tokens, scaled_targets(windows["future_values"], tokens).float())
 
 
@@ -56,36 +56,39 @@ class SyntheticSteps(Dataset):
     def __getitem__(self, step: int) -> list[Batch]:
         pool, turn = step // (self.passes * POOL_STEPS), step % POOL_STEPS
         if self.passes == 1:
-            return self._prepare(step)
+            return self._prepare(step, step)
         first = pool * POOL_STEPS + turn
         if first not in self._prepared:
             self._prepared.pop(first - POOL_STEPS, None)
-            self._prepared[first] = self._prepare(first)
+            self._prepared[first] = self._prepare(first, step - step % (self.passes * POOL_STEPS))
         return self._prepared[first]
 
-    def _prepare(self, step: int) -> list[Batch]:
-        if self.config.whole_history:
-            mix = _Mix(self.real.draw if self.real else draw_long_example, self.real_share, draw_long_example)
-        else:
-            mix = _Mix(_draw_archetype, self.archetype_share(step), draw_example)
-        batches = _batches(self.seed, step, self.size, mix, self.config.max_windows)
+    def _prepare(self, index: int, step: int) -> list[Batch]:
+        """The batches number `index`, in the mix of `step`."""
+        draw = draw_long_example if self.config.whole_history else draw_example
+        mix = _Mix(draw, self.archetype_share(step), self.real, self.real_share)
+        batches = _batches(self.seed, index, self.size, mix, self.config.max_windows)
         return [prepare_batch(self.config, windows) for windows in batches]
 
 
 class _Mix(NamedTuple):
-    """Where examples come from: a `share` from one source, and the rest from another."""
+    """Where examples come from."""
 
-    special: Callable[[Sequence[int]], Example]
-    share: float
-    usual: Callable[[Sequence[int]], Example]
+    synthetic: Callable[..., Example]
+    archetype_share: float
+    real: RealSeries | None = None
+    real_share: float = 0.0
 
-
-_draw_archetype = functools.partial(draw_example, archetype=True)
+    def draw(self, seed: Sequence[int], place: float) -> Example:
+        """`place`, from 0 to 1, decides the source."""
+        if self.real is not None and place < self.real_share:
+            return self.real.draw(seed)
+        return self.synthetic(seed, archetype=place < self.real_share + self.archetype_share)
 
 
 def synthetic_batches(seed: int, step: int, size: int, archetype_share: float = 0.0) -> list[dict[str, Tensor]]:
     """The `size` examples of a step, as a few batches of similar length."""
-    return _batches(seed, step, size, _Mix(_draw_archetype, archetype_share, draw_example), AFAConfig.max_windows)
+    return _batches(seed, step, size, _Mix(draw_example, archetype_share), AFAConfig.max_windows)
 
 
 def _batches(seed: int, step: int, size: int, mix: _Mix, max_windows: int) -> list[dict[str, Tensor]]:
@@ -97,7 +100,7 @@ def _batches(seed: int, step: int, size: int, mix: _Mix, max_windows: int) -> li
 def _pool(seed: int, pool: int, size: int, mix: _Mix, max_windows: int) -> list[list[list[Example]]]:
     """Examples by stratum, then by step."""
     count = POOL_STEPS * size
-    examples = [(mix.special if i < mix.share * count else mix.usual)((seed, pool, i)) for i in range(count)]
+    examples = [mix.draw((seed, pool, index), index / count) for index in range(count)]
     examples.sort(key=lambda example: _length(example, max_windows))
     shuffler = np.random.default_rng((seed, pool))
     strata = np.split(np.arange(len(examples)), [POOL_STEPS * round(share * size) for share in STRATA])
