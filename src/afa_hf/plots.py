@@ -36,6 +36,7 @@ UNEVEN_GAP_STEPS = 4
 MAX_POINTS, ANOMALY, BAND = 30_000, 4.0, 1.645
 
 HISTORY_COLOUR, FORECAST_COLOUR, ANOMALY_COLOUR = "#333333", "#1f6fb4", "#d1495b"
+COVARIATE_COLOUR = "#e08a1e"
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # "$ per $" is a column's name, not a formula
     "text.usetex": False,
@@ -189,6 +190,12 @@ def _draw_forecast(axes: Axes, x: np.ndarray, forecast: Forecast) -> None:
     axes.plot(x, forecast.median, color=FORECAST_COLOUR, marker="." if len(x) <= 30 else "", label="median forecast")
     if forecast.mean is not None:
         axes.plot(x, forecast.mean, ":", color=FORECAST_COLOUR, label="mean")
+    if forecast.covariate_share is not None and forecast.covariate_share.any():
+        usual = forecast.series.quantity(forecast.target).clip(forecast.median - forecast.covariate_share)
+        axes.plot(x, usual, "--", color=COVARIATE_COLOUR, linewidth=1, label="with covariates as of late")
+        axes.fill_between(
+            x, usual, forecast.median, color=COVARIATE_COLOUR, alpha=0.3, linewidth=0, zorder=1.5, label="their share"
+        )
     quantiles = dict(zip(forecast.levels, forecast.quantiles.T, strict=True))
     levels = sorted(level for level in quantiles if level != 0.5)
     bands = len(levels) // 2

@@ -56,7 +56,7 @@ def test_chosen_times(capsys):
         ("--horizon soon", "Cannot read 'soon' as the horizon"),
         ("--model typo", "no folder typo"),
         ("--quantiles 0.999", "cannot give 0.999"),
-        ("--covariates rain", "afa train --covariates"),
+        ("--covariates rain", "--past-covariates"),
         ("--output well.csv", "overwrite the input"),
         ("--plot nowhere/f.png", "does not exist"),
     ],

@@ -67,7 +67,7 @@ def test_series_are_never_merged_silently(caplog):
         (table(Ab=1, aB=2), {"target": "ab"}, "could mean any"),
         (table(), {"target": "v", "covariates": "V"}, "only one of"),
         (table(w=["1.5", "ERR", "<1", "4.5", "5.5", "ERR"]), {}, "'<1' at 2024-01-03.*--na-value '<1'"),
-        (table(w=list("abcdef")), {"covariates": "w"}, "not a number"),
+        (table(w=["1", "2", "<3", "4", "5", "6"]), {"covariates": "w"}, "not a number"),
         (table().assign(v="a"), {}, "no column of numbers"),
     ],
 )

@@ -110,7 +110,7 @@ def test_missing_times_and_infinite_values_are_reported(caplog):
     ("df", "message"),
     [
         (pd.DataFrame({"id": ["a", None], "t": [1, 2], "y": 1}), "no id in column 'id'"),
-        (pd.DataFrame({"id": "a", "t": [1, 2], "y": ["1", "low"]}), "'y' must hold numbers"),
+        (pd.DataFrame({"id": "a", "t": [1, 2], "y": ["1", "<2"]}), "'y' must hold numbers"),
         (pd.DataFrame({"id": [], "t": [], "y": []}), "no rows"),
     ],
 )

@@ -131,7 +131,7 @@ def test_covariates_reach_the_model_and_their_gaps_are_masked(make_pipeline, sal
 
 def test_covariates_that_do_not_fit_the_model_are_refused(sales):
     with pytest.raises(ValueError, match="afa train --covariates"):
-        plan_forecast(UNINFORMED, sales, Columns("timestamp", ("target",), None, ("rain",)))
+        plan_forecast(INFORMED, sales.assign(wind=1.0), Columns("timestamp", ("target",), None, ("wind",)))
     with pytest.raises(ValueError, match=r"needs the covariates .*'rain'"):
         plan_forecast(INFORMED, sales.drop(columns="rain"), PLAIN)
     with pytest.raises(ValueError, match="future values of 'price'"):

@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from afa_hf.cli.covariate_flags import add_covariate_flags
 from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags, find_forecaster, load_pipeline
 from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table
@@ -28,6 +29,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     )
     add_table_flags(parser)
     add_quantity_flags(parser)
+    add_covariate_flags(parser)
     add = parser.add_argument
     add("--horizon", metavar="STEPS_OR_DURATION", help="how far ahead, as 24 or '2 days' (default: the model's)")
     add("--model", metavar="M", help=MODEL_HELP)
@@ -61,6 +63,8 @@ def run(args: argparse.Namespace) -> None:
         timestamp_column=columns.time,
         target=columns.targets,
         covariates=columns.covariates,
+        past_covariates=args.past_covariates,
+        holidays=args.holidays,
     )
     if args.json:
         print(json.dumps({"scores": scores.astype(object).where(scores.notna(), None).to_dict("records")}, indent=2))

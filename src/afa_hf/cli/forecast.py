@@ -1,7 +1,9 @@
 """`afa forecast`: a file of readings in, a table of quantiles out."""
 
 import argparse
+from dataclasses import replace
 
+from afa_hf.cli.covariate_flags import add_covariate_flags
 from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags, find_forecaster, load_pipeline
 from afa_hf.cli.output_flags import add_output_flags, check_destinations
 from afa_hf.cli.quantity_flags import add_quantity_flags
@@ -14,6 +16,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     )
     add_table_flags(parser)
     add_quantity_flags(parser)
+    add_covariate_flags(parser)
     when = parser.add_mutually_exclusive_group()
     when.add_argument(
         "--horizon", metavar="STEPS_OR_DURATION", help="how far ahead, as 24 or '2 days' (default: the model's)"
@@ -55,13 +58,14 @@ def run(args: argparse.Namespace) -> None:
         declared=Declared(args.kind, args.lower_bound, args.upper_bound),
         mean=args.mean,
         sum_over=args.sum_over,
+        holidays=args.holidays,
     )
     checkpoint, trained = find_forecaster(args.model, args.revision)
     table, columns = load_table(args, default_targets=trained.target_names, default_covariates=trained.covariate_names)
     future = read_with_flags(args.at, args) if args.at else None
 
     pipeline = load_pipeline(checkpoint, device=args.device, revision=args.revision)
-    result = pipeline.forecast(table, columns, future, options)
+    result = pipeline.forecast(table, columns, future, replace(options, past_covariates=args.past_covariates))
     if args.plot:
         from afa_hf.plots import save_plot
 

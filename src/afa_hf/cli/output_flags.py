@@ -16,7 +16,8 @@ def check_destinations(args: argparse.Namespace) -> None:
     from afa_hf.data.writing import check_output
 
     check_output(args.output)
-    inputs = [Path(name).resolve() for name in (args.file, args.at) if name not in (None, "-")]
+    covariates = [*(args.covariates or ()), *getattr(args, "past_covariates", ())]  # which may be files
+    inputs = [Path(name).resolve() for name in (args.file, args.at, *covariates) if name not in (None, "-")]
     if args.output and Path(args.output).resolve() in inputs:
         raise InputError(f"--output {args.output} would overwrite the input. Choose another name.")
     if args.plot:

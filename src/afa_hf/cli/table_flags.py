@@ -5,8 +5,11 @@ from __future__ import annotations
 import argparse
 import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from afa_hf.cli.covariate_flags import join_covariate_file
 from afa_hf.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,7 +27,13 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
     add("--time", nargs="+", action="extend", metavar="COL", help="the time, or its parts: --time Date Time")
     add("--target", nargs="+", action="extend", metavar="COL", help="the measurements (default: all)")
     add("--id", action="append", metavar="COL", help="what tells series apart; repeat it if that takes two columns")
-    add("--covariates", nargs="+", action="extend", metavar="COL", help="other measurements that help to forecast")
+    add(
+        "--covariates",
+        nargs="+",
+        action="extend",
+        metavar="COL",
+        help="columns, or files of them, that help to forecast",
+    )
     add("--season", help="the length of the repeating pattern, as a duration (1d) or a number of steps (24)")
 
     reading = parser.add_argument_group("reading", "Needed only where a message asks for them.")
@@ -36,6 +45,7 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
         metavar="CODE",
         help="a code for missing, as -999, or COLUMN=-999 for one column; repeatable",
     )
+    add("--keep-value", action="append", default=[], metavar="VALUE", help="a true reading, not a code: 99 or COL=99")
     order = reading.add_mutually_exclusive_group().add_argument
     order("--day-first", action="store_const", const=True, help="01/02/2024 is 1 February")
     order("--month-first", action="store_const", const=False, dest="day_first", help="01/02/2024 is 2 January")
@@ -53,27 +63,49 @@ def load_table(
     default_covariates: Sequence[str] | None = None,
     errors: Sequence[str] | None = None,
 ) -> tuple[pd.DataFrame, Columns]:
-    """Read FILE, and have the pipeline choose its columns. The defaults are a checkpoint's."""
+    """Read FILE, and have the pipeline choose its columns. The defaults are a checkpoint's.
+
+    Files that are named as covariates are joined in, and `args.past_covariates` becomes the table's own names.
+    """
+    from afa_hf.data.covariates.records import holds_categories
+    from afa_hf.data.reading.missing import mark_missing
+    from afa_hf.data.reading.names import match_columns, similar_columns
     from afa_hf.data.reading.time_columns import JOINED_NAME
     from afa_hf.pipeline.column_roles import choose_columns
 
     if args.file == getattr(args, "at", None) == "-":
         raise InputError("Standard input can supply the readings or the --at times, but not both.")
     table = _read(args.file, args, args.time, args.id)
+    named = [*(args.covariates or ()), *getattr(args, "past_covariates", ())]
+    files = [name for name in named if not similar_columns(table, name) and Path(name).is_file()]
     columns = choose_columns(
         table,
         time=args.time and (args.time[0] if len(args.time) == 1 else JOINED_NAME),
         id=args.id and _join_ids(table, args.id),
         target=args.target,
-        covariates=args.covariates or None,
+        covariates=[name for name in dict.fromkeys(named) if name not in files] if named else None,
         errors=errors,
         trained_targets=default_targets,
         trained_covariates=default_covariates,
     )
     # Only now is it known that a column of "045" is a measurement, or that one of 1.0 and 2.0 is an id.
-    table = table.astype(dict.fromkeys([*columns.targets, *columns.covariates, *columns.errors], "float64"))
+    measured = [
+        *columns.targets,
+        *(name for name in columns.covariates if not holds_categories(table[name])),
+        *columns.errors,
+    ]
+    as_text = [name for name in measured if table[name].dtype.kind == "O"]
+    table = mark_missing(table, as_text).astype(dict.fromkeys(measured, "float64"))
     if columns.id is not None and table[columns.id].dtype.kind == "f":
         table[columns.id] = table[columns.id].map("{:.15g}".format)
+    in_files = {}
+    for path in dict.fromkeys(files):
+        table, in_files[path] = join_covariate_file(table, columns, read_with_flags(path, args), path)
+        columns = replace(columns, covariates=(*columns.covariates, *in_files[path]))
+    if hasattr(args, "past_covariates"):
+        args.past_covariates = [
+            column for name in args.past_covariates for column in in_files.get(name) or match_columns(table, name)
+        ]
     return table, columns
 
 
@@ -100,6 +132,8 @@ def _read(path: str, args: argparse.Namespace, time: list[str] | None, ids: list
         time=time,
         id=ids,
         na_values=args.na_value,
+        keep_values=args.keep_value,
+        ignore_absent=path != args.file,
         day_first=args.day_first,
         timezone=args.timezone,
         time_format=args.time_format,

@@ -5,6 +5,7 @@ import logging
 import os
 from pathlib import Path
 
+from afa_hf.cli.covariate_flags import add_covariate_flags
 from afa_hf.cli.model_flags import add_model_flags, check_revision, find_forecaster, load_pipeline
 from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table
@@ -27,7 +28,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     add("--output", required=True, type=Path, metavar="DIR", help="the folder for the checkpoint")
     add("--from", dest="base", metavar="M", help="a checkpoint or 'scratch' (default: the shipped forecaster)")
     add_model_flags(parser)
-    add("--past-covariates", nargs="+", action="extend", default=[], metavar="COL", help="covariates not known ahead")
+    add_covariate_flags(parser, holidays=False)
     add("--config", action="append", default=[], metavar="YAML", help="settings of the model and run; repeatable")
     add("--max-steps", type=int, metavar="N", help="stop after this many steps at the latest")
     add("--seed", type=int, metavar="N", help="the seed of the weights and windows")
@@ -54,9 +55,8 @@ def run(args: argparse.Namespace) -> None:
     from afa_hf.training.run import load_run
 
     settings = load_run(args.config, max_steps=args.max_steps, seed=args.seed)
-    args.covariates = [*(args.covariates or ()), *args.past_covariates]
     table, columns = load_table(args, default_covariates=trained.covariate_names)
-    past_covariates = args.past_covariates if args.covariates else None
+    past_covariates = args.past_covariates if args.covariates or args.past_covariates else None
     series, num_known = training_series(
         table, columns, trained, past_covariates=past_covariates, season=args.season, kind=args.kind
     )

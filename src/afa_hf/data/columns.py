@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from afa_hf.data.covariates.records import holds_categories
 from afa_hf.data.notes import note, warn
 from afa_hf.data.reading.cells import MISSING, NO_READING, NUMBER, TIMESTAMP, matches, mostly
 from afa_hf.data.reading.missing import placeholder_words, without_words
@@ -69,13 +70,17 @@ def find_columns(
         spare.remove("unique_id")
         id = "unique_id"
     if id is None:
-        id = _find_id(df, time, spare if targets else _without_last_measurement(df, spare))
+        # A covariate's own rows may repeat the readings' times.
+        measured = df.dropna(subset=targets, how="all") if targets and known else df
+        id = _find_id(
+            measured if len(measured) else df, time, spare if targets else _without_last_measurement(df, spare)
+        )
     elif other_id := _best_id(df, [time, id], [name for name in spare if _holds_labels(df[name])]):
         warn(
             f"Times repeat within each {id!r}, and {other_id!r} tells them apart. To keep them apart, add it with --id."
         )
     targets = targets or _find_targets(df, [name for name in spare if name != id])
-    for name in (*targets, *known, *bars):
+    for name in (*targets, *(name for name in known if not holds_categories(df[name])), *bars):
         _check_numbers(df, name, time)
     return Columns(time, tuple(targets), id, tuple(known), tuple(bars))
 

@@ -1,7 +1,8 @@
 """Series as a `datasets.Dataset`, the form that training draws its windows from.
 
 Each row is one series, in order of time: `times` (T,), `target` (C, T), `covariates` (F, T) and `season`, where 0 is
-none. Only `target` is required, and it may be (T,).
+none. Only `target` is required, and it may be (T,). A model that reads the whole history also takes `cycles`: the
+season to cut its windows by, and then further cycles.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import pyarrow as pa
 from datasets import Dataset
 
 from afa_hf.data.series import Series
+from afa_hf.data.time.cycles import offer_cycles
 from afa_hf.errors import InputError
 
 
@@ -23,6 +25,7 @@ class CorpusSeries:
     values: np.ndarray  # (T, C)
     covariates: np.ndarray  # (T, F)
     season: float | None  # None leaves it to the model's config
+    cycles: list[float] | None = None
 
 
 def to_dataset(series: Sequence[Series]) -> Dataset:
@@ -35,6 +38,7 @@ def to_dataset(series: Sequence[Series]) -> Dataset:
             "target": nested([one.values for one in series]),
             "covariates": nested([one.covariates for one in series]),
             "season": [float(one.season or 0) for one in series],
+            "cycles": [[offer.season, *offer.cycles] for offer in offer_cycles([one.timing() for one in series])],
         }
     )
     # A fingerprint only names cache files, and computing one would hash every reading.
@@ -55,13 +59,13 @@ def read_records(dataset: Dataset, index: int, together: bool) -> list[CorpusSer
     covariates = _columns(row["covariates"][0]) if has_covariates else np.empty((length, 0))
     if not len(times) == len(covariates) == length or not (np.diff(times) >= 0).all():
         raise InputError(f"Series {index} needs times in order, and one time and covariate row for each value.")
-    season = row["season"][0].as_py() if "season" in row.column_names else None
+    season, cycles = (row[name][0].as_py() if name in row.column_names else None for name in ("season", "cycles"))
 
     records = []
     for channels in [values] if together else np.hsplit(values, values.shape[1]):
         observed = np.isfinite(channels).any(axis=1)
         rows = slice(None) if observed.all() else observed
-        records.append(CorpusSeries(times[rows], channels[rows], covariates[rows], season))
+        records.append(CorpusSeries(times[rows], channels[rows], covariates[rows], season, cycles))
     return records
 
 

@@ -19,3 +19,6 @@ class Forecast:
     quantiles: np.ndarray  # (H, Q)
     mean: np.ndarray | None = None  # (H,)
     period: float | None = None  # on the series' clock, if each row is the total of a period that starts at its instant
+    covariate_share: np.ndarray | None = (
+        None  # (H,) how far covariates that differ from their recent mean move the median
+    )

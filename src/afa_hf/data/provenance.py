@@ -8,6 +8,8 @@ from collections.abc import Mapping
 import numpy as np
 
 MARKS_PER_SERIES, MARK_BITS = 6, 40
+# Stands for training on unknown readings. No reading's mark is this long, and fine-tuned models inherit it like any.
+UNKNOWN_READINGS = "f" * 16
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 

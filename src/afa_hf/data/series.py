@@ -16,12 +16,15 @@ from afa_hf.data.limits import MAX_HORIZON, MAX_ROWS, check_dates, check_limit
 from afa_hf.data.notes import in_series
 from afa_hf.data.quantities.kinds import LEVEL, UNDECLARED, Declared, Quantity, detect_quantity
 from afa_hf.data.quantities.plain_form import plain_rows, values_at
+from afa_hf.data.reading.missing import mark_missing
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
 from afa_hf.data.series_notes import report_series
 from afa_hf.data.time.clocks import Clock, ScheduleClock, SecondClock, to_timestamps
+from afa_hf.data.time.cycles import Timing
 from afa_hf.data.time.durations import DAY, Duration, DurationLike, parse_duration
 from afa_hf.data.time.seasons import History, detect_seasons
 from afa_hf.data.time.spacing import RECENT_READINGS, find_clock, typical_step
+from afa_hf.data.time.spectra import Signal
 from afa_hf.errors import InputError
 
 # One step to a season is the forecasting competitions' way of saying that there is none.
@@ -47,6 +50,7 @@ class Series:
     spacing: float
     season: float | None
     quantities: tuple[Quantity, ...] = ()  # for each target; none means levels without bounds
+    is_season_given: bool = False
 
     @property
     def timestamps(self) -> pd.Index:
@@ -89,6 +93,16 @@ class Series:
         series = self._as_taken()
         rows = series.target_rows[target]
         return series.times[rows], series.values[rows, target]
+
+    def timing(self, targets: slice = slice(None)) -> Timing:
+        """What decides the cycles that a model is offered for `targets`: the readings of the fullest of them."""
+        counts = {
+            target: len(self.times[self.target_rows[target]]) for target in range(len(self.target_names))[targets]
+        }
+        target = max(counts, key=counts.__getitem__)
+        rows = self.target_rows[target]
+        signal = Signal(self.times[rows], self.values[rows, target], self.spacing)
+        return Timing(signal, self.clock, self.season, self.is_season_given)
 
     def plain(self) -> "Series":
         """The series as a model is given it: angles unwrapped, and running totals as their rise in each step."""
@@ -148,6 +162,7 @@ def split_series(
     if not len(order):
         raise InputError(f"The table has no rows with a time in column {columns.time!r}.")
     instants = instants[order]
+    df = mark_missing(df, [*columns.targets, *columns.covariates], columns.id)
     values, covariates = (read_numbers(df, names)[order] for names in (columns.targets, columns.covariates))
 
     found, steps = [], []
@@ -249,7 +264,11 @@ def _with_seasons(
         seasons = [_measure_season(series, step, given) for series, step in zip(found, steps, strict=True)]
     # People keep their days and weeks by the wall clock. Tides and machines do not.
     return [
-        replace(on_wall if season is not None and season % DAY == 0 else _in_order(series), season=season)
+        replace(
+            on_wall if season is not None and season % DAY == 0 else _in_order(series),
+            season=season,
+            is_season_given=given is not None,
+        )
         for series, on_wall, season in zip(found, local, seasons, strict=True)
     ]
 

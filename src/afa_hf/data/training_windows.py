@@ -11,6 +11,8 @@ from afa_hf.errors import InputError
 
 # Series beyond this are read from the dataset each time, so a corpus need not fit in memory.
 CACHE_BYTES = 2**30
+# The readings that stand for the whole history in training: over a year of hourly ones.
+LONGEST_HISTORY = 10_000
 
 
 class TooFewReadings(InputError):
@@ -58,6 +60,7 @@ class Windows:
         size: None for about as many windows as cover the series once.
         together: keep a series' channels in one window, for channel mixing.
         num_future_covariates: how many of the first covariates are known in the future.
+        whole_history: give older readings too, and the series' cycles, to a model that reads them.
     """
 
     def __init__(
@@ -73,12 +76,13 @@ class Windows:
         num_future_covariates: int = 0,
         augment: bool = True,
         seed: int = 0,
+        whole_history: bool = False,
     ) -> None:
         if part not in ("train", "validation"):
             raise InputError(f"part must be 'train' or 'validation', not {part!r}.")
         self.dataset, self.training, self.together, self.seed = dataset, part == "train", together, seed
         self.context_length, self.horizon, self.num_future_covariates = context_length, horizon, num_future_covariates
-        self.augment = augment and self.training
+        self.augment, self.whole_history = augment and self.training, whole_history
         self._cache: dict[int, list[CorpusSeries]] = {}
         self._cache_room = CACHE_BYTES
 
@@ -122,6 +126,8 @@ class Windows:
         length = self.context_length
         if self.augment and rng.random() < 0.1:
             length = int(rng.integers(min(length, 8), length + 1))
+        elif self.whole_history:
+            length = max(length, LONGEST_HISTORY)
         past, future = slice(max(origin - length, 0), origin), slice(origin, min(origin + self.horizon, end))
         window = {
             "past_values": damage(record.values[past], rng) if self.augment else record.values[past],
@@ -131,6 +137,8 @@ class Windows:
         }
         if record.season is not None:
             window["season_length"] = np.array(record.season)
+        if self.whole_history and record.cycles is not None:
+            window |= {"season_length": np.array(record.cycles[0]), "cycle_lengths": np.array(record.cycles[1:])}
         if record.covariates.shape[1]:
             window["past_covariates"] = record.covariates[past]
         if self.num_future_covariates:

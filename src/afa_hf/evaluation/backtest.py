@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,11 @@ from afa_hf.metrics.baselines import naive, seasonal_errors, seasonal_naive
 from afa_hf.metrics.scores import DECILES, summarise
 from afa_hf.model import AFAForTimeSeriesPrediction
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
+from afa_hf.pipeline.column_roles import with_past_covariates
+from afa_hf.pipeline.covariate_tables import CovariateTable
 from afa_hf.pipeline.layouts import TARGET, TIME, as_table
 from afa_hf.pipeline.options import check_model_levels
-from afa_hf.pipeline.planning import prepare_series
+from afa_hf.pipeline.planning import covariate_roles, prepare_series
 from afa_hf.pipeline.quantity_forecasts import forecast_quantities
 
 DEFAULT_ORIGINS = 20
@@ -44,6 +47,8 @@ def backtest(
     timestamp_column: str = TIME,
     target: str | Sequence[str] = TARGET,
     covariates: str | Sequence[str] | None = None,
+    past_covariates: str | Sequence[str] | None = None,
+    holidays: str | None = None,
     return_forecasts: bool = False,
 ) -> pd.DataFrame:
     """Score `model` beside the naive rules, from up to `origins` origins in the latest 40% of each series.
@@ -54,7 +59,8 @@ def backtest(
     Args:
         model: a pipeline, a forecaster, or a checkpoint's name, folder or Hub id.
         df, prediction_length, season, id_column, timestamp_column, target, covariates: as in `predict_df`.
-        kind, lower_bound, upper_bound: likewise.
+        kind, lower_bound, upper_bound, past_covariates, holidays: likewise. Where covariates are learned from the
+            history, the same model is also scored without them.
         return_forecasts: return the model's forecasts in place of the scores.
 
     Returns:
@@ -69,14 +75,21 @@ def backtest(
     declared = Declared(kind, lower_bound, upper_bound)
     planner = TrialPlanner(config, horizon, origins, season, declared)
     table, id_column = as_table(df, id_column)
+    covariates, past = with_past_covariates(table, covariates, past_covariates)
     columns = pipeline.find_columns(table, id_column, timestamp_column, target, covariates)
 
     found = prepare_series(config, table, columns, season=season, declared=declared)
-    by_series = [planner.plan(series) for series in found]
+    learned = CovariateTable(table, columns, covariate_roles(config, columns, past, holidays))
+    by_series = [planner.plan(one, learned.records(one, one.instants.max()) if len(one.times) else ()) for one in found]
     trials = [trial for planned in by_series for trial in planned]
     _report_trials(planner, by_series)
     forecasts = forecast_trials(pipeline.model, trials)
-    return _forecast_table(trials, forecasts, columns) if return_forecasts else score(trials, forecasts)
+    if return_forecasts:
+        return _forecast_table(trials, forecasts, columns)
+    if not any(trial.request.covariate_records for trial in trials):
+        return score(trials, forecasts)
+    bare = [replace(trial, request=replace(trial.request, covariate_records=())) for trial in trials]
+    return score(trials, forecasts, forecast_trials(pipeline.model, bare))
 
 
 def forecast_trials(model: AFAForTimeSeriesPrediction, trials: Sequence[Trial]) -> list[np.ndarray]:
@@ -84,10 +97,12 @@ def forecast_trials(model: AFAForTimeSeriesPrediction, trials: Sequence[Trial]) 
     return [answer.quantiles for answer in forecast_quantities(model, [trial.request for trial in trials], DECILES)]
 
 
-def score(trials: Sequence[Trial], forecasts: Sequence[np.ndarray]) -> pd.DataFrame:
+def score(
+    trials: Sequence[Trial], forecasts: Sequence[np.ndarray], without_covariates: Sequence[np.ndarray] = ()
+) -> pd.DataFrame:
     """A row for each target and method, from the model's deciles (H, C, 9) for each trial."""
     collected = defaultdict(list)
-    for trial, forecast in zip(trials, forecasts, strict=True):
+    for index, (trial, forecast) in enumerate(zip(trials, forecasts, strict=True)):
         history, future = trial.request.series, trial.request.future_times
         for channel, name in enumerate(history.target_names):
             times, values = _continuous_readings(history, channel)
@@ -98,7 +113,9 @@ def score(trials: Sequence[Trial], forecasts: Sequence[np.ndarray]) -> pd.DataFr
             if history.season:
                 seasonal = seasonal_naive(times, values, future, DECILES, history.season, history.spacing)
             scale = np.abs(seasonal_errors(times, values, history.season, history.spacing)).mean()
-            methods = {"afa": forecast[:, channel], "naive": last_value, "seasonal_naive": seasonal}
+            methods = {"afa": forecast[:, channel]}
+            methods |= {"afa_without_covariates": without_covariates[index][:, channel]} if without_covariates else {}
+            methods |= {"naive": last_value, "seasonal_naive": seasonal}
             for method, deciles in methods.items():
                 targets = trial.targets[:, channel]
                 if history.quantity(channel).kind == ANGLE:  # 359 is 2 degrees from 1

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from afa_hf.data.covariates.records import Covariate
 from afa_hf.data.provenance import TrainingRecord
 from afa_hf.data.quantities.kinds import TOTAL, UNDECLARED, Declared
 from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
@@ -55,7 +56,7 @@ class TrialPlanner:
         self.dropped: Counter[str] = Counter()
         self.num_unrecorded = 0
 
-    def plan(self, series: Series) -> list[Trial]:
+    def plan(self, series: Series, covariates: tuple[Covariate, ...] = ()) -> list[Trial]:
         # In order of instants, since a wall clock puts some later readings before earlier ones in autumn.
         rows = np.flatnonzero(series.observed)
         series = series.take(rows[np.argsort(series.instants[rows], kind="stable")])
@@ -63,7 +64,7 @@ class TrialPlanner:
             return []
         rows_seen = self._rows_seen(series)
         origins = self._choose_origins(series, max(rows_seen)).tolist()
-        trials = [trial for origin in origins if (trial := self._trial(series, origin))]
+        trials = [trial for origin in origins if (trial := self._trial(series, origin, covariates))]
         self.num_unrecorded += 0 if all(rows_seen) and self.record.is_complete else len(trials)
         return trials
 
@@ -82,7 +83,7 @@ class TrialPlanner:
         steps_back = (np.arange(self.origins) * 0.6180339887 % 1 * len(candidates)).astype(int)
         return candidates[np.unique(len(candidates) - 1 - steps_back)]
 
-    def _trial(self, series: Series, origin: int) -> Trial | None:
+    def _trial(self, series: Series, origin: int, records: tuple[Covariate, ...]) -> Trial | None:
         """The clock, spacing, season and kind are found anew, so that later readings have no say in them."""
         try:
             history = redetect(
@@ -100,7 +101,7 @@ class TrialPlanner:
             return None
         covariates = later.covariates[future, : self.num_known] if self.num_known else None
         targets = _without_resets(history, times[future], later.values[future])
-        return Trial(Request(history, times[future], covariates), targets, later.instants[future])
+        return Trial(Request(history, times[future], covariates, records), targets, later.instants[future])
 
     def _reach(self, series: Series) -> float:
         """From the last reading to the end of the horizon."""

@@ -18,7 +18,7 @@ from afa_hf.hub.checkpoints import is_estimator, load_strict, locate_checkpoint,
 from afa_hf.hub.estimator_folders import read_targets
 from afa_hf.model import AFAForStateEstimation, AFAForTimeSeriesPrediction
 from afa_hf.pipeline.batching import BATCH_SIZE
-from afa_hf.pipeline.column_roles import Names, choose_columns
+from afa_hf.pipeline.column_roles import Names, choose_columns, with_past_covariates
 from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.layouts import TARGET, TIME, as_table
 from afa_hf.pipeline.options import DEFAULT_LEVELS, ForecastOptions, check_model_levels
@@ -81,6 +81,8 @@ class AFAPipeline(Pipeline):
         upper_bound: float | None = None,
         mean: bool = False,
         sum_over: DurationLike | None = None,
+        holidays: str | None = None,
+        past_covariates: str | Sequence[str] | None = None,
         batch_size: int = BATCH_SIZE,
     ) -> pd.DataFrame:
         """Forecast every series in `df`.
@@ -93,7 +95,10 @@ class AFAPipeline(Pipeline):
             season: a duration, a number of steps, "none", or None for the checkpoint's or else a detected one.
             freq: the step of the forecast, such as "h" or "MS", in place of the detected spacing.
             id_column, timestamp_column, target: column names, found from the table if the defaults are not in it.
-            covariates: column names. By default those that the model was trained with.
+            covariates: columns that are known ahead: numbers, booleans or categories. Their effects are learned from
+                each series' history, unless the model was trained with covariates, which are then the default.
+            past_covariates: columns that are known only up to the last reading.
+            holidays: a country's code, such as "DE" or "US-CA", to learn the effect of its holidays.
             kind: "level", "total" for a running total such as a meter's, "angle" in degrees, or None to detect it.
             lower_bound, upper_bound: limits for every quantile. By default those at which a series has rested; an
                 infinite one is none.
@@ -105,6 +110,8 @@ class AFAPipeline(Pipeline):
             The id column if any, the timestamp column, "target_name", "predictions" (the median), "mean" if asked
             for, and a column for each level, named like "0.1".
         """
+        table, id_column = as_table(df, id_column, freq)
+        covariates, past = with_past_covariates(table, covariates, past_covariates)
         options = ForecastOptions(
             horizon=prediction_length,
             levels=[float(level) for level in quantile_levels],
@@ -113,8 +120,9 @@ class AFAPipeline(Pipeline):
             declared=Declared(kind, lower_bound, upper_bound),
             mean=mean,
             sum_over=sum_over,
+            past_covariates=past,
+            holidays=holidays,
         )
-        table, id_column = as_table(df, id_column, freq)
         columns = self.find_columns(table, id_column, timestamp_column, target, covariates)
         return self.forecast(table, columns, _as_table_of_times(future_df, columns), options, batch_size).to_frame()
 
@@ -202,7 +210,8 @@ class AFAPipeline(Pipeline):
 
     def preprocess(self, input_: Any, **given: Any) -> Any:
         options = given["options"]
-        asked = {name: getattr(options, name) for name in ("horizon", "season", "freq", "declared", "sum_over")}
+        names = ("horizon", "season", "freq", "declared", "sum_over", "past_covariates", "holidays")
+        asked = {name: getattr(options, name) for name in names}
         return plan_forecast(self.model.config, input_, given["columns"], given["future"], **asked)
 
     def _forward(self, input_tensors: Any, **given: Any) -> Any:

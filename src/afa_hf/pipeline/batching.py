@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from afa_hf.data.limits import MAX_ROWS
 from afa_hf.data.series import Series
-from afa_hf.data.time.cycles import offered_cycles
+from afa_hf.data.time.cycles import offer_cycles
 from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.model.precision import float64_device
@@ -40,12 +40,6 @@ class _Job:
     num_readings: int
 
 
-def check_levels(config: AFAConfig, levels: Sequence[float]) -> None:
-    if not len(levels) or len(set(levels)) < len(levels):
-        raise InputError(f"Give one or more quantile levels, each once, not {list(levels)}.")
-    interpolate_quantiles(torch.zeros(len(config.quantile_levels)), config.quantile_levels, levels)
-
-
 def forecast_series(
     model: AFAForTimeSeriesPrediction,
     requests: Sequence[Request],
@@ -53,7 +47,6 @@ def forecast_series(
     batch_size: int = BATCH_SIZE,
 ) -> list[np.ndarray]:
     """The quantiles (H, C, Q) for each request, in float64; NaN for a target that has no observations."""
-    check_levels(model.config, quantile_levels)
     if batch_size < 1:
         raise InputError(f"batch_size must be at least 1, not {batch_size}.")
     answers = [
@@ -61,9 +54,8 @@ def forecast_series(
         for request in requests
     ]
     jobs = [job for pair in zip(requests, answers, strict=True) for job in _jobs(model.config, *pair)]
-    jobs.sort(
-        key=lambda job: (job.num_targets, job.num_tokens, job.num_readings)
-    )  # like with like, to waste little on padding
+    # Like with like, to waste little on padding.
+    jobs.sort(key=lambda job: (job.num_targets, job.num_tokens, job.num_readings))
 
     was_training = model.training
     model.eval()
@@ -153,10 +145,9 @@ def _run(model: AFAForTimeSeriesPrediction, batch: list[_Job], levels: Sequence[
         "season_length": padded([np.array([job.request.series.season or 0.0 for job in batch])])[0],
     }
     if config.whole_history:
-        histories = [(job.request.series, job.rows) for job in batch]
-        offers = [offered_cycles(one.times[rows], one.spacing, one.season, one.clock) for one, rows in histories]
-        inputs["season_length"] = padded([np.array([season for season, _ in offers])])[0]
-        inputs["cycle_lengths"] = padded([cycles for _, cycles in offers])
+        offers = offer_cycles([job.request.series.timing(job.targets) for job in batch])
+        inputs["season_length"] = padded([np.array([offer.season for offer in offers])])[0]
+        inputs["cycle_lengths"] = padded([np.array(offer.cycles) for offer in offers])
     if config.num_past_covariates:
         inputs["past_covariates"] = padded([job.request.series.covariates[job.rows] for job in batch])
     if config.num_future_covariates:

@@ -37,6 +37,12 @@ def choose_columns(
     return find_columns(table, time=time, target=targets, id=id, covariates=covariates, errors=errors)
 
 
+def with_past_covariates(table: pd.DataFrame, known: Names, past: Names) -> tuple[Names, list[str]]:
+    """All the covariates named, and those of them that are not known ahead, as the table spells them."""
+    past = match_columns(table, past)
+    return [*dict.fromkeys([*match_columns(table, known), *past])] if past else known, past
+
+
 def _unclaimed(table: pd.DataFrame, names: Sequence[str] | None, claimed: Sequence[str]) -> list[str]:
     if not names or not all(similar_columns(table, name) for name in names):
         return []

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
@@ -43,51 +42,58 @@ def first_rows(future: Future, steps: int | None, id: Hashable) -> Future:
     return Future(future.instants[:steps], future.covariates[:steps])
 
 
-def _find_column(df: pd.DataFrame, name: str | None) -> str | None:
-    try:
-        return None if name is None else match_column(df, name)
-    except InputError:
-        return None
+class FutureTable:
+    """If the table has no id column, all series share its rows. Its times are read in the zone of the series `like`."""
+
+    def __init__(self, table: pd.DataFrame, columns: Columns, like: Series) -> None:
+        self.table = table
+        self.id_column = self.column(columns.id)
+        self.time_column = self.column(columns.time) or find_time_column(table, None)
+        instants, zone = read_instants(table[self.time_column])
+        if (instants.dtype.kind == "M") != (like.instants.dtype.kind == "M"):
+            raise InputError("The history's times and the future times must both be dates, or both be plain numbers.")
+        if zone is not None and like.clock.zone is None:
+            raise InputError("The future times have a time zone but the history has none. Give it one with --timezone.")
+        self.instants = from_wall(instants, like.clock.zone) if zone is None else instants
+
+        order, groups = group_rows(None if self.id_column is None else table[self.id_column], self.instants)
+        if not len(order):
+            raise InputError("The table of future times has none. Give it a row for each time to forecast.")
+        # Ids are compared as text, because one file may hold 7 where the other holds "7".
+        self.rows = {str(id): order[rows] for id, rows in groups.items() if len(order[rows])}
+
+    def rows_of(self, id: Hashable) -> np.ndarray:
+        """In order of time; none if the table does not name the series."""
+        return self.rows.get(str(None if self.id_column is None else id), np.empty(0, np.intp))
+
+    def column(self, name: str | None) -> str | None:
+        """The table's spelling of `name`, if it has such a column."""
+        try:
+            return None if name is None else match_column(self.table, name)
+        except InputError:
+            return None
 
 
 def read_futures(
-    future_df: pd.DataFrame, columns: Columns, found: list[Series], known: Sequence[str]
+    future: FutureTable, columns: Columns, found: list[Series], known: Sequence[str], learned: Sequence[str]
 ) -> dict[Hashable, Future]:
-    """The future of each series that `future_df` names. If it has no id column, all series share its rows."""
-    id_column = _find_column(future_df, columns.id)
-    time_column = _find_column(future_df, columns.time) or find_time_column(future_df, None)
-    instants = _in_zone_of_history(*read_instants(future_df[time_column]), found[0])
-    order, groups = group_rows(None if id_column is None else future_df[id_column], instants)
-    if not len(order):
-        raise InputError("The table of future times has none. Give it a row for each time to forecast.")
-    covariates = np.full((len(order), len(known)), np.nan)
+    """The future of each series that the table names, with the covariates `known` to the model."""
+    covariates = np.full((len(future.table), len(known)), np.nan)
     for position, name in enumerate(known):
-        if column := _find_column(future_df, name):
-            covariates[:, position] = read_numbers(future_df, [column])[order, 0]
-    used = {id_column, time_column, *(_find_column(future_df, name) for name in (*known, *columns.targets))}
-    if unused := [repr(name) for name in future_df.columns if name not in used]:
-        note(f"The model has no use for the future values of {first_few(unused)}.")
+        if column := future.column(name):
+            covariates[:, position] = read_numbers(future.table, [column])[:, 0]
+    used = {future.id_column, future.time_column, *map(future.column, (*known, *learned, *columns.targets))}
+    if unused := [repr(name) for name in future.table.columns if name not in used]:
+        note(f"The forecast has no use for the future values of {first_few(unused)}.")
 
-    # Ids are compared as text, because one file may hold 7 where the other holds "7".
-    given = {
-        str(id): Future(instants[order[rows]], covariates[rows]) for id, rows in groups.items() if len(order[rows])
-    }
-    if id_column is None:
-        return {series.id: given["None"] for series in found}
-    futures = {series.id: given.pop(str(series.id)) for series in found if str(series.id) in given}
-    if not futures:
-        raise InputError(f"No series with observations has any of the future times' ids: {first_few(list(given))}.")
-    if given:
-        warn(f"No history, and so no forecast, for series {first_few(list(given))}.")
-    if len(futures) < len(found):
-        left_out = [repr(series.id) for series in found if series.id not in futures]
+    rows = {series.id: own for series in found if len(own := future.rows_of(series.id))}
+    if not rows:
+        raise InputError(
+            f"No series with observations has any of the future times' ids: {first_few(list(future.rows))}."
+        )
+    ids = set(map(str, rows))
+    if future.id_column is not None and (strangers := [id for id in future.rows if id not in ids]):
+        warn(f"No history, and so no forecast, for series {first_few(strangers)}.")
+    if left_out := [repr(series.id) for series in found if series.id not in rows]:
         warn(f"No future times, and so no forecast, for series {first_few(left_out)}.")
-    return futures
-
-
-def _in_zone_of_history(instants: np.ndarray, zone: tzinfo | None, series: Series) -> np.ndarray:
-    if (instants.dtype.kind == "M") != (series.instants.dtype.kind == "M"):
-        raise InputError("The history's times and the future times must both be dates, or both be plain numbers.")
-    if zone is not None and series.clock.zone is None:
-        raise InputError("The future times have a time zone but the history has none. Give it one with --timezone.")
-    return from_wall(instants, series.clock.zone) if zone is None else instants
+    return {id: Future(future.instants[own], covariates[own]) for id, own in rows.items()}

@@ -13,7 +13,7 @@ DEFAULT_LEVELS = (0.1, 0.5, 0.9)
 
 @dataclass(frozen=True, kw_only=True)
 class ForecastOptions:
-    """The arguments of `AFAPipeline.predict_df` that do not name a table or a column."""
+    """The arguments of `AFAPipeline.predict_df` that do not choose a table or its columns."""
 
     horizon: DurationLike | None = None
     levels: Sequence[float] = DEFAULT_LEVELS
@@ -22,6 +22,8 @@ class ForecastOptions:
     declared: Declared = UNDECLARED
     mean: bool = False
     sum_over: DurationLike | None = None
+    past_covariates: Sequence[str] = ()  # those of the table's covariates that are not known ahead
+    holidays: str | None = None
 
     def __post_init__(self) -> None:
         if self.horizon is not None and (horizon := parse_duration(self.horizon, "horizon")).unit == "steps":

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.columns import Columns, match_column
+from afa_hf.data.covariates.records import Covariate
 from afa_hf.data.limits import MAX_FORECAST_ROWS, MAX_HORIZON, check_dates, check_limit
 from afa_hf.data.notes import first_few, in_series, warn
 from afa_hf.data.quantities.kinds import ANGLE, UNDECLARED, Declared
@@ -21,7 +22,8 @@ from afa_hf.data.series import Series, check_horizon, count_steps, split_series
 from afa_hf.data.time.durations import Duration, DurationLike, parse_duration
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import TableSettings
-from afa_hf.pipeline.future_times import Future, first_rows, future_after, read_futures
+from afa_hf.pipeline.covariate_tables import CovariateRoles, CovariateTable, check_known_ahead
+from afa_hf.pipeline.future_times import Future, FutureTable, first_rows, future_after, read_futures
 from afa_hf.pipeline.periods import period_length, period_starts
 
 if TYPE_CHECKING:
@@ -34,7 +36,8 @@ class Request:
 
     series: Series
     future_times: np.ndarray  # (H,)
-    future_covariates: np.ndarray | None = None  # (H, K)
+    future_covariates: np.ndarray | None = None  # (H, K) those that the model was trained with
+    covariate_records: tuple[Covariate, ...] = ()  # those to learn from the series' own history
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +78,8 @@ def plan_forecast(
     freq: DurationLike | None = None,
     declared: Declared = UNDECLARED,
     sum_over: DurationLike | None = None,
+    past_covariates: Sequence[str] = (),
+    holidays: str | None = None,
 ) -> ForecastPlan:
     """Plan forecasts at the times of `future_df`, or else for `horizon` after each series' last observation."""
     is_horizon_given = horizon is not None
@@ -86,20 +91,26 @@ def plan_forecast(
     known = found[0].covariate_names[: config.num_future_covariates]
     steps = {series.id: count_steps(series, duration) for series in found} if duration else {}
 
-    if future_df is None:
+    roles = covariate_roles(config, columns, past_covariates, holidays)
+    future = None if future_df is None else FutureTable(future_df, columns, found[0])
+    if future is None:
         _check_size(sum(steps.values()), columns)
         futures = {series.id: future_after(series, steps[series.id], len(known), period) for series in found}
         if period and is_horizon_given:
             _warn_about_part_periods(found, steps, futures, period)
     else:
-        futures = read_futures(future_df, columns, found, known)
+        futures = read_futures(future, columns, found, known, roles.known)
         futures = {id: first_rows(future, steps.get(id), id) for id, future in futures.items()}
         _check_size(sum(len(future.instants) for future in futures.values()), columns)
 
-    requests = [_request(series, futures[series.id]) for series in found if series.id in futures]
+    found, covariates = [series for series in found if series.id in futures], CovariateTable(df, columns, roles, future)
+    instants = [futures[series.id].instants for series in found]
+    requests = [_request(series, futures[series.id], covariates) for series in found]
     _check_known_covariates(requests, known)
+    check_known_ahead(
+        roles.known, [request.covariate_records for request in requests], found, [own[-1] for own in instants]
+    )
     id_dtype = None if columns.id is None else df[columns.id].dtype
-    instants = [futures[request.series.id].instants for request in requests]
     starts = None
     if period is not None:
         starts = [period_starts(request.series, own, period) for request, own in zip(requests, instants, strict=True)]
@@ -108,13 +119,20 @@ def plan_forecast(
     return plan
 
 
+def covariate_roles(
+    config: AFAConfig | TableSettings, columns: Columns, past: Sequence[str], holidays: str | None
+) -> CovariateRoles:
+    """A model that was trained with covariates reads them itself. For any other, they are learned from the history."""
+    names = () if config.num_past_covariates else columns.covariates
+    return CovariateRoles(
+        tuple(name for name in names if name not in past), tuple(name for name in names if name in past), holidays
+    )
+
+
 def _model_covariates(config: AFAConfig | TableSettings, df: pd.DataFrame, columns: Columns) -> tuple[str, ...]:
     given = list(columns.covariates)
-    if given and not config.num_past_covariates:
-        raise InputError(
-            f"This model takes no covariates, so it cannot use {given}. "
-            "Leave them out, or train a model that does with `afa train --covariates`."
-        )
+    if not config.num_past_covariates:
+        return ()
     if not config.covariate_names:
         if len(given) != config.num_past_covariates:
             raise InputError(f"This model takes {config.num_past_covariates} covariates. Name them, in its order.")
@@ -168,21 +186,22 @@ def _check_size(times: int, columns: Columns) -> None:
     check_limit(times * len(columns.targets), MAX_FORECAST_ROWS, "rows of forecast", cure)
 
 
-def _request(series: Series, future: Future) -> Request:
+def _request(series: Series, future: Future, table: CovariateTable) -> Request:
     check_dates(future.instants[-1:], in_series(series.id))
     times = series.clock.read(future.instants)
     reach = (times[-1] - series.times[-1]) / series.spacing
     cure = f"Check the last future time{in_series(series.id)}."
     check_limit(reach - 1, MAX_HORIZON, "steps of horizon", cure)
+    records = table.records(series, future.instants[-1])
     if not future.covariates.size:
-        return Request(series, times)
+        return Request(series, times, None, records)
     # Whatever the future's own table does not say, the history's rows for the same instants may.
     covariates = future.covariates.copy()
     for wanted, recorded in zip(covariates.T, series.covariates.T, strict=False):
         lookup = pd.Series(recorded, series.instants).dropna()
         lookup = lookup[~lookup.index.duplicated(keep="last")].reindex(future.instants)
         np.copyto(wanted, lookup.to_numpy(), where=np.isnan(wanted))
-    return Request(series, times, covariates)
+    return Request(series, times, covariates, records)
 
 
 def _check_known_covariates(requests: list[Request], known: Sequence[str]) -> None:

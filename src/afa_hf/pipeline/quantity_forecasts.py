@@ -5,16 +5,19 @@ Shapes: H times, or periods if they are summed; C targets, Q quantile levels, S 
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from afa_hf.data.covariates.findings import Finding, report_findings
 from afa_hf.data.quantities.angles import HALF_TURN, wrap
 from afa_hf.data.quantities.kinds import ANGLE, LEVEL, TOTAL
 from afa_hf.data.quantities.plain_form import step_of_total, values_at
 from afa_hf.data.series import Series
 from afa_hf.model import AFAForTimeSeriesPrediction
-from afa_hf.pipeline.batching import BATCH_SIZE, forecast_series
+from afa_hf.pipeline.batching import BATCH_SIZE
+from afa_hf.pipeline.covariate_forecasts import forecast_with_covariates
 from afa_hf.pipeline.distributions import Distribution
 from afa_hf.pipeline.planning import Request
 
@@ -29,6 +32,7 @@ class Answer(NamedTuple):
 
     quantiles: np.ndarray  # (H, C, Q)
     mean: np.ndarray | None = None  # (H, C)
+    covariate_shares: np.ndarray | None = None  # (H, C), for levels; see `Explained`
 
 
 def forecast_quantities(
@@ -49,21 +53,27 @@ def forecast_quantities(
     direct = sorted(set(range(len(requests))) - set(converted))
 
     answers = {}
-    results = forecast_series(model, [requests[index] for index in direct], levels, batch_size)
-    for index, quantiles in zip(direct, results, strict=True):
+    findings: list[Finding] = []
+    results = forecast_with_covariates(model, [requests[index] for index in direct], levels, batch_size)
+    for index, found in zip(direct, results, strict=True):
         for target, quantity in enumerate(requests[index].series.quantities):
-            quantiles[:, target] = quantity.clip(quantiles[:, target])
-        answers[index] = Answer(quantiles)
+            found.quantiles[:, target] = quantity.clip(found.quantiles[:, target])
+        answers[index] = Answer(found.quantiles, None, found.shares)
+        findings += found.findings
 
     own_levels = model.config.quantile_levels
     for first in range(0, len(converted), REQUESTS_AT_ONCE):
         chosen = converted[first : first + REQUESTS_AT_ONCE]
         plain = [_plain_request(requests[index]) for index in chosen]
-        for index, asked, knots in zip(
-            chosen, plain, forecast_series(model, plain, own_levels, batch_size), strict=True
+        for index, asked, found in zip(
+            chosen, plain, forecast_with_covariates(model, plain, own_levels, batch_size), strict=True
         ):
             starts = None if period_starts is None else period_starts[index]
-            answers[index] = _turn_back(requests[index], asked, knots, own_levels, _Wanted(levels, mean, starts))
+            answer = _turn_back(requests[index], asked, found.quantiles, own_levels, _Wanted(levels, mean, starts))
+            has_shares = requests[index].series.is_plain and starts is None
+            answers[index] = answer._replace(covariate_shares=found.shares if has_shares else None)
+            findings += found.findings
+    report_findings(findings)
     return [answers[index] for index in range(len(requests))]
 
 
@@ -78,14 +88,14 @@ def _plain_request(request: Request) -> Request:
     series = request.series
     totals = [target for target, quantity in enumerate(series.quantities) if quantity.is_modelled_by_rate]
     if not totals:
-        return Request(series.plain(), request.future_times, request.future_covariates)
+        return replace(request, series=series.plain())
     times = [_steps_ahead(series, target, request.future_times)[1:] for target in totals]
     if len(totals) < len(series.quantities):
         times.append(request.future_times)
     future, covariates = np.unique(np.concatenate(times)), request.future_covariates
     if covariates is not None:
         covariates = values_at(future, np.maximum.accumulate(request.future_times), covariates)
-    return Request(series.plain(), future, covariates)
+    return Request(series.plain(), future, covariates, request.covariate_records)
 
 
 def _steps_ahead(series: Series, target: int, future_times: np.ndarray) -> np.ndarray:

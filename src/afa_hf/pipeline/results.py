@@ -36,7 +36,8 @@ def label_forecasts(plan: ForecastPlan, answers: Sequence[Answer], levels: Seque
                     "Check the size of its values, and the checkpoint's weights."
                 )
             asked = values[:, : len(levels)]
-            forecasts.append(Forecast(series, target, instants, values[:, median], levels, asked, mean, period))
+            share = None if answer.covariate_shares is None else answer.covariate_shares[:, target]
+            forecasts.append(Forecast(series, target, instants, values[:, median], levels, asked, mean, period, share))
     return forecasts
 
 

@@ -183,6 +183,7 @@ def make_windows(
         "split": run.split,
         "augment": run.augment,
         "seed": run.seed,
+        "whole_history": config.whole_history,
     }
     if isinstance(dataset, IterableDataset):
         stream = WindowStream(dataset, **shared)

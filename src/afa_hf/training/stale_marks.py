@@ -8,11 +8,9 @@ from typing import Any
 
 from torch import nn
 
+from afa_hf.data.provenance import UNKNOWN_READINGS
 from afa_hf.data.training_windows import Windows
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
-
-# Stands for training on unknown readings. No reading's mark is this long, and fine-tuned models inherit it like any.
-UNKNOWN_READINGS = "f" * 16
 
 
 def drop_stale_marks(model: nn.Module, train_dataset: Any) -> None:

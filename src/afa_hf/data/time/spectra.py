@@ -80,6 +80,35 @@ def periodogram_seasons(signals: Sequence[Signal], needed: Sequence[float]) -> l
     return seasons
 
 
+def strongest_periods(signals: Sequence[Signal]) -> np.ndarray:
+    """The period at the peak of each coarse periodogram, untested, and the length of record that it read: (R, 2)."""
+    sizes = [min(MAX_PERIODOGRAM_STEPS, round(signal.span / signal.spacing) + 1) for signal in signals]
+    found = np.zeros((len(signals), 2))
+    for size, rows in _group_by_shape(sizes, signals):
+        if size >= 12:
+            spacings = np.array([signals[row].spacing for row in rows])
+            grids = _whiten(_resample([signals[row] for row in rows], spacings.tolist(), size))
+            cycles = 3 + _power(fft.rfft(grids))[:, 3:].argmax(axis=1)
+            found[rows] = ((size - 1) * spacings)[:, None] / np.stack([cycles, np.ones_like(cycles)], 1)
+    return found
+
+
+def refine_period(signal: Signal, period: float) -> float:
+    """The nearby period at whose multiples a long record repeats best. A small error would grow with every cycle."""
+    step = max(signal.spacing, period / 2000)
+    size = min(round(signal.span / step) + 1, round(40 * period / step))
+    grid = _resample([signal], [step], size)[0]
+    spectrum = fft.rfft(grid - grid.mean(), fft.next_fast_len(2 * size, real=True))
+    # Zeros beyond the spectrum interpolate the lags to a quarter of a step.
+    matches = fft.irfft(_power(spectrum), 8 * (len(spectrum) - 1))[: 4 * size] / (size - np.arange(4 * size) / 4)
+    multiples = np.arange(1, max(1, int(0.6 * size * step / period)) + 1)
+    tried = period * (1 + np.linspace(-1, 1, 201) * min(0.02, 0.25 / multiples[-1]))
+    scores = np.interp(np.outer(tried, multiples) * 4 / step, np.arange(4 * size), matches).sum(axis=1)
+    best = float(tried[scores.argmax()])
+    whole = round(best / signal.spacing) * signal.spacing
+    return whole if abs(best - whole) * multiples[-1] < max(0.25 * signal.spacing, 0.002 * period) else best
+
+
 def _group_by_shape(shapes: Sequence[Shape], signals: Sequence[Signal]) -> Iterator[tuple[Shape, list[int]]]:
     """The rows that share each shape, a few at a time."""
     groups = defaultdict(list)

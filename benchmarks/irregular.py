@@ -1,0 +1,72 @@
+"""An untuned model on four sets of unevenly timed series, over the best naive rule for each set.
+
+python benchmarks/irregular.py DATA [--model M] [--split validation]
+
+Each series' last fifth, at most 24 readings, is forecast at its own times; a series of over 200 readings from four such
+origins. Its MAE is divided by its past's mean absolute deviation from the median, and capped at 10. With
+`--split validation` those readings are dropped first.
+"""
+
+import logging
+
+import numpy as np
+import pandas as pd
+from common import argument_parser, print_table
+from scipy.stats import gmean
+
+from afa_hf import AFAPipeline, pretrained_path
+
+SETS = ("sfbay", "labs", "animal_tracks", "rrlyrae")
+RULES = {"last": lambda past: past[-1], "median of ten": lambda past: np.median(past[-10:]), "median": np.median}
+
+
+def origins(count: int) -> tuple[list[int], int]:
+    """How many readings precede each forecast, and how many each forecasts."""
+    horizon = max(1, min(24, count // 5))
+    return [count - back * horizon for back in range(4 if count > 200 else 1, 0, -1)], horizon
+
+
+def score_set(pipeline: AFAPipeline, table: pd.DataFrame, split: str, stride: int) -> dict:
+    table = table.dropna(subset="target").sort_values(["id", "timestamp"], kind="stable", ignore_index=True)
+    values, pasts, futures = table["target"].to_numpy(float), [], []
+    for rows in list(table.groupby("id", observed=True).indices.values())[::stride]:
+        rows = rows if split == "test" else rows[: origins(len(rows))[0][0]]
+        starts, horizon = origins(len(rows))
+        for start in starts:
+            if np.ptp(values[rows[:start]]) > 0:
+                pasts.append(rows[:start])
+                futures.append(rows[start : start + horizon])
+
+    def joined(parts: list[np.ndarray]) -> pd.DataFrame:
+        ids = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        return table.loc[np.concatenate(parts), ["timestamp", "target"]].assign(id=ids)
+
+    future = joined(futures)
+    truth, ids = future.pop("target").to_numpy(float), future["id"].to_numpy()
+    result = pipeline.predict_df(joined(pasts), future, id_column="id")
+    scales = np.array([np.abs(values[rows] - np.median(values[rows])).mean() for rows in pasts])
+
+    def error(forecast: np.ndarray) -> float:
+        return (np.bincount(ids, np.abs(forecast - truth)) / np.bincount(ids) / scales).clip(max=10).mean()
+
+    naive = {name: error(np.array([rule(values[rows]) for rows in pasts])[ids]) for name, rule in RULES.items()}
+    best = min(naive, key=naive.get)
+    inside = (result["0.1"].to_numpy() <= truth) & (truth <= result["0.9"].to_numpy())
+    return {
+        "best rule": best,
+        "ratio": error(result["predictions"].to_numpy()) / naive[best],
+        "coverage": inside.mean(),
+    }
+
+
+if __name__ == "__main__":
+    parser = argument_parser(__doc__)
+    parser.add_argument("--model", default=pretrained_path(), help="a checkpoint (default: the shipped one)")
+    args = parser.parse_args()
+    logging.getLogger("afa_hf").setLevel(logging.ERROR)
+    pipeline, rows = AFAPipeline.from_pretrained(args.model), []
+    for name in SETS:
+        table = pd.read_parquet(args.data / f"irregular/{name}.parquet")
+        stride = 1 if args.split == "test" else max(1, table["id"].nunique() // 400)
+        rows.append({"set": name} | score_set(pipeline, table, args.split, stride))
+    print_table([*rows, {"set": "geometric mean", "ratio": gmean([row["ratio"] for row in rows])}])

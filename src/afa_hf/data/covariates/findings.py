@@ -1,0 +1,56 @@
+"""Tell the user which covariates helped, and by how much."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from afa_hf.data.covariates.effects import MIN_PAIRS, EffectModel
+from afa_hf.data.notes import first_few, note, warn
+
+
+class Finding(NamedTuple):
+    label: str  # of the target
+    gain: float  # the share of the error that the covariates remove together; 0 if they are not used
+    own_gains: dict[str, float]  # the share that each removes beyond the others
+    is_too_short: bool
+
+    @classmethod
+    def of(cls, label: str, fitted: EffectModel) -> "Finding":
+        names, regression = [covariate.name for covariate in fitted.covariates], fitted.regression
+        gains = [0.0] * len(names) if regression is None else regression.own_gains.tolist()
+        return cls(
+            label, regression.gain if regression else 0.0, dict(zip(names, gains, strict=True)), fitted.is_too_short
+        )
+
+
+def report_findings(findings: Sequence[Finding]) -> None:
+    """One note for all the forecasts, with the median gains of those in which the covariates are used."""
+    if short := [finding.label for finding in findings if finding.is_too_short]:
+        warn(
+            f"Learning an effect takes over {MIN_PAIRS} readings beside the covariates, so they are not used for "
+            f"{first_few([*dict.fromkeys(short)])}. Give a longer history."
+        )
+    helped = [finding for finding in findings if finding.gain]
+    if not helped:
+        if len(short) < len(findings):
+            note("The covariates did not help on the history, so the forecast does without them.")
+        return
+
+    own_gains = defaultdict(list)
+    for finding in helped:
+        for name, gain in finding.own_gains.items():
+            own_gains[name].append(gain)
+    typical = sorted(((float(np.median(gains)), name) for name, gains in own_gains.items()), reverse=True)
+    useful, useless = (
+        [f"{name!r} {gain:.1%}" for gain, name in typical if gain],
+        [repr(name) for gain, name in typical if not gain],
+    )
+    subject = helped[0].label if len(findings) == 1 else f"{len(helped):,} of {len(findings):,} forecasts, typically"
+    note(
+        f"On held-out stretches of the history, covariates lowered the error of {subject} by "
+        f"{np.median([finding.gain for finding in helped]):.0%}."
+        + (f" Each beyond the others: {first_few(useful, 8)}." if len(typical) > 1 and useful else "")
+        + (f" No help: {first_few(useless, 8)}." if useless else "")
+    )

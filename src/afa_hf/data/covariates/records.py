@@ -1,0 +1,62 @@
+"""A covariate's own record, apart from the rows of the target. Shapes: T readings, K columns."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from afa_hf.data.reading.cells import NUMBER, mostly
+from afa_hf.data.rows import read_numbers
+
+# Rarer categories count as none of these.
+MAX_CATEGORIES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """Flags are 0 or 1 and hold until the next reading. Of holidays, the first column is any, and each other one."""
+
+    name: str
+    kind: Literal["number", "flags", "holidays"]
+    instants: np.ndarray  # (T,) sorted
+    values: np.ndarray  # (T, K), none missing
+    is_known_ahead: bool = True
+
+    def as_of(self, instant: np.ndarray) -> "Covariate":
+        """What was known at `instant`."""
+        count = None if self.is_known_ahead else self.instants.searchsorted(instant, side="right").item()
+        return replace(self, instants=self.instants[:count], values=self.values[:count])
+
+
+def holds_categories(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    return column.dtype.kind == "O" and not mostly(column.dropna().iloc[:1000].astype("str"), f"{NUMBER}|True|False")
+
+
+def encode_column(column: pd.Series, as_numbers: bool = False) -> tuple[np.ndarray, bool]:
+    """A column as numbers with NaN for missing, and whether they are the codes of categories."""
+    if as_numbers or not holds_categories(column):
+        return read_numbers(column.to_frame(str(column.name)), [str(column.name)])[:, 0], False
+    codes, labels = pd.factorize(column)
+    words = [str(label).strip().lower() for label in labels]
+    return np.append(np.unique(words, return_inverse=True)[1], np.nan)[codes], True
+
+
+def make_covariate(
+    name: str, instants: np.ndarray, values: np.ndarray, is_coded: bool, is_known_ahead: bool
+) -> Covariate:
+    """From one series' rows of an encoded column, in order of time."""
+    present = ~np.isnan(values)
+    given = values[present]
+    if len(given) and given.min() == given.max() and (is_coded or given[0] != 0) and present.mean() < 0.5:
+        # A column such as "promotion" is often left empty where it does not apply.
+        return Covariate(name, "flags", instants, present[:, None].astype(float), is_known_ahead)
+    if is_coded:
+        codes, counts = np.unique(given, return_counts=True)
+        # The commonest category is the one that the others differ from.
+        flags = given[:, None] == codes[np.argsort(-counts, kind="stable")[1 : MAX_CATEGORIES + 1]]
+        return Covariate(name, "flags", instants[present], flags.astype(float), is_known_ahead)
+    is_switch = bool(((given == 0) | (given == 1)).all())
+    return Covariate(name, "flags" if is_switch else "number", instants[present], given[:, None], is_known_ahead)

@@ -1,0 +1,164 @@
+"""Ridge regression of a target's changes on its covariates' changes, judged on stretches that it was not fitted to.
+
+Changes over a whole cycle are free of the season and of the slow level, which the network forecasts better.
+
+Shapes: P features, M pairs of readings, G covariates.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+FOLDS = 5
+# On features whose changes have unit variance, for each pair.
+PENALTIES = (5e-4, 8e-3, 0.12)
+# A covariate is kept if the error is larger by this share without it, and the fit if it lowers the error by so much.
+MIN_OWN_GAIN, MIN_GAIN = 0.002, 0.015
+
+
+@dataclass(frozen=True)
+class Power:
+    """A scale on which effects add up: the readings themselves, their square roots or their logarithms."""
+
+    exponent: float = 1.0
+    offset: float = 0.0
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        if self.exponent == 1:
+            return values
+        return (values + self.offset) ** self.exponent if self.exponent else np.log(values + self.offset)
+
+    def undo(self, values: np.ndarray) -> np.ndarray:
+        if self.exponent == 1:
+            return values
+        raised = np.maximum(values, 0) ** (1 / self.exponent) if self.exponent else np.exp(np.minimum(values, 700))
+        return np.maximum(raised - self.offset, 0)
+
+
+@dataclass(frozen=True)
+class Regression:
+    coefficients: np.ndarray  # (P,)
+    power: Power
+    gain: float  # the share of the absolute error that all covariates remove, on held-out stretches
+    own_gains: (
+        np.ndarray
+    )  # (G,) the share of the root-mean-square error that each removes beyond the others; 0 if dropped
+    optimism: float  # the held-out error over the fitted one
+
+
+def fit_changes(
+    changes: np.ndarray,
+    weights: np.ndarray,
+    owners: np.ndarray,
+    later: np.ndarray,
+    earlier: np.ndarray,
+    powers: list[Power],
+) -> Regression | None:
+    """None unless the covariates help.
+
+    Args:
+        changes: (P, M) in each feature between the two readings of each pair, in order of time.
+        weights: (P,) a feature with a smaller one is shrunk more.
+        owners: (G, P) whether a feature needs each covariate.
+        later, earlier: (M,) the target's two readings.
+    """
+    count = changes.shape[1]
+    folds = [slice(fold * count // FOLDS, (fold + 1) * count // FOLDS) for fold in range(FOLDS)]
+    starts = np.array([power.apply(earlier) for power in powers])
+    targets = np.array([power.apply(later) for power in powers]) - starts
+    drifts, sizes = targets.mean(axis=1, keepdims=True), targets.std(axis=1, keepdims=True)
+    if not sizes.all():
+        return None
+    targets = (targets - drifts) / sizes
+    changes -= changes.mean(axis=1, keepdims=True)  # a trend is no effect
+    grams = np.array([changes[:, fold] @ changes[:, fold].T for fold in folds], np.float64)
+    moments = np.array([changes[:, fold] @ targets[:, fold].T.astype(np.float32) for fold in folds], np.float64)
+    variances = grams.sum(0).diagonal() / count
+    scales = np.where(variances > 1e-10, weights / np.sqrt(variances + 0.003), 0.0)
+    problem = _Folds(grams * scales * scales[:, None], moments * scales[:, None], count)
+
+    tried = [problem.solve(penalty) for penalty in PENALTIES]
+    losses = np.array([problem.losses(solutions).sum(0) for solutions in tried])  # (penalties, powers)
+
+    def held_out_errors(solutions: np.ndarray, power: int) -> np.ndarray:
+        """The summed absolute error of each fold, in the target's own units."""
+        errors = []
+        for fold, solution in zip(folds, solutions, strict=True):
+            change = (solution * scales).astype(np.float32) @ changes[:, fold] * sizes[power]
+            errors.append(np.abs(powers[power].undo(starts[power, fold] + drifts[power] + change) - later[fold]).sum())
+        return np.array(errors)
+
+    best = losses.argmin(0)
+    power = int(
+        np.argmin([held_out_errors(tried[best[index]][..., index], index).sum() for index in range(len(powers))])
+    )
+    problem = _Folds(problem.grams, problem.moments[..., power, None], count)
+    penalty = PENALTIES[best[power]]
+    solutions, used, own_gains = problem.drop_useless(penalty, owners)
+
+    errors, without = (held_out_errors(each[..., 0], power) for each in (solutions, 0 * solutions))
+    gain = 1 - errors.sum() / without.sum()
+    # Stretches in which nothing happens show neither gain nor loss.
+    if gain < MIN_GAIN or np.count_nonzero(errors > 1.002 * without) > 1:
+        return None
+    coefficients, fitted_loss = problem.solve_whole(penalty, used)
+    optimism = np.sqrt(
+        max(count + problem.losses(solutions).sum(), 1e-6 * count) / max(count + fitted_loss, 1e-6 * count)
+    )
+    return Regression(coefficients * scales * sizes[power], powers[power], gain, own_gains, max(1.0, optimism))
+
+
+class _Folds:
+    """The normal equations of each fold: `grams` (FOLDS, P, P) and `moments` (FOLDS, P, targets of unit variance)."""
+
+    def __init__(self, grams: np.ndarray, moments: np.ndarray, count: int) -> None:
+        self.grams, self.moments, self.count = grams, moments, count
+        self.other_grams, self.other_moments = grams.sum(0) - grams, moments.sum(0) - moments
+
+    def solve(self, penalty: float) -> np.ndarray:
+        """For each fold, the coefficients from all the others."""
+        return np.array(
+            [self._solve(*pair, penalty) for pair in zip(self.other_grams, self.other_moments, strict=True)]
+        )
+
+    def solve_whole(self, penalty: float, used: np.ndarray) -> tuple[np.ndarray, float]:
+        gram, moment = self.grams.sum(0), self.moments.sum(0)[:, 0]
+        coefficients = np.zeros(len(used))
+        coefficients[used] = self._solve(gram[np.ix_(used, used)], moment[used], penalty)
+        return coefficients, float(coefficients @ (gram @ coefficients - 2 * moment))
+
+    def losses(self, solutions: np.ndarray) -> np.ndarray:
+        """Each fold's squared error, less that with no effect, (FOLDS, targets)."""
+        return (solutions * (self.grams @ solutions - 2 * self.moments)).sum(1)
+
+    def drop_useless(self, penalty: float, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Drop covariates one at a time. Returns each fold's coefficients, the features in use, and the own gains."""
+        ridge = self.count * penalty * np.eye(owners.shape[1])
+        inverses = np.linalg.inv(self.other_grams + ridge)
+        solutions, used, gains = inverses @ self.other_moments, np.ones(owners.shape[1], bool), np.zeros(len(owners))
+        kept = list(range(len(owners)))
+
+        def without(covariate: int, target: np.ndarray) -> np.ndarray:
+            # Constraining some coefficients to zero needs only their block of the inverse.
+            own = owners[covariate] & used
+            rows = inverses[:, own]
+            return target - rows.mT @ np.linalg.solve(rows[:, :, own], target[:, own])
+
+        while kept:
+            errors = [
+                max(self.count + self.losses(each).sum(), 1e-9)
+                for each in (solutions, *(without(one, solutions) for one in kept))
+            ]
+            gains[kept] = 1 - np.sqrt(errors[0] / np.array(errors[1:]))
+            weakest = min(kept, key=gains.__getitem__)
+            if gains[weakest] >= MIN_OWN_GAIN:
+                break
+            solutions, inverses = without(weakest, solutions), without(weakest, inverses)
+            used &= ~owners[weakest]
+            gains[weakest] = 0.0
+            kept.remove(weakest)
+        return solutions * used[:, None], used, gains
+
+    def _solve(self, gram: np.ndarray, moment: np.ndarray, penalty: float) -> np.ndarray:
+        return linalg.lapack.dposv(gram + self.count * penalty * np.eye(len(gram)), moment, overwrite_a=True)[1]
