@@ -15,7 +15,7 @@ def test_the_shipped_checkpoint_is_small_and_matches_its_recipe():
     recipe = yaml.safe_load((Path(__file__).parents[2] / "configs/pretrain/afa-tiny.yaml").read_text())
     assert AFAConfig.from_pretrained(pretrained_path()).to_dict().items() >= recipe["model"].items()
     assert sum(weight.numel() for weight in load_file(f"{pretrained_path()}/model.safetensors").values()) < 1.5e6
-    with pytest.raises(ValueError, match="Choose from: afa-tiny"):
+    with pytest.raises(ValueError, match=r"Choose from: .*afa-tiny"):
         pretrained_path("afa-huge")
 
 

@@ -30,7 +30,8 @@ class AFADenoiseOutput(ModelOutput):
     Attributes:
         loss: for predicting each reading, and for filling in some that are hidden for the purpose.
         filtered, filtered_std: the noise-free signal, given the readings up to and including this one.
-        predicted, predicted_std: this reading, noise included, given only those before it.
+        predicted, predicted_std: this reading, noise included, given only those before it. About 99% of readings
+            lie within 2.58 `predicted_std`, so with heavy tails it is wider than a standard deviation.
         anomaly_score: how many `predicted_std` the reading lies from `predicted`; 0 where it is missing.
         smoothed, smoothed_std: the noise-free signal, given all the readings.
         reading_scale, reading_dof: a new reading at this time is `smoothed` plus `reading_scale` times a Student's t
@@ -127,7 +128,8 @@ class AFAForDenoising(AFAPreTrainedModel):
             return side.unit * as_float64(relative)
 
         causal, two_sided = tokens.causal, tokens.two_sided
-        predicted, predicted_std = value(causal, estimates.predicted), size(causal, estimates.next_reading.std)
+        predicted = value(causal, estimates.predicted)
+        predicted_std = size(causal, estimates.next_reading.tail_std).maximum(records.rounding_std())
         # Nothing is known before the first reading, and all that is known at it is the reading.
         is_first, is_unknown = records.before == 0, records.through == 0
         filtered = torch.where(is_first, records.values, value(causal, estimates.filtered))

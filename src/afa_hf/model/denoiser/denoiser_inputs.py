@@ -58,6 +58,14 @@ class ScaledRecords:
         ranks = torch.arange(self.times.shape[1], device=self.times.device).minimum(self.count - 1)
         return torch.searchsorted(self.through, ranks + 1)
 
+    def rounding_std(self) -> Tensor:
+        """(R, T) what rounding adds to a change of reading, going by the smallest change between earlier ones."""
+        readings = take(self.values, self.reading_rows)
+        changes = readings.diff(prepend=readings[:, :1]).abs()
+        count, smallest = (changes > 0).cumsum(1), changes.masked_fill(changes == 0, LARGEST).cummin(1).values
+        # A few changes may all be faults, and say little about the resolution.
+        return take(smallest * count / (count + 10) / 6**0.5, (self.before - 1).clamp(min=0))
+
     def neighbours(self, offsets: list[int]) -> tuple[Tensor, Tensor]:
         """The rows (len(offsets), R, T) of the readings that many places from each row, and whether they exist."""
         ranks = torch.stack([self.before + k if k < 0 else self.through + k - 1 for k in offsets])

@@ -27,6 +27,11 @@ class Spread(NamedTuple):
     def std(self) -> Tensor:
         return self.scale * (self.dof / (self.dof - 2)).sqrt()
 
+    @property
+    def tail_std(self) -> Tensor:
+        """That of a normal distribution with about the same 99% range, so that heavy tails raise few alarms."""
+        return self.scale * self.dof / (self.dof - 1.7)
+
 
 class Estimates(NamedTuple):
     """Each (R, T), relative to the center and the unit of its side of the tokens."""

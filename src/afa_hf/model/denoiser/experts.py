@@ -62,7 +62,7 @@ class Panel(NamedTuple):
 
 def trust_in(deviations: Tensor) -> Tensor:
     """Near 1 for an ordinary reading, and falling fast for an outlier."""
-    return 1 / (1 + (deviations / (OUTLYING)).clamp(-1e4, 1e4).square().square())
+    return 1 / (1 + (deviations / OUTLYING).clamp(-1e4, 1e4).square().square())
 
 
 def consult_experts(records: ScaledRecords) -> tuple[Panel, Panel]:
@@ -71,7 +71,7 @@ def consult_experts(records: ScaledRecords) -> tuple[Panel, Panel]:
 
     def score(level: Tensor, level_var: Tensor, noise: Tensor, two_sided: bool) -> Experts:
         expected = ((level_var + reading_vars).sqrt_() * noise).clamp_(SMALLEST_NOISE, 1e8)
-        errors = torch.minimum((values - level).abs_(), (OUTLYING) * expected.clamp(max=1e5))
+        errors = torch.minimum((values - level).abs_(), OUTLYING * expected.clamp(max=1e5))
         widths = (RECENT_READINGS, LASTING_READINGS)
         sums, counts = (records.window_sums(x, widths, two_sided) for x in (errors, torch.ones_like(values)))
         means = (
@@ -92,13 +92,14 @@ def consult_experts(records: ScaledRecords) -> tuple[Panel, Panel]:
     one_sided = torch.cat([forward.level[ONE_SIDED], backward.level[ONE_SIDED]])
 
     profiles = []
-    for two_sided, plain in enumerate(groups[0]):
+    for plain, two_sided in zip(groups[0], (False, True), strict=True):
         baseline, error = plain.consensus()
-        profiles.append(seasonal_profiles(records, baseline, trust_in((values - baseline) / error), bool(two_sided)))
+        profiles.append(seasonal_profiles(records, baseline, trust_in((values - baseline) / error), two_sided))
+    # Each profile's residuals are filtered three times: the causal one's forwards, and the two-sided one's both ways.
     by_kind = torch.stack([each.values for each in profiles], 1)  # (3, 2, R, T)
     residuals = (values - by_kind[:, [0, 1, 1]]).flatten(0, 1)
     states = predict_rows(records, residuals, [False, False, True] * NUM_PROFILES, reading_vars, SEASONAL_BANK)
-    groups += [sides(*states[3 * kind : 3 * kind + 3], added) for kind, added in enumerate(by_kind)]
+    groups += map(sides, states[::3], states[1::3], states[2::3], by_kind)
 
     earlier, around = (Experts(*map(torch.cat, zip(*side, strict=True))) for side in zip(*groups, strict=True))
     return Panel(earlier, profiles[0], one_sided[:0], reading_vars), Panel(around, profiles[1], one_sided, reading_vars)
