@@ -44,6 +44,18 @@ def test_fit_save_plot_and_reuse(level, capsys, monkeypatch):
     np.testing.assert_allclose(again["filtered"][:30], result["filtered"])
 
 
+def test_the_pretrained_filter_is_the_default(level, capsys):
+    assert main(["filter", "well.csv", "--target", "head", "--freq", "12h", "--band", "0.8", "--plot", "well.png"]) == 0
+    printed = capsys.readouterr()
+    result = pd.read_csv(io.StringIO(printed.out))
+    assert "Using the pretrained filter" in printed.err
+    assert np.abs(result["smoothed"][::2] - level).max() < 0.5
+    assert result["anomaly_score"].idxmax() == 2 * 17
+    assert (result["reading_upper"] - result["reading_lower"]).between(0.3, 2).all()
+    assert main(["filter", "well.csv", "--target", "head", "--model", "afa-filter", "--fit"]) == 1
+    assert "are for fitting" in capsys.readouterr().err
+
+
 def test_each_command_refuses_the_others_model(capsys):
     AFAForStateEstimation(AFAConfig()).save_pretrained("estimator")
     AFAForTimeSeriesPrediction(AFAConfig(hidden_size=8, num_hidden_layers=1)).save_pretrained("forecaster")

@@ -65,12 +65,22 @@ def test_each_series_gets_its_own_estimator_which_can_be_reused(pipeline, tmp_pa
         pipeline.filter_df(df, id_column="id", save_to=tmp_path / "fits")
 
 
+def test_an_estimators_band_adds_the_noise_and_the_error_bars(pipeline, estimator, hourly):
+    df = hourly(30).assign(bar=2.0)
+    result = pipeline.filter_df(df, estimator=estimator, error="bar", band=0.8, freq="30min")
+    noise = estimator.describe()["reading_noise"][0]
+    assert len(result) == 59
+    np.testing.assert_allclose(
+        result.reading_upper - result.smoothed, 1.2816 * np.sqrt(result.smoothed_std**2 + noise**2 + 4), rtol=1e-4
+    )
+
+
 def test_what_does_not_suit_the_estimator_is_refused(pipeline, estimator, hourly):
     df = hourly(12).assign(other=1.0, bar=-1.0)
     with pytest.raises(ValueError, match="fitted to times that are dates"):
         pipeline.filter_df(df.assign(timestamp=range(12)), estimator=estimator)
     with pytest.raises(ValueError, match="at least 10 readings"):
-        pipeline.filter_df(df[:9])
+        pipeline.filter_df(df[:9], fit=True)
     with pytest.raises(ValueError, match="error bar is negative"):
         pipeline.filter_df(df, error="bar")
     with pytest.raises(ValueError, match="for each target"):

@@ -7,7 +7,7 @@ from afa_hf.cli.model_flags import add_model_flags, check_revision, load_pipelin
 from afa_hf.cli.output_flags import add_output_flags, check_destinations
 from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table, read_with_flags
-from afa_hf.data.notes import note, warn
+from afa_hf.data.notes import note
 from afa_hf.errors import InputError
 from afa_hf.hub.pretrained import pretrained_path
 
@@ -16,22 +16,25 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
         "filter",
         help="recover the signal from noisy readings",
-        description="Fit a state estimator to each series in a file. Filter, smooth, fill gaps and score anomalies.",
+        description="Filter and smooth each series in a file, fill its gaps and score its anomalies.",
     )
     add_table_flags(parser)
     add_quantity_flags(parser)
     add = parser.add_argument
     add("--error", nargs="+", action="extend", metavar="COL", help="each target's error bars, as standard deviations")
     add("--at", metavar="FILE", help="a table of further times at which to estimate")
-    add("--joint", action="store_true", help="the targets observe one state together (default: each its own)")
+    add("--freq", help="report a regular grid of this step, as 15min or 1d, in place of the file's own times")
+    add("--band", type=float, metavar="SHARE", help="add a band that holds this share of new readings, as 0.8")
+    add("--fit", action="store_true", help="fit a state estimator to each series (default: use the pretrained filter)")
+    add("--joint", action="store_true", help="fit one state that the targets observe together")
     add(
         "--attention-type",
         choices=("isotropic", "radial_tangential", "kalman"),
-        help="the form to fit (default: isotropic, or kalman where that predicts clearly better)",
+        help="the form to fit (default: isotropic or kalman, whichever predicts better)",
     )
     source = parser.add_mutually_exclusive_group().add_argument
-    source("--model", metavar="M", help="a saved estimator's folder or Hub id (default: fit one)")
-    source("--save", type=Path, metavar="DIR", help="keep what is fitted, for --model")
+    source("--model", metavar="M", help="a denoiser's or saved estimator's folder or Hub id (default: afa-filter)")
+    source("--save", type=Path, metavar="DIR", help="fit, and keep the estimators for --model")
     add("--overwrite", action="store_true", help="replace what an earlier run saved in DIR")
     add_model_flags(parser, default_device="cpu")
     add_output_flags(parser, "estimate")
@@ -42,22 +45,21 @@ def run(args: argparse.Namespace) -> None:
     from afa_hf.data.quantities.kinds import Declared
     from afa_hf.data.sensor_records import read_estimates
     from afa_hf.data.writing import write_table
-    from afa_hf.hub.estimator_folders import read_targets
+    from afa_hf.hub.estimator_folders import find_denoiser, read_targets
 
     check_destinations(args)
     declared = Declared(args.kind, args.lower_bound, args.upper_bound)
     check_revision(args.model, args.revision)
     if args.covariates:
-        raise InputError("The estimator takes no covariates. Name them as further --target columns, with --joint.")
-    if args.season:
-        warn("--season has no effect here: the estimator finds its own cycles.")
-    trained_targets = read_targets(args.model, revision=args.revision)[0] if args.model else None
+        raise InputError("A filter takes no covariates. Name them as further --target columns, with --joint.")
+    is_estimator = args.model and not find_denoiser(args.model, revision=args.revision)
+    trained_targets = read_targets(args.model, revision=args.revision)[0] if is_estimator else None
     table, columns = load_table(args, default_targets=trained_targets, errors=args.error)
     if columns.id == "timestamp":
         raise InputError("The result calls its times 'timestamp', and so is the id column called. Rename it.")
     at = read_with_flags(args.at, args) if args.at else None
 
-    result = load_pipeline(pretrained_path(), device=args.device).filter_df(
+    result = load_pipeline(pretrained_path("afa-filter"), device=args.device).filter_df(
         table,
         at,
         id_column=columns.id,
@@ -67,6 +69,10 @@ def run(args: argparse.Namespace) -> None:
         kind=args.kind,
         lower_bound=args.lower_bound,
         upper_bound=args.upper_bound,
+        season=args.season,
+        freq=args.freq,
+        band=args.band,
+        fit=args.fit,
         joint=args.joint,
         attention_type=args.attention_type,
         estimator=args.model,

@@ -1,10 +1,10 @@
-"""Cut a table into the records that a state estimator reads, and lay its estimates out as a table.
+"""Cut a table into the records that a filter reads, and lay its estimates out as a table.
 
 Shapes: T rows, C targets that are estimated together.
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 
 import numpy as np
@@ -26,9 +26,13 @@ from afa_hf.data.reading.missing import mark_missing
 from afa_hf.data.reading.names import similar_columns
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
 from afa_hf.data.time.clocks import ONE_SECOND, from_wall, to_timestamps
+from afa_hf.data.time.durations import DurationLike, parse_duration
+from afa_hf.data.time.regular_times import regular_instants
 from afa_hf.errors import InputError
 
 ESTIMATES = ("filtered", "filtered_std", "smoothed", "smoothed_std", "anomaly_score")
+# A band for a new reading reaches this far on either side of "smoothed".
+HALF_BAND = "half_band"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,7 @@ class SensorRecord:
     values: np.ndarray  # (T, C), NaN where missing
     variances: np.ndarray  # (T, C) of the known errors, NaN where unknown
     quantities: tuple[Quantity, ...] = ()  # for each target; none means levels without bounds
+    reported: np.ndarray | slice = field(default_factory=lambda: slice(None))  # the rows that the result shows
 
     def quantity(self, target: int) -> Quantity:
         return self.quantities[target] if self.quantities else Quantity()
@@ -63,11 +68,23 @@ class SensorRecord:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One target of one record. `columns` holds "observed" and the `ESTIMATES`, each (T,)."""
+    """One target of one record. `columns` holds "observed" and the `ESTIMATES`, each (T,), and perhaps more."""
 
     record: SensorRecord
     target_name: str
     columns: dict[str, np.ndarray]
+
+
+def as_estimates(record: SensorRecord, results: dict[str, np.ndarray]) -> list[Estimate]:
+    """Each target's part of a filter's `results` (T, C)."""
+    if not all(np.isfinite(result).all() for result in results.values()):
+        raise FloatingPointError(f"The estimate of {record.name} is not finite. Check the size of its values.")
+    scores = np.where(np.isnan(record.values), np.nan, results["anomaly_score"])
+    results = {"observed": record.values} | results | {"anomaly_score": scores}
+    return [
+        Estimate(record, name, {column: result[:, target] for column, result in results.items()})
+        for target, name in enumerate(record.target_names)
+    ]
 
 
 def split_records(
@@ -76,9 +93,14 @@ def split_records(
     *,
     joint: bool = False,
     at: pd.DataFrame | None = None,
+    freq: DurationLike | None = None,
     declared: Declared = UNDECLARED,
 ) -> list[SensorRecord]:
-    """A record for each id and target, or if `joint` for each id. The times in `at` become rows with no reading."""
+    """A record for each id and target, or if `joint` for each id.
+
+    The times in `at` become rows with no reading. So does a grid of step `freq`, and then only these are reported.
+    """
+    step = None if freq is None else parse_duration(freq, "freq")
     check_limit(len(df), MAX_ROWS, "rows", "Split the table.")
     if len(columns.errors) not in (0, len(columns.targets)):
         raise InputError(
@@ -94,10 +116,15 @@ def split_records(
         raise InputError("An error bar is negative. If that is a code for unknown, name it with --na-value.")
     wanted = {} if at is None else _wanted_instants(at, columns, instants, zone, list(groups))
 
-    records, targets = [], np.arange(len(columns.targets))
+    records, targets, added = [], np.arange(len(columns.targets)), 0
     for id, rows in groups.items():
         own = instants[order[rows]]
-        extra = np.setdiff1d(wanted.get(id, own[:0]), own)
+        check_dates(own, in_series(id))
+        asked = wanted.get(id, own[:0])
+        asked = np.union1d(asked, regular_instants(own, zone, step)) if step else asked
+        extra = np.setdiff1d(asked, own)
+        added += len(extra)
+        check_limit(added, MAX_ROWS, "further times", "Ask for fewer, or split the table.")
         merged = np.concatenate([own, extra])
         by_time = np.argsort(merged, kind="stable")
         check_dates(merged[by_time], in_series(id))
@@ -106,6 +133,8 @@ def split_records(
         for chosen in [targets] if joint else targets[:, None]:
             names = tuple(columns.targets[target] for target in chosen)
             record = SensorRecord(id, names, merged[by_time], zone, readings[:, chosen], bars[:, chosen] ** 2)
+            if step:  # of rows that share a time, the last has seen the others
+                record = replace(record, reported=record.instants.searchsorted(asked, "right") - 1)
             records.append(with_quantities(record, declared))
     findings = (
         (f"{name!r}{in_series(record.id)}", record.quantity(target), record.values[:, target])
@@ -127,13 +156,16 @@ def with_quantities(record: SensorRecord, declared: Declared) -> SensorRecord:
 
 def estimate_table(estimates: Sequence[Estimate], time_name: str, ids: pd.Series | None) -> pd.DataFrame:
     """One row for each series, target and time, in that order. `ids` is the input's id column, if it has one."""
-    lengths = [len(each.record.instants) for each in estimates]
-    instants = np.concatenate([each.record.instants for each in estimates])
+    times = [each.record.instants[each.record.reported] for each in estimates]
+    lengths, instants = [len(part) for part in times], np.concatenate(times)
+    if not len(instants):
+        raise InputError("No time of the grid falls between the first and the last row. Choose a shorter freq.")
     columns = [
         (time_name, to_timestamps(instants, estimates[0].record.zone)),
         ("target_name", pd.Index([str(each.target_name) for each in estimates]).repeat(lengths)),
-        *((name, np.concatenate([each.columns[name] for each in estimates])) for name in ("observed", *ESTIMATES)),
     ]
+    for name in estimates[0].columns:
+        columns.append((name, np.concatenate([each.columns[name][each.record.reported] for each in estimates])))
     if ids is not None:
         labels = pd.Series([each.record.id for each in estimates], dtype=ids.dtype)
         columns.insert(0, (ids.name, labels.repeat(lengths).reset_index(drop=True)))

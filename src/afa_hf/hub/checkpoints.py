@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from afa_hf.errors import InputError
-from afa_hf.hub.architectures import ESTIMATOR, FORECASTER, architecture_in
+from afa_hf.hub.architectures import FORECASTER, architecture_in
 from afa_hf.hub.pretrained import CHECKPOINTS
 
 
@@ -65,10 +65,6 @@ def read_config(checkpoint: str, **hub_options: Any) -> dict[str, Any]:
     if not isinstance(config, dict) or config.get("model_type") != "afa":
         raise InputError(f"{checkpoint} is not an AFA checkpoint. Name one whose config.json has model_type 'afa'.")
     return config
-
-
-def is_estimator(config: dict[str, Any]) -> bool:
-    return architecture_in(config) is ESTIMATOR
 
 
 def load_strict(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:

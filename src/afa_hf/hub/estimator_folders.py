@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from afa_hf.data.sensor_records import SensorRecord
 from afa_hf.errors import InputError
-from afa_hf.hub.architectures import ESTIMATOR, architecture_in
+from afa_hf.hub.architectures import DENOISER, ESTIMATOR, architecture_in
 from afa_hf.hub.checkpoints import locate_checkpoint, read_config
 from afa_hf.hub.output_folder import PROGRESS, check_output_folder
 
@@ -47,6 +47,14 @@ def find_estimators(records: Sequence[SensorRecord], name: str | Path, **hub_opt
     return checkpoints
 
 
+def find_denoiser(name: str | Path, **hub_options: Any) -> str | None:
+    """The checkpoint that `name` stands for, if it holds a pretrained filter."""
+    if _collection(name, **hub_options):
+        return None
+    checkpoint = locate_checkpoint(name)
+    return checkpoint if architecture_in(read_config(checkpoint, **hub_options)) is DENOISER else None
+
+
 def read_targets(name: str | Path, **hub_options: Any) -> tuple[list[str] | None, bool]:
     """The targets that a saved estimator was fitted to, if there is just one, and whether it reads several jointly."""
     collection = _collection(name, **hub_options)
@@ -67,7 +75,7 @@ def _read_estimator(name: str | Path, **hub_options: Any) -> tuple[str, dict[str
     if (found := architecture_in(config)) is not ESTIMATOR:
         raise InputError(
             f"{name} is a {found.noun}, not a state estimator. Name a folder that `afa filter --save` wrote, "
-            "or name none to fit one."
+            "or name none to use the pretrained filter."
         )
     return checkpoint, config
 

@@ -10,16 +10,18 @@ import pandas as pd
 from transformers import Pipeline
 
 from afa_hf.data.columns import Columns
+from afa_hf.data.notes import warn
 from afa_hf.data.quantities.kinds import Declared
 from afa_hf.data.sensor_records import estimate_table, split_records
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.errors import InputError
-from afa_hf.hub.checkpoints import is_estimator, load_strict, locate_checkpoint, read_config
-from afa_hf.hub.estimator_folders import read_targets
-from afa_hf.model import AFAForStateEstimation, AFAForTimeSeriesPrediction
+from afa_hf.hub.architectures import FORECASTER, architecture_in, architecture_of
+from afa_hf.hub.checkpoints import load_strict, locate_checkpoint, read_config
+from afa_hf.model import AFAForDenoising, AFAForTimeSeriesPrediction
 from afa_hf.pipeline.batching import BATCH_SIZE
 from afa_hf.pipeline.column_roles import Names, choose_columns, with_past_covariates
 from afa_hf.pipeline.device_choice import DeviceLike, choose_device
+from afa_hf.pipeline.filter_choice import Filter, choose_filter, fitted_targets
 from afa_hf.pipeline.layouts import TARGET, TIME, as_table
 from afa_hf.pipeline.options import DEFAULT_LEVELS, ForecastOptions, check_model_levels
 from afa_hf.pipeline.planning import plan_forecast
@@ -56,8 +58,7 @@ class AFAPipeline(Pipeline):
         """
         checkpoint = locate_checkpoint(path_or_hub_id)
         config = read_config(checkpoint, **{name: kwargs[name] for name in _HUB_OPTIONS if name in kwargs})
-        model_class = AFAForStateEstimation if is_estimator(config) else AFAForTimeSeriesPrediction
-        return cls(model=load_strict(model_class, checkpoint, **kwargs), device=device)
+        return cls(model=load_strict(architecture_in(config).model_class, checkpoint, **kwargs), device=device)
 
     def save_pretrained(self, save_directory: str | os.PathLike, **kwargs: Any) -> None:
         # The base class would copy this file in as remote code, and `pipeline()` would then refuse the folder.
@@ -135,8 +136,8 @@ class AFAPipeline(Pipeline):
         batch_size: int = BATCH_SIZE,
     ) -> ForecastResult:
         """`predict_df` for a flat table whose columns have been chosen. The result can also be plotted."""
-        if isinstance(self.model, AFAForStateEstimation):
-            raise InputError("This pipeline holds a state estimator. Call filter_df, or load a forecaster.")
+        if (held := architecture_of(self.model)) is not FORECASTER:
+            raise InputError(f"This pipeline holds a {held.noun}. Call filter_df, or load a forecaster.")
         check_model_levels(self.model.config.quantile_levels, options.levels)
         plan = self.preprocess(table, columns=columns, future=future, options=options)
         answers = self._forward(plan, options=options, batch_size=batch_size)
@@ -154,9 +155,13 @@ class AFAPipeline(Pipeline):
         kind: str | None = None,
         lower_bound: float | None = None,
         upper_bound: float | None = None,
+        season: DurationLike | None = None,
+        freq: DurationLike | None = None,
+        band: float | None = None,
+        fit: bool = False,
         joint: bool = False,
         attention_type: str | None = None,
-        estimator: AFAForStateEstimation | str | Path | None = None,
+        estimator: Filter = None,
         save_to: str | Path | None = None,
         overwrite: bool = False,
         revision: str | None = None,
@@ -167,37 +172,52 @@ class AFAPipeline(Pipeline):
             df, id_column, timestamp_column, target, kind, lower_bound, upper_bound: as in `predict_df`.
             at: further times at which to estimate, in any form that `future_df` takes.
             error: for each target, the column of its error bars, as standard deviations.
+            season: as in `predict_df`, for the pretrained filter.
+            freq: report a regular grid of this step, and `at`, in place of the rows of `df`.
+            band: the share of new readings, such as 0.8, to hold between "reading_lower" and "reading_upper".
+            fit: fit a state estimator to each series. `joint`, `attention_type` and `save_to` imply it.
             joint: the targets observe one state together. By default each has its own.
             attention_type: the form to fit: "isotropic", "radial_tangential" or "kalman".
-            estimator: a model, folder or Hub id. By default the pipeline's model if that is an estimator; if it is
-                a forecaster, an estimator is fitted to each series.
+            estimator: a state estimator or a denoiser, as a model, folder or Hub id. By default the pipeline's model
+                if it is one of these, and otherwise afa-filter.
             save_to, overwrite: a folder in which to keep what is fitted, and whether to replace what is there.
             revision: the branch, tag or commit of an `estimator` on the Hub.
 
         Returns:
             The id column if any, the timestamp column, "target_name", "observed", "filtered", "filtered_std",
-            "smoothed", "smoothed_std" and "anomaly_score".
+            "smoothed", "smoothed_std" and "anomaly_score", and the two columns of a `band`.
         """
+        from afa_hf.pipeline.denoising import denoise_records
         from afa_hf.pipeline.filtering import filter_records
 
-        if estimator is None and isinstance(self.model, AFAForStateEstimation):
-            estimator = self.model
-        trained_targets, is_joint = _estimator_targets(estimator, revision)
+        if band is not None and not 0 < band < 1:
+            raise InputError(f"band is a share between 0 and 1, such as 0.8, not {band}.")
+        fit_options = bool(attention_type or save_to)
+        chosen = choose_filter(self.model, estimator, fit=fit, fit_options=fit_options, joint=joint, revision=revision)
+        trained_targets, is_joint = fitted_targets(chosen, revision)
         table, id_column = as_table(df, id_column)
         columns = _choose_columns(
             table, id_column, timestamp_column, target, errors=error, trained_targets=trained_targets
         )
         times, declared = _as_table_of_times(at, columns), Declared(kind, lower_bound, upper_bound)
-        records = split_records(table, columns, joint=joint or is_joint, at=times, declared=declared)
-        estimates = filter_records(
-            records,
-            estimator,
-            attention_type=attention_type,
-            save_to=None if save_to is None else Path(save_to),
-            overwrite=overwrite,
-            revision=revision,
-            device=self._asked_device,
-        )
+        records = split_records(table, columns, joint=joint or is_joint, at=times, freq=freq, declared=declared)
+        if isinstance(chosen, AFAForDenoising):
+            if chosen is not self.model:
+                chosen.to(choose_device(chosen, self._asked_device))
+            estimates = denoise_records(chosen, records, season, band)
+        else:
+            if season is not None:
+                warn("The season has no effect here: a state estimator finds its own cycles.")
+            estimates = filter_records(
+                records,
+                chosen,
+                attention_type=attention_type,
+                save_to=None if save_to is None else Path(save_to),
+                overwrite=overwrite,
+                revision=revision,
+                device=self._asked_device,
+                band=band,
+            )
         return estimate_table(estimates, columns.time, None if columns.id is None else table[columns.id])
 
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> pd.DataFrame:
@@ -244,17 +264,6 @@ def _choose_columns(table: pd.DataFrame, id_column: str | None, time: str, targe
         target = None
     time_column = None if time == TIME and TIME not in table else time
     return choose_columns(table, time=time_column, id=id_column, target=target, **others)
-
-
-def _estimator_targets(estimator: Any, revision: str | None) -> tuple[list[str] | None, bool]:
-    """The targets that an estimator was fitted to, if that is known, and whether it reads several jointly."""
-    if estimator is None:
-        return None, False
-    if isinstance(estimator, str | Path):
-        return read_targets(estimator, revision=revision)
-    if not isinstance(estimator, AFAForStateEstimation):
-        raise InputError(f"estimator must be a state estimator or name one, but is {type(estimator).__name__}.")
-    return estimator.config.target_names, estimator.config.num_input_channels > 1
 
 
 def _as_table_of_times(times: Any, columns: Columns) -> pd.DataFrame | None:

@@ -5,7 +5,7 @@ from transformers import PreTrainedModel
 
 from afa_hf.data.notes import warn
 from afa_hf.errors import InputError
-from afa_hf.model import AFAForStateEstimation
+from afa_hf.model import AFAForDenoising, AFAForStateEstimation
 from afa_hf.model.precision import has_float64
 
 DeviceLike = int | str | torch.device | None
@@ -15,14 +15,15 @@ CPU = torch.device("cpu")
 def choose_device(model: PreTrainedModel, asked: DeviceLike) -> torch.device:
     """The device that was `asked` for, unless it cannot hold the model.
 
-    By default a model that has been moved stays where it is, and a forecaster takes a GPU that has float64. An
-    estimator stays on the CPU, since its work is a long chain of small steps.
+    By default a model that has been moved stays where it is, and a forecaster takes a GPU that has float64. A
+    filter stays on the CPU, since its work is a long chain of small steps.
     """
     is_estimator = isinstance(model, AFAForStateEstimation)
+    is_filter = is_estimator or isinstance(model, AFAForDenoising)
     accelerator = _accelerator()
     if asked is not None:
         device = _parse_device(asked, accelerator)
-    elif model.device != CPU or is_estimator or accelerator is None or not has_float64(accelerator):
+    elif model.device != CPU or is_filter or accelerator is None or not has_float64(accelerator):
         device = model.device
     else:
         device = accelerator

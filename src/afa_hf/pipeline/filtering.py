@@ -8,10 +8,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
+from scipy.special import ndtri
 
 from afa_hf.data.notes import first_few, note
-from afa_hf.data.sensor_records import ESTIMATES, Estimate, SensorRecord
+from afa_hf.data.sensor_records import ESTIMATES, HALF_BAND, Estimate, SensorRecord, as_estimates
 from afa_hf.data.time.durations import describe_seconds
 from afa_hf.errors import InputError
 from afa_hf.estimation.fit_report import report_fit
@@ -23,6 +25,7 @@ from afa_hf.model import AFAForStateEstimation
 from afa_hf.model.modeling_estimation import ESTIMATOR_TYPES
 from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.quantity_estimates import PlainRecord
+from afa_hf.pipeline.record_windows import cut_windows
 
 # A longer record is cut into windows that run side by side. Each sees this many readings beyond its own rows.
 LONGEST_WHOLE, WINDOW, MARGIN = 8192, 2048, 512
@@ -39,10 +42,9 @@ def filter_records(
     overwrite: bool = False,
     revision: str | None = None,
     device: DeviceLike = None,
+    band: float | None = None,
 ) -> list[Estimate]:
     """`estimator` is one for all the records, the name of saved ones, or None to fit them."""
-    if estimator is not None and (attention_type or save_to):
-        raise InputError("An attention type and a folder to save in are for fitting. Drop them, or the estimator.")
     folders = save_folders(records, save_to, overwrite)
     if estimator is None:
         _check_fittable(records, attention_type)
@@ -57,7 +59,7 @@ def filter_records(
         if folder is not None:
             publish(model, folder, report_fit(model, plain.record))
         model.to(choose_device(model, device))
-        estimates += plain.restore(_estimate(model, plain.record))
+        estimates += plain.restore(_estimate(model, plain.record, band))
     return estimates
 
 
@@ -122,7 +124,7 @@ def _describe_model(model: AFAForStateEstimation) -> str:
     )
 
 
-def _estimate(model: AFAForStateEstimation, record: SensorRecord) -> list[Estimate]:
+def _estimate(model: AFAForStateEstimation, record: SensorRecord, band: float | None) -> list[Estimate]:
     results = {name: np.empty_like(record.values) for name in ESTIMATES}
     rows, is_own = _windows(~np.isnan(record.values).all(axis=1))
     batch_size = max(1, BATCH_ENTRIES // (rows.shape[1] * max(16, (2 * model.config.num_modes) ** 2)))
@@ -136,26 +138,23 @@ def _estimate(model: AFAForStateEstimation, record: SensorRecord) -> list[Estima
             outputs = {**model(**inputs, return_loss=False, return_dict=True), **model.smooth(**inputs)}
         for name, result in results.items():
             result[batch[kept]] = outputs[name].cpu().numpy()[kept]
-    if not all(np.isfinite(result).all() for result in results.values()):
-        raise FloatingPointError(f"The estimate of {record.name} is not finite. Check the size of its values.")
-    results["anomaly_score"][np.isnan(record.values)] = np.nan
-    results["observed"] = record.values
-    return [
-        Estimate(record, name, {column: result[:, target] for column, result in results.items()})
-        for target, name in enumerate(record.target_names)
-    ]
+    if band:
+        noise = np.array(model.describe()["reading_noise"])
+        results[HALF_BAND] = ndtri((1 + band) / 2) * _new_reading_std(record, results["smoothed_std"], noise)
+    return as_estimates(record, results)
+
+
+def _new_reading_std(record: SensorRecord, signal_std: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """A row without an error bar gets the usual one."""
+    usual = pd.DataFrame(record.variances).median().fillna(0.0).to_numpy()
+    return np.sqrt(signal_std**2 + noise**2 + np.where(np.isnan(record.variances), usual, record.variances))
 
 
 def _windows(has_reading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows of each window (W, length), padded with -1, and which of them are its own rather than its margins."""
-    count = len(has_reading)
-    if count <= LONGEST_WHOLE:
-        return np.arange(count)[None], np.ones((1, count), bool)
-    starts = np.arange(0, count, WINDOW)[:, None]
-    own = starts + np.arange(WINDOW)
-    readings = np.pad(np.flatnonzero(has_reading), MARGIN, constant_values=-1)
-    earlier = np.concatenate([[0], has_reading.cumsum()])  # readings before each row
-    before = readings[earlier[starts] + np.arange(MARGIN)]
-    after = readings[earlier[np.minimum(starts + WINDOW, count)] + MARGIN + np.arange(MARGIN)]
-    rows = np.concatenate([before, np.where(own < count, own, -1), after], 1)
-    return rows, np.pad(own < count, ((0, 0), (MARGIN, MARGIN)))
+    windows = list(cut_windows(has_reading, LONGEST_WHOLE if len(has_reading) <= LONGEST_WHOLE else WINDOW, MARGIN))
+    rows = np.full((len(windows), max(len(window.rows) for window in windows)), -1)
+    is_own = np.zeros(rows.shape, bool)
+    for index, window in enumerate(windows):
+        rows[index, : len(window.rows)], is_own[index, window.own] = window.rows, True
+    return rows, is_own

@@ -12,7 +12,7 @@ from scipy.optimize import isotonic_regression
 from afa_hf.data.quantities.angles import nearest_turn, unwrap, wrap
 from afa_hf.data.quantities.kinds import ANGLE, TOTAL
 from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
-from afa_hf.data.sensor_records import Estimate, SensorRecord
+from afa_hf.data.sensor_records import HALF_BAND, Estimate, SensorRecord
 
 
 class PlainRecord:
@@ -54,8 +54,11 @@ class PlainRecord:
             signals = {name: signal + self._trend[target] for name, signal in signals.items()}
             signals["smoothed"] = isotonic_regression(signals["smoothed"]).x  # the nearest that never falls
             signals = {name: signal - self._lost[target] for name, signal in signals.items()}
+        columns = dict(estimate.columns)
+        if (reach := columns.pop(HALF_BAND, None)) is not None:
+            signals |= {"reading_lower": signals["smoothed"] - reach, "reading_upper": signals["smoothed"] + reach}
         signals = {name: quantity.clip(signal) for name, signal in signals.items()}
-        return Estimate(self.original, estimate.target_name, estimate.columns | signals | {"observed": observed})
+        return Estimate(self.original, estimate.target_name, columns | signals | {"observed": observed})
 
 
 def _resets_and_trend(times: np.ndarray, values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

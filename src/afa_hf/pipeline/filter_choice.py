@@ -1,0 +1,48 @@
+"""Decide what filters a table: the pretrained filter, a saved or given model, or an estimator fitted on the spot."""
+
+from pathlib import Path
+from typing import Any
+
+from afa_hf.errors import InputError
+from afa_hf.hub.checkpoints import load_strict
+from afa_hf.hub.estimator_folders import find_denoiser, read_targets
+from afa_hf.hub.pretrained import pretrained_path
+from afa_hf.model import AFAForDenoising, AFAForStateEstimation
+
+Filter = AFAForDenoising | AFAForStateEstimation | str | Path | None
+
+
+def choose_filter(
+    held: Any, given: Filter, *, fit: bool, fit_options: bool, joint: bool, revision: str | None
+) -> Filter:
+    """A denoiser, an estimator, the name of saved estimators, or None to fit them.
+
+    `held` is the pipeline's own model. `fit_options` says that a setting was given which only a fit can use.
+    """
+    if not isinstance(given, Filter):
+        raise InputError(f"estimator must be a state estimator or a denoiser, or name one, not {type(given).__name__}.")
+    if given is None and isinstance(held, AFAForStateEstimation) and not fit:
+        given = held
+    if given is None and (fit or fit_options or joint):
+        return None
+    if given is None:
+        return (
+            held if isinstance(held, AFAForDenoising) else load_strict(AFAForDenoising, pretrained_path("afa-filter"))
+        )
+
+    if fit or fit_options:
+        raise InputError("--fit, an attention type and a folder to save in are for fitting. Drop them, or the model.")
+    if isinstance(given, str | Path) and (checkpoint := find_denoiser(given, revision=revision)):
+        given = load_strict(AFAForDenoising, checkpoint, revision=revision)
+    if joint and isinstance(given, AFAForDenoising):
+        raise InputError("A pretrained filter reads each target on its own. Drop --joint, or the model to fit one.")
+    return given
+
+
+def fitted_targets(chosen: Filter, revision: str | None) -> tuple[list[str] | None, bool]:
+    """The targets that an estimator was fitted to, if that is known, and whether it reads several jointly."""
+    if isinstance(chosen, str | Path):
+        return read_targets(chosen, revision=revision)
+    if isinstance(chosen, AFAForStateEstimation):
+        return chosen.config.target_names, chosen.config.num_input_channels > 1
+    return None, False

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from afa_hf.data.time.repeating_changes import find_repeat
+from afa_hf.data.time.spectra import Signal
+
+
+def damaged(values, rng):
+    kept = rng.random(len(values)) > 0.15
+    values = values + 0.3 * rng.normal(size=len(values)) + 30 * (rng.random(len(values)) < 0.04)
+    return Signal(60.0 * np.flatnonzero(kept), values[kept], 60.0)
+
+
+@pytest.mark.parametrize("period", [5, 17, 60, 130])
+def test_a_sharp_pattern_is_found_unless_a_known_cycle_explains_it(period):
+    rng = np.random.default_rng(period)
+    signal = damaged(np.resize(rng.normal(0, 3, period), 1000), rng)
+    assert find_repeat(signal, [60.0 * 23]) == 60 * period
+    assert find_repeat(signal, [120.0 * period]) is None
+
+
+@pytest.mark.parametrize("integrations", [0, 1, 2])
+def test_noise_walks_and_smooth_motion_have_none(integrations):
+    for seed in range(20):
+        values = (rng := np.random.default_rng(seed)).normal(size=1000)
+        for _ in range(integrations):
+            values = values.cumsum()
+        assert find_repeat(damaged(values, rng), []) is None
