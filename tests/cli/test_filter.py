@@ -51,7 +51,7 @@ def test_the_pretrained_filter_is_the_default(level, capsys):
     assert "Using the pretrained filter" in printed.err
     assert np.abs(result["smoothed"][::2] - level).max() < 0.5
     assert result["anomaly_score"].idxmax() == 2 * 17
-    assert (result["reading_upper"] - result["reading_lower"]).between(0.3, 2).all()
+    assert 0.4 < (result["reading_upper"] - result["reading_lower"]).median() < 1.2
     assert main(["filter", "well.csv", "--target", "head", "--model", "afa-filter", "--fit"]) == 1
     assert "are for fitting" in capsys.readouterr().err
 

@@ -44,6 +44,16 @@ def test_a_track_at_uneven_times_is_smoothed_and_its_jumps_dismissed(pipeline):
     assert np.sqrt(np.mean((pipeline.filter_df(table(readings, times)).smoothed - signal) ** 2)) < 3.3
 
 
+def test_an_outlier_has_no_say_in_the_smoothed_signal_and_no_later_reading_in_the_filtered(pipeline, hourly):
+    df = hourly(150)
+    spiked, blank = (df.assign(target=df.target.mask(df.index == 90, value)) for value in (60.0, np.nan))
+    with_spike, without = (pipeline.filter_df(each, season="1 day") for each in (spiked, blank))
+    np.testing.assert_allclose(with_spike.smoothed, without.smoothed, atol=1e-4)
+    assert with_spike.anomaly_score[90] > 20
+    # Only the record's scale, a median of all its changes, reaches back.
+    np.testing.assert_allclose(with_spike.filtered[:90], without.filtered[:90], atol=0.02)
+
+
 def test_error_bars_say_which_readings_to_believe(pipeline):
     rng = np.random.default_rng(2)
     signal, bars = 2 * np.sin(np.arange(300) / 9), rng.choice([0.05, 1.0], 300)

@@ -68,8 +68,9 @@ def _as_found(history: History, detected: float | None) -> RecordCycles:
 
 
 def _with_long_cycle(history: History, season: float) -> RecordCycles:
-    longer = [cycle for cycle in _calendar(history) if season and cycle > 1.5 * season]
-    return RecordCycles(history.clock, season, longer[0] if longer else 7 * season)
+    """The calendar's next cycle. Plain numbers may count hours or days, so for them it is seven seasons."""
+    longer = [cycle for cycle in _calendar(history) or [7 * season] if season and cycle > 1.5 * season]
+    return RecordCycles(history.clock, season, longer[0] if longer else 0.0)
 
 
 def _as_given(history: History, given: Duration, record: SensorRecord) -> RecordCycles:
