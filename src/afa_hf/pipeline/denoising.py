@@ -63,8 +63,12 @@ def _without_outliers(jobs: list[_Job]) -> Iterator[_Job]:
     That doubles the time, which a record of many windows is spared.
     """
     for job in jobs:
-        dismissed = np.abs(job.values - job.outputs["smoothed"]) > DISMISSED * job.outputs["reading_scale"]
-        if len(job.values) <= BATCH_ROWS and 0 < dismissed.sum() < np.isfinite(job.values).sum() / 2:
+        distance, observed = np.abs(job.values - job.outputs["smoothed"]), ~np.isnan(job.values)
+        dismissed = distance > DISMISSED * job.outputs["reading_scale"]
+        # One that a neighbour bears out may be part of a real burst, and keeps what say it has.
+        jumps = np.abs(np.diff(job.values[observed], prepend=np.inf, append=np.inf))
+        dismissed[observed] &= np.minimum(jumps[:-1], jumps[1:]) > distance[observed] / 4
+        if len(job.values) <= BATCH_ROWS and 0 < dismissed.sum() < observed.sum() / 2:
             outputs = {name: job.outputs[name] for name in TWO_SIDED}
             yield job._replace(values=np.where(dismissed, np.nan, job.values), outputs=outputs)
 
