@@ -84,7 +84,9 @@ def _add_outages(dice: Dice, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def _draw_pattern(dice: Dice, times: np.ndarray, season: float, long_cycle: float) -> np.ndarray:
     cycles = times / season
     if dice.chance(0.15):
-        pattern = sum(dice.normal() / k**2 * np.sin(2 * np.pi * (k * cycles + dice.random())) for k in (1, 2, 3))
+        pattern = np.sum(
+            [dice.normal() / k**2 * np.sin(2 * np.pi * (k * cycles + dice.random())) for k in (1, 2, 3)], 0
+        )
     else:
         pattern = draw_season(dice, cycles, season, weekly=long_cycle == 7 * season and dice.chance(0.6))
     if long_cycle > 7 * season and dice.chance(0.6):
