@@ -1,4 +1,4 @@
-"""Fit one long record with gaps and outliers, far from zero, and filter it, as `afa filter` does."""
+"""Fit one long record with gaps and outliers, far from zero, and filter it, as `afa filter --fit` does."""
 
 import argparse
 import resource
