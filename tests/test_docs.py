@@ -14,6 +14,9 @@ PRINTED = {
     "docs/quantities.md": "mean",
     "docs/forecaster.md": "[1, 200, 3, 1]",
     "docs/estimator.md": "period",
+    "docs/denoiser.md": "smoothed",
+    "docs/filtering.md": "reading_lower",
+    "model_cards/afa-filter.md": "reading_lower",
     "docs/training.md": "train_loss",
 }
 
