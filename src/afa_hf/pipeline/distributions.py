@@ -15,7 +15,9 @@ NUM_PATHS, MIN_PATHS = 1024, 32
 MAX_ENTRIES = 2**21  # times by samples, in memory at once
 RECENT_READINGS = 1024
 # The share of an error's variance that lasts through the whole forecast, because the level is only an estimate.
-LEVEL_SHARE = 0.02
+LEVEL_SHARE = 0.03
+# For a series that rests at zero, too wide a band is too high a mean, and the models' bands are wide there.
+NARROWING_AT_ZERO = 0.9
 _EVEN_SCORES = torch.from_numpy(ndtri((np.arange(256) + 0.5) / 256))
 _TAIL_SCORE = torch.from_numpy(ndtri([0.95]))
 
@@ -58,9 +60,10 @@ class Distribution:
         return self._at_scores(torch.from_numpy(self.knots), torch.cat([scores, -scores], dim=1))
 
     def _at_scores(self, knots: torch.Tensor, scores: torch.Tensor) -> np.ndarray:
-        values = values_at_scores(knots, self.levels, scores)
         readings = self.series.values[:, self.target]
-        if self.lower_bound == 0 and (readings == 0).any() and (readings > 0).any():
+        rests_at_zero = self.lower_bound == 0 and (readings == 0).any() and (readings > 0).any()
+        values = values_at_scores(knots, self.levels, NARROWING_AT_ZERO * scores if rests_at_zero else scores)
+        if rests_at_zero:
             # Quantiles blur the gap between nothing and the smallest amount, and say little about the far tail. Over
             # many steps that are mostly zero, both errors would add up.
             smallest = readings[readings > 0].min()

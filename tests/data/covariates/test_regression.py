@@ -19,7 +19,7 @@ def test_dropping_a_covariate_equals_fitting_without_it(seed):
     targets = features[:, 0] - features[:, 1] + 0.3 * rng.normal(size=(FOLDS, 40))
     targets /= np.sqrt(np.mean(targets**2))
     folds = _Folds(features @ features.mT, features @ targets[..., None], targets.size)
-    solutions, used, gains = folds.drop_useless(0.01, np.eye(3, dtype=bool).repeat(2, axis=1))
+    solutions, used, gains = folds.drop_useless(0.01, np.eye(3, dtype=bool).repeat(2, axis=1), 0.002)
 
     assert used[:2].all()
     assert gains[0] > 0.6

@@ -50,7 +50,13 @@ class EffectModel:
         blocks, weights, owners = self._features(signals, self.rows)
         changes = np.concatenate([block.take(later, 1) - block.take(earlier, 1) for block in blocks])
         self.regression = fit_changes(
-            changes, weights, owners, self.readings[later], self.readings[earlier], _powers(self.readings)
+            changes,
+            weights,
+            owners,
+            self.readings[later],
+            self.readings[earlier],
+            _powers(self.readings),
+            np.array([each.kind == "number" for each in covariates]),
         )
         if self.regression is not None:
             self.effect = self._combine(blocks)  # (N,)

@@ -15,6 +15,9 @@ FOLDS = 5
 PENALTIES = (5e-4, 8e-3, 0.12)
 # A covariate is kept if the error is larger by this share without it, and the fit if it lowers the error by so much.
 MIN_OWN_GAIN, MIN_GAIN = 0.002, 0.015
+# A number's many features can follow the target by chance. So its own gain must also exceed the first of these over
+# the root of the pairs, and the fit's gain the second over the root of the independent pairs.
+CHANCE_OWN_GAIN, CHANCE_GAIN = 0.5, 1.3
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ def fit_changes(
     later: np.ndarray,
     earlier: np.ndarray,
     powers: list[Power],
+    is_measured: np.ndarray | bool = False,
 ) -> Regression | None:
     """None unless the covariates help.
 
@@ -62,6 +66,7 @@ def fit_changes(
         weights: (P,) a feature with a smaller one is shrunk more.
         owners: (G, P) whether a feature needs each covariate.
         later, earlier: (M,) the target's two readings.
+        is_measured: (G,) whether each covariate is a number rather than a flag.
     """
     count = changes.shape[1]
     folds = [slice(fold * count // FOLDS, (fold + 1) * count // FOLDS) for fold in range(FOLDS)]
@@ -95,12 +100,16 @@ def fit_changes(
     )
     problem = _Folds(problem.grams, problem.moments[..., power, None], count)
     penalty = PENALTIES[best[power]]
-    solutions, used, own_gains = problem.drop_useless(penalty, owners)
+    solutions, used, own_gains = problem.drop_useless(
+        penalty, owners, MIN_OWN_GAIN + is_measured * CHANCE_OWN_GAIN / count**0.5
+    )
 
     errors, without = (held_out_errors(each[..., 0], power) for each in (solutions, 0 * solutions))
     gain = 1 - errors.sum() / without.sum()
+    persistence = np.clip(np.mean(targets[power, 1:] * targets[power, :-1]), 0, 0.99)
+    chance = CHANCE_GAIN / np.sqrt(count * (1 - persistence) / (1 + persistence)) * np.any(is_measured * own_gains)
     # Stretches in which nothing happens show neither gain nor loss.
-    if gain < MIN_GAIN or np.count_nonzero(errors > 1.002 * without) > 1:
+    if gain < MIN_GAIN + chance or np.count_nonzero(errors > 1.002 * without) > 1:
         return None
     coefficients, fitted_loss = problem.solve_whole(penalty, used)
     optimism = np.sqrt(
@@ -132,7 +141,9 @@ class _Folds:
         """Each fold's squared error, less that with no effect, (FOLDS, targets)."""
         return (solutions * (self.grams @ solutions - 2 * self.moments)).sum(1)
 
-    def drop_useless(self, penalty: float, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def drop_useless(
+        self, penalty: float, owners: np.ndarray, needed: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Drop covariates one at a time. Returns each fold's coefficients, the features in use, and the own gains."""
         ridge = self.count * penalty * np.eye(owners.shape[1])
         inverses = np.linalg.inv(self.other_grams + ridge)
@@ -151,8 +162,9 @@ class _Folds:
                 for each in (solutions, *(without(one, solutions) for one in kept))
             ]
             gains[kept] = 1 - np.sqrt(errors[0] / np.array(errors[1:]))
-            weakest = min(kept, key=gains.__getitem__)
-            if gains[weakest] >= MIN_OWN_GAIN:
+            margins = gains - needed
+            weakest = min(kept, key=margins.__getitem__)
+            if margins[weakest] >= 0:
                 break
             solutions, inverses = without(weakest, solutions), without(weakest, inverses)
             used &= ~owners[weakest]
