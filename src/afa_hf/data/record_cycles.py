@@ -8,9 +8,9 @@ import numpy as np
 
 from afa_hf.data.notes import first_few, note
 from afa_hf.data.sensor_records import SensorRecord
-from afa_hf.data.series import NO_SEASON
+from afa_hf.data.series import NO_SEASON, parse_season
 from afa_hf.data.time.clocks import Clock, NumberClock
-from afa_hf.data.time.durations import DAY, WEEK, YEAR, Duration, DurationLike, parse_duration
+from afa_hf.data.time.durations import DAY, WEEK, YEAR, Duration, DurationLike
 from afa_hf.data.time.repeating_changes import find_repeat
 from afa_hf.data.time.seasons import History, detect_seasons
 from afa_hf.data.time.spacing import find_clock
@@ -34,12 +34,12 @@ def find_cycles(
     That is in the unit of each record's clock, or None to detect the season.
     """
     histories = [_history(record) for record in records]
-    if season is None and default:
+    given = parse_season(season)
+    if given is None and default:
         found = [_with_long_cycle(history, default) for history in histories]
-    elif season is None:
+    elif given is None:
         found = list(map(_as_found, histories, detect_seasons(histories)))
     else:
-        given = NO_SEASON if str(season).strip().lower() in ("none", "0") else parse_duration(season, "season")
         found = [_as_given(history, given, record) for history, record in zip(histories, records, strict=True)]
     _report(found, histories)
     return found

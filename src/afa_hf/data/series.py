@@ -156,7 +156,7 @@ def split_series(
     """
     check_limit(len(df), MAX_ROWS, "rows", "Keep the latest rows of each series, or split the table.")
     given_freq = None if freq is None else parse_duration(freq, "freq")
-    given_season = _parse_season(season)
+    given_season = parse_season(season)
     instants, zone = read_instants(df[columns.time])
     order, groups = group_rows(None if columns.id is None else df[columns.id], instants)
     if not len(order):
@@ -188,7 +188,7 @@ def redetect(
     times = series.times if clock == series.clock else clock.read(series.instants)
     quantities = _quantities(series.target_names, series.instants, series.values, declared)
     series = replace(series, clock=clock, spacing=spacing, times=times, quantities=quantities)
-    return _with_seasons([series], [spacing], _parse_season(season), default_seasons or {})[0]
+    return _with_seasons([series], [spacing], parse_season(season), default_seasons or {})[0]
 
 
 def horizon_steps(series: Series, horizon: DurationLike) -> int:
@@ -217,7 +217,7 @@ def check_horizon(steps: float) -> None:
     check_limit(steps - 1e-6, MAX_HORIZON, "steps of horizon", "Ask for fewer, or average the data to a coarser step.")
 
 
-def _parse_season(season: DurationLike | None) -> Duration | None:
+def parse_season(season: DurationLike | None) -> Duration | None:
     if season is None:
         return None
     return NO_SEASON if str(season).strip().lower() in ("none", "0") else parse_duration(season, "season")

@@ -40,7 +40,7 @@ def _load(name: str, subset: str | None) -> Any:
     import datasets
     from datasets.exceptions import DatasetsError
 
-    from afa_hf.hub.errors import explain_hub_errors
+    from afa_hf.hub.hub_errors import explain_hub_errors
 
     folder = Path(name).expanduser()
     try:

@@ -5,7 +5,7 @@ from typing import Any
 
 from huggingface_hub import HfApi, hf_hub_download, try_to_load_from_cache
 
-from afa_hf.hub.errors import explain_hub_errors
+from afa_hf.hub.hub_errors import explain_hub_errors
 
 
 def download_config(repo_id: str, **hub_options: Any) -> Path:

@@ -10,8 +10,8 @@ from huggingface_hub import CommitOperationAdd, HfApi
 from afa_hf.data.notes import note
 from afa_hf.errors import InputError
 from afa_hf.hub.card import CARD, render_card, retarget_card
-from afa_hf.hub.errors import explain_hub_errors
 from afa_hf.hub.folder import find_card
+from afa_hf.hub.hub_errors import explain_hub_errors
 
 
 def push_checkpoint(model: Any, folder: Path, repo_id: str, *, public: bool = False, branch: str | None = None) -> str:

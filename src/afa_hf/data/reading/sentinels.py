@@ -5,7 +5,6 @@ from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from afa_hf.data.reading.names import names_a_percentage
 
@@ -20,6 +19,7 @@ _CUSTOMARY = [
 # It also turns 99999.999 into a round 100000, which is no code.
 _CODES = {float(np.float32(code)): code for code in _CUSTOMARY if np.float32(code) % 1 or abs(code) > 1e19}
 _CODES |= {code: code for code in _CUSTOMARY}
+_SORTED_CODES = np.array(sorted(_CODES), float)
 _ENOUGH_EVIDENCE = 4
 
 
@@ -33,7 +33,7 @@ class Suspect(NamedTuple):
 
 
 def is_code(values: np.ndarray) -> np.ndarray:
-    return pd.Series(values, copy=False).isin(list(_CODES)).to_numpy()
+    return _SORTED_CODES.take(_SORTED_CODES.searchsorted(values), mode="clip") == values
 
 
 def find_suspects(columns: Mapping[Hashable, np.ndarray], kept: Mapping[Hashable, Collection[float]]) -> list[Suspect]:

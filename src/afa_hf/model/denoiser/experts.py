@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .denoiser_inputs import ScaledRecords
 from .filter_bank import SMALLEST_NOISE, BankState, FilterDesign, fuse, predict_rows
-from .same_phase import NUM_PROFILES, Profiles, seasonal_profiles
+from .same_phase import NUM_PROFILES, PhaseProfiles, seasonal_profiles
 
 NO_SLOPE = 1e-12  # at zero, the two sides' covariance would have no inverse
 # Random walks, then smooth motion. Only some follow a shift at once, since two outliers in a row look like one.
@@ -55,7 +55,7 @@ class Panel(NamedTuple):
     """All that is known of each row from the earlier readings, or from those on both sides."""
 
     experts: Experts
-    profiles: Profiles
+    profiles: PhaseProfiles
     one_sided: Tensor  # (2 * len(ONE_SIDED), R, T), or empty if there is only one side
     reading_vars: Tensor  # (R, T) relative to the usual
 

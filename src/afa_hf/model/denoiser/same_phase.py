@@ -15,7 +15,7 @@ ALIGNMENT_READINGS = 24
 NUM_PROFILES = 3
 
 
-class Profiles(NamedTuple):
+class PhaseProfiles(NamedTuple):
     """Each (3, R, T): over the nearby seasons, over the nearby long cycles, and over those of both that match best."""
 
     values: Tensor
@@ -45,7 +45,7 @@ def _lagged(records: ScaledRecords, trust: Tensor, two_sided: bool) -> tuple[Ten
     return take(values, left).lerp_(take(values, right), share.double()), weight
 
 
-def seasonal_profiles(records: ScaledRecords, baseline: Tensor, trust: Tensor, two_sided: bool) -> Profiles:
+def seasonal_profiles(records: ScaledRecords, baseline: Tensor, trust: Tensor, two_sided: bool) -> PhaseProfiles:
     """No profile uses its row's own reading, nor a later one unless `two_sided`.
 
     Args:
@@ -79,4 +79,4 @@ def seasonal_profiles(records: ScaledRecords, baseline: Tensor, trust: Tensor, t
         average(slice(SEASONS, None), weight),
         average(slice(None), weight * (best / mismatch).clamp_(max=1).square_()),
     )
-    return Profiles(*map(torch.stack, zip(*profiles, strict=True)))
+    return PhaseProfiles(*map(torch.stack, zip(*profiles, strict=True)))
