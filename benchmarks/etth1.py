@@ -63,7 +63,7 @@ class TimeBudget(TrainerCallback):
 def build(name: str) -> torch.nn.Module:
     if name == "afa-tiny":
         return AFAForTimeSeriesPrediction.from_pretrained(
-            pretrained_path(), season_length=24, prediction_length=HORIZON
+            pretrained_path(name), season_length=24, prediction_length=HORIZON
         )
     if name != "patchtst":
         return AFAForTimeSeriesPrediction(AFAConfig(attention_type=name, season_length=24, prediction_length=HORIZON))

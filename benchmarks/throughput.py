@@ -1,11 +1,13 @@
-"""Series a second on M4 hourly: afa-tiny's `predict_df` beside statsforecast's AutoETS, each on one thread.
+"""Series a second on M4 hourly: the shipped models' `predict_df` beside statsforecast's AutoETS, each on one thread.
 
 python benchmarks/throughput.py DATA
 
-AutoETS fits every tenth series, which is enough to time it. Both are warmed up first.
+AutoETS fits every tenth series, which is enough to time it. The models get no season, and their time is the least of
+three, after a warm-up.
 """
 
 import time
+from collections.abc import Callable
 
 import pandas as pd
 import torch
@@ -21,11 +23,11 @@ table = pd.concat(
     for id, values in enumerate(series)
 )
 torch.set_num_threads(1)
-pipeline = AFAPipeline.from_pretrained(pretrained_path(), device="cpu")
 
 
-def afa(ids: range) -> None:
-    pipeline.predict_df(table[table["id"].isin(ids)], prediction_length=48, id_column="id", season=24)
+def afa(name: str) -> Callable[[range], None]:
+    pipeline = AFAPipeline.from_pretrained(pretrained_path(name), device="cpu")
+    return lambda ids: pipeline.predict_df(table[table["id"].isin(ids)], prediction_length=48, id_column="id")
 
 
 def auto_ets(ids: range) -> None:
@@ -33,10 +35,20 @@ def auto_ets(ids: range) -> None:
         AutoETS(season_length=24).forecast(series[id], 48, level=[80])
 
 
-rates = {}
-for forecast, ids in ((afa, range(len(series))), (auto_ets, range(0, len(series), 10))):
-    forecast(range(1))
+def rate(forecast: Callable[[range], None], ids: range) -> float:
     start = time.process_time()
     forecast(ids)
-    rates[forecast.__name__] = len(ids) / (time.process_time() - start)
-print_table([rates | {"ratio": rates["afa"] / rates["auto_ets"]}])
+    return len(ids) / (time.process_time() - start)
+
+
+models = {name: afa(name) for name in ("afa-small", "afa-tiny")}
+for forecast in (*models.values(), auto_ets):
+    forecast(range(1))
+rounds = pd.DataFrame({name: rate(forecast, range(len(series))) for name, forecast in models.items()} for _ in range(3))
+rates = rounds.max().to_dict() | {"AutoETS": rate(auto_ets, range(0, len(series), 10))}
+print_table(
+    [
+        {"model": name, "series a second": value, "over afa-tiny": value / rates["afa-tiny"]}
+        for name, value in rates.items()
+    ]
+)

@@ -24,7 +24,7 @@ batch = collate_windows(list(windows))
 
 
 def training_step(attention_type: str, kernel: bool = True):
-    config = AFAConfig.from_pretrained(pretrained_path(), attention_type=attention_type, season_length=24)
+    config = AFAConfig.from_pretrained(pretrained_path("afa-tiny"), attention_type=attention_type, season_length=24)
     model = AFAForTimeSeriesPrediction(config).train()
     optimizer = torch.optim.AdamW(model.parameters(), fused=True)
 

@@ -168,7 +168,7 @@ if __name__ == "__main__":
     parser.add_argument("--stride", type=int, default=1, help="score every nth ETTh1 window")
     parser.add_argument("--horizons", type=int, nargs="+", default=[96, 192, 336, 720], help="for ETTh1")
     args = parser.parse_args()
-    model = AFAForTimeSeriesPrediction.from_pretrained(args.model or pretrained_path())
+    model = AFAForTimeSeriesPrediction.from_pretrained(args.model or pretrained_path("afa-tiny"))
     print_table([*competitions(model, args.split), m4_hourly(model, args.data, args.split)])
     print_table(irregular(model, args.data, args.split))
     print_table([etth1(model, args.data, args.split, horizon, args.stride) for horizon in args.horizons])

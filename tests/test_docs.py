@@ -9,6 +9,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("model_cards/*.md")]
 PRINTED = {
     "README.md": "target_name",
+    "model_cards/afa-small.md": "target_name",
+    "docs/covariates.md": "target_name",
     "model_cards/afa-tiny.md": "target_name",
     "docs/forecasting.md": "target_name",
     "docs/quantities.md": "mean",

@@ -1,6 +1,7 @@
-"""Pretrain a forecaster on synthetic series. Run the same command again to resume.
+"""Pretrain a forecaster on synthetic series, and any real ones that its config names.
+Run the same command again to resume.
 
-python training/pretrain.py configs/pretrain/afa-tiny.yaml runs/afa-tiny
+python training/pretrain.py configs/pretrain/afa-small.yaml runs/afa-small --corpus DATA/corpus
 """
 
 import argparse

@@ -54,6 +54,9 @@ def export_onnx(model: AFAForTimeSeriesPrediction, path: str | Path) -> None:
     if config.attention_type in UNSUPPORTED_ATTENTION:
         raise InputError(f"{config.attention_type!r} attention has no ONNX form. Train with another attention_type.")
 
+    if config.sparse_channels:
+        raise InputError("A model with sparse_channels has no ONNX form. Use PyTorch.")
+
     network = _Network(copy.deepcopy(model).to("cpu", torch.float32)).eval()
     example = _example(config, batch=2, channels=3, length=40, horizon=5)
     axes = _dynamic_axes(example, horizon=5)

@@ -1,3 +1,4 @@
+import hashlib
 import subprocess
 import sys
 from pathlib import Path
@@ -11,11 +12,18 @@ from safetensors.torch import load_file
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, pretrained_path
 
 
-def test_the_shipped_checkpoint_is_small_and_matches_its_recipe():
-    recipe = yaml.safe_load((Path(__file__).parents[2] / "configs/pretrain/afa-tiny.yaml").read_text())
-    assert AFAConfig.from_pretrained(pretrained_path()).to_dict().items() >= recipe["model"].items()
-    assert sum(weight.numel() for weight in load_file(f"{pretrained_path()}/model.safetensors").values()) < 1.5e6
-    with pytest.raises(ValueError, match=r"Choose from: .*afa-tiny"):
+@pytest.mark.parametrize("name", ["afa-tiny", "afa-small"])
+def test_a_shipped_forecaster_is_small_and_matches_its_recipe(name):
+    recipe = yaml.safe_load((Path(__file__).parents[2] / f"configs/pretrain/{name}.yaml").read_text())
+    assert AFAConfig.from_pretrained(pretrained_path(name)).to_dict().items() >= recipe["model"].items()
+    assert sum(weight.numel() for weight in load_file(f"{pretrained_path(name)}/model.safetensors").values()) < 1.5e6
+
+
+def test_the_default_is_afa_small_and_afa_tiny_never_changes():
+    assert pretrained_path() == pretrained_path("afa-small")
+    weights = Path(pretrained_path("afa-tiny"), "model.safetensors").read_bytes()
+    assert hashlib.sha256(weights).hexdigest()[:16] == "44283c300d5e1178"
+    with pytest.raises(ValueError, match=r"Choose from: .*afa-small, afa-tiny"):
         pretrained_path("afa-huge")
 
 

@@ -26,7 +26,7 @@ def gaussian(pipeline, monkeypatch):
         shapes = ((len(request.future_times), request.series.values.shape[1], 1) for request in requests)
         return [np.tile(norm.ppf(levels, 10, 2), shape) for shape in shapes]
 
-    monkeypatch.setattr("afa_hf.pipeline.quantity_forecasts.forecast_series", forecast_series)
+    monkeypatch.setattr("afa_hf.pipeline.covariate_forecasts.forecast_series", forecast_series)
     return pipeline
 
 

@@ -7,7 +7,7 @@ from afa_hf.errors import InputError
 CHECKPOINTS = Path(__file__).parents[1] / "checkpoints"
 
 
-def pretrained_path(name: str = "afa-tiny") -> str:
+def pretrained_path(name: str = "afa-small") -> str:
     """The folder of a shipped checkpoint, ready for `from_pretrained`."""
     shipped = sorted(config.parent.name for config in CHECKPOINTS.glob("*/config.json"))
     if name not in shipped:

@@ -38,6 +38,8 @@ class AFAConfig(PreTrainedConfig):
         season_length: the season when a call names none, in the unit of the times.
         quantile_levels: increasing levels between 0 and 1 that include 0.5.
         channel_mixing: let the channels of a series inform each other.
+        sparse_channels: the channels are always the same `num_input_channels` variables, each with few readings. The
+            model learns which is which, scales them by `channel_loc` and `channel_scale`, and steps by `time_step`.
         num_past_covariates: columns of `past_covariates`.
         num_future_covariates: columns of `future_covariates`, whose history is the first columns of `past_covariates`.
         covariate_loc, covariate_scale: a fixed scaling for each covariate. Without it each context scales its own.
@@ -78,6 +80,7 @@ class AFAConfig(PreTrainedConfig):
         0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99,
     )  # fmt: skip
     channel_mixing: bool = False
+    sparse_channels: bool = False
     num_past_covariates: int = 0
     num_future_covariates: int = 0
     covariate_loc: list[float | int] | None = None
@@ -114,8 +117,8 @@ class AFAConfig(PreTrainedConfig):
 
     def validate_format(self) -> None:
         _check_format(self.format_version)
-        if self.whole_history and self.format_version < 2:
-            raise ValueError("whole_history needs format_version 2, and weights that were trained with it.")
+        if (self.whole_history or self.sparse_channels) and self.format_version < 2:
+            raise ValueError("whole_history and sparse_channels need format_version 2, and weights trained with them.")
 
     def validate_network(self) -> None:
         options = [name for name in ATTENTION_OPTIONS if getattr(self, name)]
@@ -136,6 +139,10 @@ class AFAConfig(PreTrainedConfig):
             raise ValueError(
                 f"quantile_levels must increase, lie between 0 and 1, and hold 0.5 and at least one more, got {levels}."
             )
+
+    def validate_sparse_channels(self) -> None:
+        if self.sparse_channels and (self.whole_history or not self.channel_mixing):
+            raise ValueError("sparse_channels needs channel_mixing and no whole_history. Train it from scratch.")
 
     def validate_covariates(self) -> None:
         count = self.num_past_covariates

@@ -61,6 +61,9 @@ class AFAModel(AFAPreTrainedModel):
             self.candidate_embedding = FeedForward(
                 TOKEN_FEATURES, config.hidden_size, config.hidden_size, last=ZeroLinear
             )
+        self.channel_embedding = None
+        if config.sparse_channels:
+            self.channel_embedding = nn.Linear(config.num_input_channels, config.hidden_size, bias=False)
         self.layers = nn.ModuleList(AFALayer(config, index) for index in range(config.num_hidden_layers))
         self.norm = nn.LayerNorm(config.hidden_size)
         self.post_init()
@@ -77,6 +80,11 @@ class AFAModel(AFAPreTrainedModel):
         dtype = self.norm.weight.dtype
         # The residual stream keeps the weights' precision under autocast.
         embeds = (self.embedding(features.to(dtype)) + self.embedding_mlp(features.to(dtype))).to(dtype)
+        if self.channel_embedding is not None:
+            # A row's channel as a one-hot vector, scaled so that it starts as loud as the readings.
+            count = self.config.num_input_channels
+            identities = self.channel_embedding(count**0.5 * torch.eye(count, dtype=dtype, device=embeds.device))
+            embeds = (embeds.unflatten(0, (-1, count)) + identities[:, None].to(dtype)).flatten(0, 1)
         if self.candidate_embedding is not None and candidate_features is not None:
             embeds = embeds + self.candidate_embedding(candidate_features.to(dtype))
         return embeds if self.covariate_embedding is None else embeds + self.covariate_embedding(covariates.to(dtype))

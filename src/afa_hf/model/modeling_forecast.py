@@ -118,8 +118,12 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
             targets = observed_only("future", future_values, future_observed_mask)
             targets = scaled_targets(targets, tokens).to(scaled.dtype)
             losses = pinball_loss(scaled, targets, self.config.quantile_levels)
+            counted = ~targets.isnan()
+            if self.config.sparse_channels:
+                # Each variable of a series counts once, or those that are read often would drown out the rest.
+                losses, counted = losses / counted.sum(1, keepdim=True).clamp(min=1), counted.any(1, keepdim=True)
             loss_sums, num_targets = (
-                rows_to_channels(rows, tokens.num_channels).sum((1, 2)) for rows in (losses, ~targets.isnan())
+                rows_to_channels(rows, tokens.num_channels).sum((1, 2)) for rows in (losses, counted)
             )
             loss = losses.sum() / num_targets.sum().clamp(min=1)
 

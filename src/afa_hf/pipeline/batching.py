@@ -3,8 +3,9 @@
 Shapes: B batch, T context, H horizon, C targets, Q quantile levels.
 """
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from afa_hf.data.series import Series
 from afa_hf.data.time.cycles import offer_cycles
 from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.model.forecaster.timeline import SLOTS
 from afa_hf.model.precision import float64_device
 from afa_hf.model.quantiles import interpolate_quantiles
 from afa_hf.pipeline.planning import Request
@@ -38,6 +40,14 @@ class _Job:
     num_targets: int
     num_tokens: int  # an estimate, on the high side
     num_readings: int
+    season: float  # 0 for none
+    cycles: tuple[float, ...] = ()
+
+    @property
+    def steps_per_window(self) -> float:
+        """Roughly."""
+        steps = self.season / self.request.series.spacing
+        return steps / math.ceil(steps / SLOTS - 0.1) if steps > SLOTS else steps if steps >= 2 else SLOTS
 
 
 def forecast_series(
@@ -54,8 +64,11 @@ def forecast_series(
         for request in requests
     ]
     jobs = [job for pair in zip(requests, answers, strict=True) for job in _jobs(model.config, *pair)]
+    if model.config.whole_history:
+        offers = offer_cycles([job.request.series.timing(job.targets) for job in jobs])
+        jobs = [replace(job, season=season, cycles=cycles) for job, (season, cycles) in zip(jobs, offers, strict=True)]
     # Like with like, to waste little on padding.
-    jobs.sort(key=lambda job: (job.num_targets, job.num_tokens, job.num_readings))
+    jobs.sort(key=lambda job: (job.num_targets, job.num_tokens, job.num_readings / job.steps_per_window))
 
     was_training = model.training
     model.eval()
@@ -71,6 +84,8 @@ def forecast_series(
 
 def _jobs(config: AFAConfig, request: Request, answer: np.ndarray) -> Iterator[_Job]:
     series = request.series
+    if config.sparse_channels and config.target_names not in (None, list(series.target_names)):
+        raise InputError(f"This model reads the targets {config.target_names} together. Name those, in that order.")
     width = series.values.shape[1] if config.channel_mixing else 1
     for first in range(0, series.values.shape[1], width):
         targets = slice(first, first + width)
@@ -85,7 +100,7 @@ def _jobs(config: AFAConfig, request: Request, answer: np.ndarray) -> Iterator[_
             # A window is at least two steps long, and a time touches at most two windows.
             windows = min(2 * len(times), int(abs(times.item(-1) - times.item(0)) / step) // 2 + 2)
             tokens = min(len(past), config.max_windows) + windows * (2 if config.whole_history else 1)
-            yield _Job(request, answer, targets, context, queried, width, tokens, len(past))
+            yield _Job(request, answer, targets, context, queried, width, tokens, len(past), series.season or 0.0)
 
 
 def _readings_passed(config: AFAConfig) -> int:
@@ -142,12 +157,10 @@ def _run(model: AFAForTimeSeriesPrediction, batch: list[_Job], levels: Sequence[
         "past_values": padded(values),
         "past_times": padded([job.request.series.times[job.rows] for job in batch]),
         "future_times": padded([job.request.future_times[job.queried] for job in batch]),
-        "season_length": padded([np.array([job.request.series.season or 0.0 for job in batch])])[0],
+        "season_length": padded([np.array([job.season for job in batch])])[0],
     }
     if config.whole_history:
-        offers = offer_cycles([job.request.series.timing(job.targets) for job in batch])
-        inputs["season_length"] = padded([np.array([offer.season for offer in offers])])[0]
-        inputs["cycle_lengths"] = padded([np.array(offer.cycles) for offer in offers])
+        inputs["cycle_lengths"] = padded([np.array(job.cycles) for job in batch])
     if config.num_past_covariates:
         inputs["past_covariates"] = padded([job.request.series.covariates[job.rows] for job in batch])
     if config.num_future_covariates:

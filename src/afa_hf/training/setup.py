@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from huggingface_hub.errors import StrictDataclassError
 
 from afa_hf.data.provenance import training_marks
@@ -12,16 +13,18 @@ from afa_hf.data.series import Series
 from afa_hf.data.training_windows import Split
 from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.model.forecaster.scaling import Scaler
 from afa_hf.training.run import check_names
 
 # The weights of a checkpoint fix these.
 ARCHITECTURE = (
     *("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"),
     *("attention_type", "weighting", "value_dynamics", "summed_precision", "continuous_measurement", "quantile_levels"),
-    "whole_history",
+    *("whole_history", "sparse_channels"),
 )
 SETTABLE = (*ARCHITECTURE, "dropout", "context_length", "max_windows", "channel_mixing")
 MAX_CONTEXT = 3072
+MAX_MARKED = 10_000  # targets, over all series
 
 
 def build_model(
@@ -45,6 +48,8 @@ def build_model(
     context = {} if inherited.get("whole_history") else {"context_length": _context_length(series, horizon)}
     fields: dict[str, Any] = inherited | context | settings
     fields |= _table_fields(series, horizon, split) | {"num_future_covariates": num_future_covariates}
+    if fields.get("sparse_channels"):
+        fields |= _channel_fields(series, horizon, split, base)
     fields["trained_until"] = _trained_until(series, horizon, split, fields.get("channel_mixing", False))
     try:
         config = AFAConfig(**fields)
@@ -86,10 +91,33 @@ def _table_fields(series: Sequence[Series], horizon: int, split: Split) -> dict[
     }
 
 
+def _channel_fields(
+    series: Sequence[Series], horizon: int, split: Split, base: AFAForTimeSeriesPrediction | None
+) -> dict[str, Any]:
+    """A fixed scaling and step, since one series has too few readings of a variable to find its own."""
+    names = ("num_input_channels", "channel_loc", "channel_scale", "time_step")
+    if base is not None:
+        if base.config.target_names != list(series[0].target_names):
+            raise InputError(f"The checkpoint reads the targets {base.config.target_names}. Name those, in that order.")
+        return {name: getattr(base.config, name) for name in names}
+    training = np.concatenate(
+        [one.values[one.observed][: split.ends(one.times[one.observed], horizon)[0]] for one in series]
+    )
+    scaler = Scaler.fit(torch.from_numpy(training)[None])
+    scale = torch.where(scaler.scale > 0, scaler.scale, 1.0)
+    step = float(np.median([one.spacing for one in series]))
+    return dict(
+        zip(names, (training.shape[1], scaler.loc.flatten().tolist(), scale.flatten().tolist(), step), strict=True)
+    )
+
+
 def _trained_until(series: Sequence[Series], horizon: int, split: Split, together: bool) -> dict[str, float]:
     marks: dict[str, float] = {}
     for one in series:
-        for values in one.values.T:
+        # Marks for every channel of very many series would make a config of many megabytes.
+        fullest = [(~np.isnan(one.values)).sum(axis=0).argmax()]
+        is_crowded = together and len(series) * len(one.target_names) > MAX_MARKED
+        for values in one.values.T[fullest if is_crowded else slice(None)]:
             observed = ~np.isnan(values)
             rows = np.flatnonzero(one.observed if together else observed)
             seen = rows[: split.ends(one.times[rows], horizon)[1]]

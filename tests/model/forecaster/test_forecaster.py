@@ -7,6 +7,7 @@ from transformers import AutoConfig, AutoModel, AutoModelForTimeSeriesPrediction
 
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFAModel
 from afa_hf.model.attention.layer import ATTENTION_TYPES
+from afa_hf.model.forecaster.inputs import gather_inputs
 from afa_hf.model.forecaster.timeline import Timeline
 from afa_hf.model.quantiles import interpolate_quantiles
 
@@ -73,7 +74,7 @@ def test_only_the_latest_windows_are_read(random_model):
     ("season", "steps", "windows"), [(7, 7, 1), (24, 24, 1), (48, 24, 2), (168, 24, 7), (52.18, 18, 3), (1, 24, 1)]
 )
 def test_a_season_is_a_whole_number_of_windows(season, steps, windows):
-    timeline = Timeline.fit(torch.arange(600.0).double()[None], torch.tensor([[float(season)]]))
+    timeline = Timeline.fit(torch.arange(600.0).double()[None], torch.tensor([[float(season)]]), torch.ones(1, 1))
     assert (timeline.steps_per_window.item(), timeline.windows_per_season.item()) == (steps, windows)
 
 
@@ -177,3 +178,12 @@ def test_bad_inputs_are_named(random_model, arguments, message):
 def test_bad_settings_are_named(settings, message):
     with pytest.raises((ValueError, StrictDataclassError), match=message):
         AFAConfig(**settings)
+
+
+def test_widening_the_bands_keeps_the_median(random_model):
+    model, values = random_model(whole_history=True), torch.randn(1, 60, 1, dtype=torch.float64)
+    scaler = model.model.tokenize(gather_inputs(model.config, values)).scaler
+    before = scaler.encode(model(values).quantiles.flatten(1)).view(6, -1)
+    model.head.widen_bands(1.5)
+    after = scaler.encode(model(values).quantiles.flatten(1)).view(6, -1)
+    torch.testing.assert_close(after, before[:, 6:7] + 1.5 * (before - before[:, 6:7]), atol=1e-4, rtol=0)

@@ -79,6 +79,8 @@ def draw_calendar_signal(dice: Dice, calendar: Calendar) -> tuple[np.ndarray, bo
     """The signal at the calendar's times, and whether it is an activity: zero at rest, and never negative."""
     times, day = calendar.times, calendar.week / 7 or calendar.day
     days = (times - times[0]) / day
+    if calendar.week and dice.chance(0.16):
+        return _timetable(dice, calendar, days), False
     pattern, is_rest_day = _weekly_pattern(dice, calendar, days)
     yearly = np.zeros_like(days)
     if calendar.week and dice.chance(0.65):
@@ -120,6 +122,23 @@ def draw_calendar_signal(dice: Dice, calendar: Calendar) -> tuple[np.ndarray, bo
     return pattern + yearly + level + _events(dice, times, cycle) + noise_size * noise, False
 
 
+def _timetable(dice: Dice, calendar: Calendar, days: np.ndarray) -> np.ndarray:
+    """What keeps strictly to the calendar, as a plant on a timer does. Only the sensor's noise varies."""
+    signal = np.zeros_like(days)
+    if calendar.day >= 1:
+        by_weekday = np.where(np.arange(7) < dice.pick({5: 3, 6: 1}), 1, dice.uniform(0, 0.7))
+        by_weekday = by_weekday + (dice.log_uniform(0.05, 0.5) if dice.chance(0.5) else 0) * dice.standard_normal(7)
+        shape = draw_shape(dice, calendar.day) if calendar.day > 1 else np.ones(1)
+        shifted = days + dice.integers(max(round(calendar.week), 1)) / calendar.day
+        floor = shape.min() if calendar.day > 1 else 0
+        signal = (repeat(shape, shifted) - floor) * by_weekday[(shifted + 1e-9).astype(int) % 7]
+    if calendar.day <= 1 or dice.chance(0.3):
+        signal = signal + dice.log_uniform(0.2, 1) * _yearly_pattern(
+            dice, days, calendar.day, dice.log_uniform(0.01, 0.3)
+        )
+    return signal + dice.log_uniform(0.01, 0.4) * dice.shocks(len(days))
+
+
 def _weekly_pattern(dice: Dice, calendar: Calendar, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What repeats daily and weekly, of about unit size, and which times fall on a day of rest."""
     is_rest_day = np.zeros(len(days), bool)
@@ -152,8 +171,8 @@ def _weekly_pattern(dice: Dice, calendar: Calendar, days: np.ndarray) -> tuple[n
     return weekly + dice.log_uniform(0.05, 2) * shaped, is_rest_day
 
 
-def _yearly_pattern(dice: Dice, days: np.ndarray, readings_a_day: float) -> np.ndarray:
-    """The climate's wave, and events on fixed dates."""
+def _yearly_pattern(dice: Dice, days: np.ndarray, readings_a_day: float, variation: float = 1.0) -> np.ndarray:
+    """The climate's wave, and events on fixed dates. `variation` scales how much the years differ."""
     # Weekly figures are often kept in years of 52 weeks, and shops' events keep to their weekday.
     years = days / (364 if readings_a_day <= 1 and dice.chance(0.15) else YEAR)
     phase = np.arange(365) / 365
@@ -167,7 +186,7 @@ def _yearly_pattern(dice: Dice, days: np.ndarray, readings_a_day: float) -> np.n
     if readings_a_day <= 1 and dice.chance(0.15):
         shape = shape + dice.log_uniform(0.2, 2) * repeat(draw_shape(dice, 30), 12 * phase)  # paydays and month ends
     return repeat(shape, years) * np.exp(
-        dice.log_uniform(0.03, 0.35) * by_cycle(dice, years, dice.log_uniform(0.5, 10))
+        variation * dice.log_uniform(0.03, 0.35) * by_cycle(dice, years, dice.log_uniform(0.5, 10))
     )
 
 

@@ -33,7 +33,7 @@ def draw_general(dice: Dice) -> tuple[Schedule, np.ndarray]:
 
 def stated_season(dice: Dice, period: float) -> float:
     """Users and detectors sometimes give no season, a wrong one, or a multiple of the right one."""
-    truth = period if period > 1 else 0.0
+    truth = 0.0 if period == 1 else period
     match dice.pick({"right": 92, "none": 3, "wrong": 3, "multiple": 2}):
         case "right":
             return float(truth)

@@ -14,13 +14,13 @@ from afa_hf.data.synthetic.seasonal_patterns import draw_shape, repeat
 from afa_hf.data.synthetic.sensor import read_signal
 
 KINDS: dict[str | Callable[[Dice], tuple[Schedule, np.ndarray]], float] = {
-    "calendar": 34,
-    "general": 22,
-    "archetype": 24,
-    mechanisms.saturating_growth: 5,
-    mechanisms.sparse_counts: 7,
+    "calendar": 37,
+    "general": 34,
+    "archetype": 10,
+    mechanisms.saturating_growth: 6,
+    mechanisms.sparse_counts: 6,
     mechanisms.resets: 2,
-    mechanisms.sparse_visits: 6,
+    mechanisms.sparse_visits: 5,
 }
 # Of a long horizon, the start and a few later stretches of this many steps are queried, since each costs tokens.
 STRETCH, LATER_STRETCHES = 24, 2

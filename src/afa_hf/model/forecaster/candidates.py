@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from .cycle_profiles import EVIDENCE_PER_CYCLE, NUM_CYCLES, PROFILES_PER_CYCLE, CycleProfiles
 from .latest_behaviour import MEMORIES, NUM_SLOPES, NUM_STATISTICS, LatestBehaviour
 from .profiles import Profiles, SamePhase, fast_asinh
-from .timeline import Timeline
+from .timeline import SLOTS, Timeline
 from .token_windows import TokenWindows
 
 NUM_CANDIDATES = 4 + NUM_CYCLES * PROFILES_PER_CYCLE
@@ -37,6 +37,7 @@ class Candidates:
     available: Tensor  # (R, 1, E) 1 unless the series lacks the candidate's cycle
     trends: Tensor  # (R, H, NUM_SLOPES) each slope carried on to the queried time
     extremes: Tensor  # (R, 1, 2) the least and the greatest reading
+    slot_share: Tensor  # (R, H, 1) how much the network's outputs for single slots count
 
 
 def candidate_forecasts(
@@ -72,9 +73,13 @@ def candidate_forecasts(
     evidence = cycles.evidence.flatten(1)[:, None].expand(-1, last.shape[1], -1)
 
     queries, lead = windows.queries, lead.nan_to_num(0.0).clamp(0, 1e6).to(last.dtype)[..., None]
-    # A slope read from a few readings is not carried on without end.
-    trends = latest.slopes[:, None] * lead / (1 + lead / (40 * lead.new_tensor(MEMORIES)))
     windows_ahead = lead / timeline.steps_per_window[..., None]
+    seasons_ahead = windows_ahead / timeline.windows_per_season[..., None]
+    # A slope read from a few readings is not carried on without end, nor far beyond the change from season to season:
+    # it may only be the season's own ramp.
+    trends = latest.slopes[:, None] * lead / (1 + lead / (40 * lead.new_tensor(MEMORIES)))
+    reach = 6 * unit * (1 + seasons_ahead)
+    trends = reach * (trends / reach).tanh()
     query_features = [
         fast_asinh(queries.read_columns(cycles.spread) / unit),
         queries.read_columns(cycles.turns).log1p(),
@@ -83,10 +88,12 @@ def candidate_forecasts(
         lead.log1p() / 2 - 1,
         2 / (1 + lead),
         2 / (1 + windows_ahead),
-        (windows_ahead / timeline.windows_per_season[..., None]).log1p(),
+        seasons_ahead.log1p(),
     ]
     by_query = queries.read_tokens(torch.cat([carried, records], 2).flatten(2)).unflatten(-1, (-1, NUM_CANDIDATES))
     carried, records = by_query.split((NUM_CORRECTIONS - 1, NUM_RECORDS), 2)
+    # Unless a window is one season, its slots mean nothing far ahead, and outputs for each would only add jitter.
+    is_one_season = (timeline.seasonal & (timeline.windows_per_season == 1))[..., None]
     return Candidates(
         token_features=torch.cat([0.7 * by_candidate.flatten(2), evidence, statistics], -1),
         query_features=torch.cat(query_features, -1),
@@ -96,6 +103,7 @@ def candidate_forecasts(
         available=available,
         trends=trends,
         extremes=latest.landmarks[:, None, ::2],
+        slot_share=(2 - 2 * lead / SLOTS).clamp(0, 1).masked_fill(is_one_season, 1.0),
     )
 
 
@@ -109,7 +117,7 @@ def _same_phase_errors(errors: Tensor, weights: Tensor, windows: TokenWindows, t
     """The mean of `errors` (R, N, E, SLOTS) at the same phase of the latest few seasons."""
     kernel = SamePhase(windows, timeline, 1, errors.dtype).kernel(0.6)
     weighted = (kernel @ (errors * weights[:, :, None]).flatten(2)).view_as(errors)
-    return weighted / (kernel @ weights + 1e-4)[:, :, None]
+    return weighted.div_((kernel @ weights + 1e-4)[:, :, None])
 
 
 def _window_errors(errors: Tensor, same_phase: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -122,7 +130,7 @@ def _window_errors(errors: Tensor, same_phase: Tensor, weights: Tensor) -> tuple
     fading = fading * weights[:, :, None]
     fading = fading / (fading.sum(-1, keepdim=True) + 1e-9)  # (R, N, 3, SLOTS)
     ending, evenly = fading @ errors.mT, fading[:, :, 2:]
-    sizes = [evenly @ x.abs().mT for x in (errors, errors - ending[:, :, 2, :, None], errors - same_phase)]
+    sizes = [evenly @ (errors - part).abs_().mT for part in (0, ending[:, :, 2, :, None], same_phase)]
     return ending, torch.cat(sizes, 2)
 
 

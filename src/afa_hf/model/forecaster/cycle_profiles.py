@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .history import History
+from .history import ReadingHistory
 from .scaling import Scaler
 from .timeline import MIN_SEASON_STEPS, SLOTS, SNAP, Timeline
 from .token_windows import TokenWindows
@@ -40,7 +40,7 @@ class CycleProfiles:
 
 
 def cycle_profiles(
-    history: History, scaler: Scaler, timeline: Timeline, windows: TokenWindows, dtype: torch.dtype
+    history: ReadingHistory, scaler: Scaler, timeline: Timeline, windows: TokenWindows, dtype: torch.dtype
 ) -> CycleProfiles:
     lengths, span = _choose_cycles(history, timeline), history.span / timeline.step
     observed = ~history.values.isnan()
@@ -74,7 +74,7 @@ def cycle_profiles(
     return CycleProfiles(columns[..., :PROFILES_PER_CYCLE, :], columns[..., -2, :], columns[..., -1, :], evidence)
 
 
-def _choose_cycles(history: History, timeline: Timeline) -> Tensor:
+def _choose_cycles(history: ReadingHistory, timeline: Timeline) -> Tensor:
     """The longest distinct cycles that the history covers, shortest first, in steps. (R, NUM_CYCLES), then infinite."""
     lengths = torch.cat([history.season, history.cycles], 1)
     usable = (lengths > MIN_SEASON_STEPS * timeline.step) & (0.93 * lengths < history.span)

@@ -1,5 +1,6 @@
 """Reads quantiles at the queried times from the tokens. Shapes: R series, N tokens, H times, Q levels."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -65,6 +66,11 @@ class QuantileHead(nn.Module):
             self.mixer_proj = nn.Linear(config.hidden_size, MIXER_WIDTH)
             self.mixer = CandidateMixer(point_width + MIXER_WIDTH, outputs - NUM_ALTERNATIVES)
 
+    @torch.no_grad()
+    def widen_bands(self, factor: float) -> None:
+        """Move every quantile `factor` times as far from the median, in scaled units."""
+        self.point_mlp.down_proj.bias[NUM_ALTERNATIVES + 1] += 2 * math.log(factor)
+
     def forward(self, hidden_states: Tensor, tokens: Tokens) -> Tensor:
         """Scaled quantiles (R, H, Q) in at least float32, from `hidden_states` (R, N, hidden)."""
         return self.read(hidden_states, HeadInputs.of(tokens))
@@ -73,6 +79,8 @@ class QuantileHead(nn.Module):
         """`forward` on just the tensors that it needs. An export starts from these."""
         queries, dtype = inputs.queries, inputs.last.dtype
         own, shared, for_mixer = self._read_network(hidden_states, inputs)
+        if inputs.candidates is not None:
+            own = own * inputs.candidates.slot_share
         point = torch.cat([own, shared, queries.read(inputs.slot_features)], -1).to(hidden_states.dtype)
         adjustment = self.point_mlp(point).to(dtype)
         if self.covariate_mlp is not None:

@@ -47,7 +47,9 @@ def gather_inputs(
             f"{tuple(past_values.shape)}. For one series use values[None, :, None]."
         )
     values = observed_only("past", past_values, past_observed_mask)
-    batch, length, _ = values.shape
+    batch, length, channels = values.shape
+    if config.sparse_channels and channels != config.num_input_channels:
+        raise ValueError(f"This model reads {config.num_input_channels} channels, in its own order, not {channels}.")
     horizon = _horizon(config, prediction_length, future_times, future_covariates)
     steps = torch.arange(1, horizon + 1, dtype=values.dtype, device=values.device)
 

@@ -64,10 +64,13 @@ class SamePhase:
         return (self.age * math.log(kept)).clamp_(-30, 0).exp_().mul_(self.mask)
 
 
-def _blur(timeline: Timeline, like: Tensor) -> Tensor:
+def _blur(timeline: Timeline, like: Tensor, seamless: bool) -> Tensor:
     """(R, SLOTS, SLOTS) weights that pool the slots of a window within about a 40th of a season."""
     slots = torch.arange(SLOTS, dtype=like.dtype, device=like.device)
     width = (0.6 * timeline.windows_per_season[..., None].to(like.dtype)).clamp(1, 8)
+    if seamless:
+        # Pooling stops at a window's border, which shows unless the season ends there too.
+        width = width.masked_fill(timeline.windows_per_season[..., None] > 1, 0.1)
     return (-0.5 * ((slots[:, None] - slots) / width).square()).clamp(min=-20).exp()
 
 
@@ -96,7 +99,9 @@ def _stack_last(parts: list[Tensor]) -> Tensor:
     return torch.stack(parts).movedim(0, -1).contiguous()
 
 
-def seasonal_profiles(values: Tensor, weights: Tensor, windows: TokenWindows, timeline: Timeline) -> Profiles:
+def seasonal_profiles(
+    values: Tensor, weights: Tensor, windows: TokenWindows, timeline: Timeline, seamless: bool
+) -> Profiles:
     seasons, weeks = (SamePhase(windows, timeline, stride, values.dtype) for stride in (1, 7))
     weights, slow = weights.clamp(max=1), seasons.kernel(USUAL)
 
@@ -109,7 +114,7 @@ def seasonal_profiles(values: Tensor, weights: Tensor, windows: TokenWindows, ti
     misfit = (values - weighted_average(slow, values, weights)[0]) * known
     trust = weights / (1 + (misfit / (4 * _typical_size(misfit, compared))).square().square())
     usual, usual_total = weighted_average(slow, values, trust)
-    smooth, _ = weighted_average(seasons.kernel(LONG_RUN), values, trust, _blur(timeline, values))
+    smooth, _ = weighted_average(seasons.kernel(LONG_RUN), values, trust, _blur(timeline, values, seamless))
     weekly, weekly_total = weighted_average(weeks.kernel(WEEKLY), values, trust)
     growth, _ = weighted_average(seasons.kernel(LATELY), seasonal_residual, compared)
     spread, _ = weighted_average(slow, seasonal_residual.abs(), compared)

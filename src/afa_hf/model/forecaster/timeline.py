@@ -24,14 +24,18 @@ def last_time(times: Tensor) -> Tensor:
     return times.nan_to_num(-torch.inf).amax(1, keepdim=True).nan_to_num(neginf=0.0)
 
 
+def is_in_order(times: Tensor) -> bool:
+    """Whether every row increases, and has NaN only at its end."""
+    return bool(((times[:, 1:] >= times[:, :-1]) | times[:, 1:].isnan()).all())
+
+
 def typical_spacing(times: Tensor) -> Tensor:
     """The usual step between readings, (R, 1); NaN with fewer than two distinct times.
 
     It is the lower tercile of the steps, which stays at the sampling interval with over half the readings missing.
     A floor of an eighth of the upper decile keeps bursts from setting it.
     """
-    in_order = bool(((times[:, 1:] >= times[:, :-1]) | times[:, 1:].isnan()).all())
-    steps = pad((times if in_order else times.sort(1).values).diff(dim=1), (0, 1), value=torch.nan)
+    steps = pad((times if is_in_order(times) else times.sort(1).values).diff(dim=1), (0, 1), value=torch.nan)
     steps = steps.masked_fill(steps == 0, torch.nan).sort(1).values
     last = ((~steps.isnan()).sum(1, keepdim=True) - 1).clamp(min=0)
     spacing = torch.maximum(steps.gather(1, last // 3), steps.gather(1, last * 9 // 10) / 8)
@@ -65,9 +69,8 @@ class Timeline:
     seasonal: Tensor
 
     @classmethod
-    def fit(cls, times: Tensor, season: Tensor) -> "Timeline":
-        """From `times` (R, T) and `season` (R, 1), where 0 or NaN means none."""
-        spacing = typical_spacing(times)
+    def fit(cls, times: Tensor, season: Tensor, spacing: Tensor) -> "Timeline":
+        """From `times` (R, T), their `typical_spacing`, and `season` (R, 1), where 0 or NaN means none."""
         season_steps = season / spacing
         # The odd offsets keep common ratios away from where the rounding flips.
         seasonal = (season_steps > MIN_SEASON_STEPS) & (season_steps < MAX_POSITION)
@@ -81,6 +84,13 @@ class Timeline:
         steps = torch.where(seasonal, seasonal_steps, unseasonal_steps)
         step = torch.where(seasonal, season / (windows * steps), spacing.nan_to_num(torch.inf))
         return cls(last_time(times), step, steps.long(), windows.long(), seasonal)
+
+    @classmethod
+    def fixed(cls, times: Tensor, step: float) -> "Timeline":
+        """With the same step for every series, full windows and no season."""
+        origin = last_time(times)
+        ones = torch.ones_like(origin, dtype=torch.long)
+        return cls(origin, torch.full_like(origin, step), SLOTS * ones, ones, ones == 0)
 
     def position(self, times: Tensor) -> Tensor:
         """Steps since the last reading. Any later time is at least one step on, which is the nearest forecast."""

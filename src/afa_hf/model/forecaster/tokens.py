@@ -12,11 +12,12 @@ from torch.nn.functional import pad
 from ..configuration_afa import AFAConfig
 from .candidates import Candidates, candidate_forecasts
 from .cycle_profiles import cycle_profiles
-from .history import History
+from .history import ReadingHistory
 from .inputs import Inputs
 from .latest_behaviour import latest_behaviour
 from .profiles import NUM_SLOT_FEATURES, Profiles, covariate_profiles, seasonal_profiles
 from .scaling import Scaler
+from .sparse_profiles import sparse_profiles
 from .timeline import SLOTS, Timeline
 from .token_windows import TokenWindows
 
@@ -63,7 +64,7 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
     values = channels_to_rows(inputs.values)
     # Channels that mix must share their windows.
     absent = for_each_channel(inputs.values.isnan().all(-1)) if config.channel_mixing else values.isnan()
-    history = History(
+    history = ReadingHistory(
         times=for_each_channel(inputs.times).masked_fill(absent, torch.nan),
         values=values,
         covariates=for_each_channel(inputs.covariates),
@@ -75,7 +76,11 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
     if config.whole_history:
         history = history.folded()
         context = history.latest(config.context_length)
-    timeline = Timeline.fit(context.times, context.season)
+    if config.sparse_channels:
+        timeline = Timeline.fixed(context.times, config.time_step)
+    else:
+        season = context.season_within(config.context_length) if config.whole_history else context.season
+        timeline = Timeline.fit(context.times, season, context.spacing)
     queries = timeline.place(context.future_times)
     neighbours = timeline.neighbours(queries) if config.whole_history else None
     windows = TokenWindows.build(timeline.place(context.times), queries, config.max_windows, neighbours)
@@ -83,10 +88,15 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
 
     unused = torch.add(*windows.readings.share.unbind(-1)) == 0
     values = context.values.masked_fill(unused, torch.nan)
-    scaler = Scaler.fit(values)
+    scaler = _fixed_scaler(config, values) if config.sparse_channels else Scaler.fit(values)
+    if config.whole_history:
+        scaler = history.widen(scaler)
     readings = scaler.encode(values).to(dtype)
     means, weights = windows.readings.write(readings, num_tokens)
-    profiles = seasonal_profiles(means, weights, windows, timeline)
+    if config.sparse_channels:
+        profiles = sparse_profiles(means, weights, windows)
+    else:
+        profiles = seasonal_profiles(means, weights, windows, timeline, seamless=config.whole_history)
     features = [
         means,
         weights.log1p(),
@@ -147,6 +157,12 @@ def _describe(weights: Tensor, windows: TokenWindows, timeline: Timeline) -> Ten
         readings_so_far.log1p() / 2 - 2,
     )
     return torch.stack([descriptor.to(weights.dtype).expand_as(index) for descriptor in descriptors], -1)
+
+
+def _fixed_scaler(config: AFAConfig, rows: Tensor) -> Scaler:
+    count = config.num_input_channels
+    scaling = config.channel_loc or [0] * count, config.channel_scale or [1] * count
+    return Scaler(*(rows.new_tensor(each).repeat(len(rows) // count)[:, None] for each in scaling))
 
 
 def _scale_covariates(past: Tensor, future: Tensor, config: AFAConfig) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from afa_hf.errors import InputError
 from afa_hf.hub.output_folder import publish
 from afa_hf.hub.pretrained import pretrained_path
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.model.forecaster.timeline import SLOTS
 from afa_hf.model.quantiles import pinball_loss
 from afa_hf.training.pretraining.growth import grow_from
 from afa_hf.training.pretraining.muon import Muon
@@ -22,6 +23,7 @@ from afa_hf.training.pretraining.real_series import RealSeries
 from afa_hf.training.pretraining.synthetic_batches import POOL_STEPS, Batch, SyntheticSteps
 
 STATE_FILE = "state.pt"
+ROUGHNESS_PRICE = 0.03
 _LATER_FIELDS = (
     *("archetype_share", "earlier_cycles", "start_from", "corpus", "corpus_share"),
     *("width_floor", "bfloat16", "passes"),
@@ -42,6 +44,7 @@ class PretrainingRun:
         corpus, corpus_share: the real tables to mix in, each with its weight, and their share of all series.
         width_floor: bands narrower than this, in deviations, earn a series no further weight in the loss.
         passes: how often each batch is trained on. Preparing one costs nearly as much as a step.
+        band_factor: widens the finished model's bands, since real series surprise more than generated ones.
         bfloat16: multiply matrices in bfloat16, which is several times faster on a CPU that has it.
     """
 
@@ -62,6 +65,7 @@ class PretrainingRun:
     width_floor: float = 0.03
     bfloat16: bool = False
     passes: int = 1
+    band_factor: float = 1.0
 
     def as_of(self, step: int) -> "PretrainingRun":
         """The run without the cycles that begin after `step`."""
@@ -113,6 +117,7 @@ def pretrain(
         progress.set_postfix(pinball=f"{loss:.3f}", refresh=False)
         if (step + 1) % run.save_steps == 0 or step + 1 == run.steps:
             _save(folder / STATE_FILE, step + 1, run, model, optimizers)
+    model.head.widen_bands(run.band_factor)
     publish(model, folder)
     return model.eval()
 
@@ -153,11 +158,28 @@ def _losses(
     with torch.autocast("cpu", enabled=bfloat16):
         quantiles = model.head(model.model.encode(tokens).last_hidden_state, tokens)
     losses = pinball_loss(quantiles, targets, model.config.quantile_levels)
-    losses = losses / (~targets.isnan()).sum(1, keepdim=True).clamp(min=1)
+    counts = (~targets.isnan()).sum(1, keepdim=True).clamp(min=1)
+    losses = losses / counts
     width = quantiles.detach()
     width = ((width - width.mean(-1, keepdim=True)).square().sum(-1) / (width.shape[-1] - 1)).sqrt()  # `std` is slow
     width = (width + width.mean(1, keepdim=True)) / 2
-    return (losses / (width + width_floor)).sum(), losses.sum()
+    objective = losses
+    if model.config.whole_history:
+        median = quantiles[..., model.config.quantile_levels.index(0.5)]
+        objective = losses + _roughness(median, batch) / counts
+    return (objective / (width + width_floor)).sum(), losses.sum()
+
+
+def _roughness(median: Tensor, batch: Batch) -> Tensor:
+    """A small price (R, H) on each move between nearby times, and more across the border of a window.
+
+    The pinball loss is nearly blind to jitter that is small beside the band, though anyone who plots it sees it.
+    """
+    is_near = batch.tokens.positions[1].diff() <= 2
+    crosses = (batch.tokens.windows.queries.cell[..., 0] // SLOTS).diff() != 0
+    # Windows of few steps belong to short series, whose every move may be a trend or a season.
+    prices = ROUGHNESS_PRICE * is_near * (1 + 3 * crosses) * (batch.tokens.timeline.steps_per_window > 12)
+    return nn.functional.pad(prices * median.diff().abs(), (1, 0))
 
 
 def make_optimizers(model: AFAForTimeSeriesPrediction, run: PretrainingRun) -> list[torch.optim.Optimizer]:
@@ -174,7 +196,7 @@ def make_optimizers(model: AFAForTimeSeriesPrediction, run: PretrainingRun) -> l
 def _history(run: PretrainingRun, step: int) -> dict[str, Any]:
     """What shaped the first `step` steps. A run may be made longer or shorter until its decay begins."""
     run = run.as_of(step - 1)
-    free = {"save_steps"}
+    free = {"save_steps", "band_factor"}
     if step <= run.steps - run.decay_steps:
         free |= {"steps", "decay_steps", "archetype_share"}
     # A state saved before a field existed lacks it, so a field that is not in use must leave no trace.
