@@ -79,9 +79,11 @@ def test_gaps_units_and_batch_mates_do_not_matter(shipped):
     np.testing.assert_allclose(together["predictions"][:HORIZON], alone["predictions"], atol=0.02)
 
 
-def test_a_sensor_upstream_helps_as_far_as_it_leads_and_its_future_is_not_read(shipped):
+def test_a_sensor_upstream_helps_as_far_as_it_leads_and_its_future_is_not_read(shipped, caplog):
     table = shop(EFFECTS["delayed"][1])
-    found = forecast(shipped, table, past_covariates="heat")
+    with caplog.at_level(logging.INFO, "afa_hf"):
+        found = forecast(shipped, table, past_covariates="heat")
+    assert "only as far as it leads" in caplog.text
     errors, widths = np.abs(found["predictions"] - table["target"][-HORIZON:].to_numpy()), found["0.9"] - found["0.1"]
     assert errors[:9].mean() < 1.6
     assert widths[:9].max() < 6 < 15 < widths[9:].mean() < 32  # the truth is 2.6, and then 23

@@ -15,14 +15,15 @@ class Finding(NamedTuple):
     gain: float  # the share of the error that the covariates remove together; 0 if they are not used
     own_gains: dict[str, float]  # the share that each removes beyond the others
     is_too_short: bool
+    uses_past_covariates: bool
 
     @classmethod
     def of(cls, label: str, fitted: EffectModel) -> "Finding":
         names, regression = [covariate.name for covariate in fitted.covariates], fitted.regression
         gains = [0.0] * len(names) if regression is None else regression.own_gains.tolist()
-        return cls(
-            label, regression.gain if regression else 0.0, dict(zip(names, gains, strict=True)), fitted.is_too_short
-        )
+        uses_past = any(gain and not each.is_known_ahead for gain, each in zip(gains, fitted.covariates, strict=True))
+        own_gains = dict(zip(names, gains, strict=True))
+        return cls(label, regression.gain if regression else 0.0, own_gains, fitted.is_too_short, uses_past)
 
 
 def report_findings(findings: Sequence[Finding]) -> None:
@@ -54,3 +55,8 @@ def report_findings(findings: Sequence[Finding]) -> None:
         + (f" Each beyond the others: {first_few(useful, 8)}." if len(typical) > 1 and useful else "")
         + (f" No help: {first_few(useless, 8)}." if useless else "")
     )
+    if any(finding.uses_past_covariates for finding in helped):
+        note(
+            "That gain assumes known values. A past covariate helps a forecast only as far as it leads the target, "
+            "which `afa evaluate` shows."
+        )
