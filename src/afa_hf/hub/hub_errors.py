@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from httpx2 import TransportError
 from huggingface_hub import constants, errors
+from huggingface_hub.utils import httpx  # the client's own HTTP library, which differs between its versions
 
 from afa_hf.errors import InputError
 
@@ -36,7 +36,7 @@ def _explain(error: BaseException, repo_id: str) -> str | None:
             return f"{repo_id!r} is not a Hub id. Write it as owner/name, in letters, digits, '-', '_' and '.'."
         case errors.OfflineModeIsEnabled():
             return "the Hub is switched off. Unset HF_HUB_OFFLINE, or use a local copy."
-        case TransportError():
+        case httpx.TransportError():
             return f"the Hub at {constants.ENDPOINT} cannot be reached ({error}). Check the connection and HF_ENDPOINT."
         case errors.LocalTokenNotFoundError():
             return f"there is no Hub token. {_LOG_IN}"
