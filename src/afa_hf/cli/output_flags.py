@@ -8,7 +8,9 @@ from afa_hf.errors import InputError
 
 def add_output_flags(parser: argparse.ArgumentParser, result: str) -> None:
     parser.add_argument("--output", metavar="F", help="a .csv, .parquet or .json file (default: standard output)")
-    parser.add_argument("--plot", metavar="F", help=f"also draw the {result}, to a .png, .svg or .pdf file")
+    parser.add_argument(
+        "--plot", metavar="F", help=f"also draw the {result}, to a .png, .svg, .pdf or zoomable .html file"
+    )
 
 
 def check_destinations(args: argparse.Namespace) -> None:
