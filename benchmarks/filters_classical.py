@@ -5,7 +5,7 @@ import pandas as pd
 from filterpy.kalman import ExtendedKalmanFilter
 from hmmlearn.hmm import GaussianHMM
 from pfilter import ParticleFilter
-from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+from yardsticks.kalman import LinearModel, kalman_estimates, smooth_states
 
 from afa_hf.data.simulators import LinearSDE, NoisyRotation, Simulation, StochasticVolatility, Switching
 
@@ -18,8 +18,7 @@ def kalman(system: LinearSDE, run: Simulation, extra_var: np.ndarray | float = 0
     transition, cov = system.discretise(np.diff(run.times, prepend=0))
     variances = np.broadcast_to(system.reading_var + extra_var, run.times.shape)
     noise = variances[..., None, None] * np.eye(len(system.readout))
-    result = _smooth(run.readings, transition, cov, system.readout, noise, system.initial_cov)
-    return _signals(result, system.readout, run.readings.shape)
+    return kalman_estimates(LinearModel(transition, cov, system.readout, noise, system.initial_cov), run.readings)
 
 
 def kalman_by_em(training: np.ndarray, readings: np.ndarray) -> dict:
@@ -30,7 +29,7 @@ def kalman_by_em(training: np.ndarray, readings: np.ndarray) -> dict:
     noise, initial_cov = 0.4 * step_var * np.eye(channels), training.var() * np.eye(2)
     flat = training.reshape(-1, channels)
     for _ in range(EM_ITERATIONS):
-        result = _smooth(training, transition, cov, readout, noise, initial_cov)
+        result = smooth_states(LinearModel(transition, cov, readout, noise, initial_cov), training)
         states = result.smoothed_state.T.reshape(records, length, 2, 1)
         same, lagged = (
             each.transpose(2, 0, 1).reshape(records, length, 2, 2)
@@ -43,32 +42,7 @@ def kalman_by_em(training: np.ndarray, readings: np.ndarray) -> dict:
         seen = flat.T @ states.reshape(-1, 2) / len(flat)
         readout = seen @ np.linalg.inv(same.mean((0, 1)))
         noise, initial_cov = flat.T @ flat / len(flat) - readout @ seen.T, same[:, 0].mean(0)
-    return _signals(_smooth(readings, transition, cov, readout, noise, initial_cov), readout, readings.shape)
-
-
-def _smooth(readings, transition, cov, readout, noise, initial_cov):
-    """All records in one pass of statsmodels: between two of them the state is forgotten and drawn anew."""
-    records, length, channels = readings.shape
-    smoother = KalmanSmoother(channels, len(initial_cov))
-    smoother.bind(np.ascontiguousarray(readings.reshape(-1, channels)))
-    smoother["design"], smoother["selection"] = readout, np.eye(len(initial_cov))
-    for name, matrices, first in (
-        ("transition", transition, 0),
-        ("state_cov", cov, initial_cov),
-        ("obs_cov", noise, None),
-    ):
-        rows = np.broadcast_to(matrices, (records, length, *matrices.shape[-2:])).copy()
-        if first is not None:
-            rows[:, 0] = first
-        rows = np.roll(rows.reshape(-1, *rows.shape[2:]), 0 if first is None else -1, 0)
-        smoother[name] = np.asfortranarray(rows.transpose(1, 2, 0))
-    smoother.initialize_known(np.zeros(len(initial_cov)), initial_cov)
-    return smoother.smooth()
-
-
-def _signals(result, readout, shape) -> dict:
-    states = {name: getattr(result, f"{name}_state") for name in ("filtered", "predicted", "smoothed")}
-    return {name: (readout @ state[:, : result.nobs]).T.reshape(shape) for name, state in states.items()}
+    return kalman_estimates(LinearModel(transition, cov, readout, noise, initial_cov), readings)
 
 
 def rolling_median(validation: Simulation, readings: np.ndarray) -> dict:
