@@ -15,12 +15,8 @@ from afa_hf.data.notes import logger
 
 if TYPE_CHECKING:
     from afa_hf.data.columns import Columns
-    from afa_hf.data.series import Series
 
 _ROWS_SHOWN = 40
-_FIELDS = ("id", "target", "observations", "first_time", "last_time", "first_value", "last_value", "spacing", "season")
-# Shown only where they apply.
-_FINDINGS = ("kind", "lower_bound", "upper_bound", "schedule")
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:
@@ -38,12 +34,13 @@ def register(subparsers: argparse._SubParsersAction) -> None:
 def run(args: argparse.Namespace) -> None:
     from afa_hf.data.quantities.kinds import Declared
     from afa_hf.data.series import split_series
+    from afa_hf.data.series_summaries import summarize
 
     with _collected_notes() as notes:
         table, columns = load_table(args)
         declared = Declared(args.kind, args.lower_bound, args.upper_bound)
         found = split_series(table, columns, season=args.season, declared=declared)
-        summaries = [row for series in found for row in _summarize(series)]
+        summaries = [row for series in found for row in summarize(series)]
     if args.json:
         print(json.dumps({"series": summaries, "notes": notes}, indent=2))
     else:
@@ -65,40 +62,6 @@ def _collected_notes() -> Iterator[list[str]]:
         logger.removeHandler(collector)
 
 
-def _summarize(series: Series) -> Iterator[dict[str, Any]]:
-    import numpy as np
-
-    timestamps = series.timestamps
-    spacing = series.clock.describe(series.spacing)
-    season = series.clock.describe(series.season) if series.season else None
-    for index, (target, values) in enumerate(zip(series.target_names, series.values.T, strict=True)):
-        observed = np.flatnonzero(~np.isnan(values))
-        ends: list[Any] = [None] * 4
-        if len(observed):
-            rows = observed[[0, -1]]
-            ends = [*map(_for_json, timestamps[rows]), *values[rows].tolist()]
-        basics = (_for_json(series.id), target, len(observed), *ends, spacing, season)
-        yield dict(zip(_FIELDS, basics, strict=True)) | _findings(series, index)
-
-
-def _findings(series: Series, target: int) -> dict[str, Any]:
-    from afa_hf.data.quantities.kinds import Quantity
-    from afa_hf.data.time.clocks import ScheduleClock
-
-    own, ordinary = series.quantity(target)._asdict(), Quantity()._asdict()
-    found = {name: own[name] for name in _FINDINGS if own.get(name) != ordinary.get(name)}
-    if isinstance(series.clock, ScheduleClock):
-        found["schedule"] = series.clock.describe_schedule(series.spacing)
-    return found
-
-
-def _for_json(value: Any) -> Any:
-    """The value as JSON can hold it."""
-    if hasattr(value, "isoformat"):
-        return value.isoformat()
-    return value.item() if hasattr(value, "item") else value
-
-
 def _roles(rows: int, columns: Columns) -> str:
     parts = [f"{rows:,} rows", f"time in {columns.time!r}"]
     if columns.id is not None:
@@ -109,8 +72,10 @@ def _roles(rows: int, columns: Columns) -> str:
 
 
 def _aligned(summaries: list[dict[str, Any]]) -> str:
-    fields = [field for field in _FIELDS if field != "id" or summaries[0]["id"] is not None]
-    fields += [field for field in _FINDINGS if any(field in summary for summary in summaries[:_ROWS_SHOWN])]
+    from afa_hf.data.series_summaries import FIELDS, FINDINGS
+
+    fields = [field for field in FIELDS if field != "id" or summaries[0]["id"] is not None]
+    fields += [field for field in FINDINGS if any(field in summary for summary in summaries[:_ROWS_SHOWN])]
     rows = [fields, *([_shown(summary.get(field)) for field in fields] for summary in summaries[:_ROWS_SHOWN])]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
