@@ -1,4 +1,4 @@
-"""Period totals of sparse retail counts, and what detecting kinds, bounds and schedules does to the error.
+"""Period totals of sparse counts, and what detecting kinds, bounds and schedules does to the error.
 
 python benchmarks/quantities.py DATA [--model M] [--part totals|safety]
 
@@ -29,6 +29,7 @@ from afa_hf.pipeline.quantity_forecasts import forecast_quantities
 COLUMNS = Columns("timestamp", ("target",), "id")
 NO_DETECTION = Declared("level", -math.inf, math.inf)
 FOUR_WEEKS, RETAIL_ORIGINS = 28, 3
+STEADY_RATES, STEADY_SERIES = (0.1, 0.3, 1, 3), 200
 # The corpus has no tasks of its own. Its sets are scored on two blocks of this many steps, with no season in the scale.
 CORPUS_HORIZON, CORPUS_WINDOWS = 24, 2
 MAX_WINDOWS = 2  # of a published task, the latest
@@ -55,6 +56,17 @@ def retail_totals(pipeline: AFAPipeline, data: Path, split: str) -> Iterator[dic
             "coverage_80": rows.truth.between(rows["0.1"], rows["0.9"]).mean(),
             "means_over_truth": rows["mean"].sum() / rows.truth.sum(),
         }
+
+
+def steady_totals(pipeline: AFAPipeline) -> Iterator[dict]:
+    """A week's total after a year of daily Poisson counts, whose true mean is known."""
+    days = pd.date_range("2025-01-01", periods=365)
+    for rate in STEADY_RATES:
+        counts = np.random.default_rng(0).poisson(rate, (STEADY_SERIES, len(days)))
+        ids, times = np.arange(STEADY_SERIES).repeat(len(days)), np.tile(days, STEADY_SERIES)
+        table = pd.DataFrame({"id": ids, "timestamp": times, "target": counts.ravel()})
+        totals = pipeline.predict_df(table, id_column="id", prediction_length=7, sum_over=7, mean=True)
+        yield {"daily_rate": rate, "means_over_truth": totals["mean"].mean() / (7 * rate)}
 
 
 def findings(series: Series) -> list[str]:
@@ -127,6 +139,7 @@ if __name__ == "__main__":
     pipeline = AFAPipeline.from_pretrained(args.model or pretrained_path())
     if args.part != "safety":
         print_table(list(retail_totals(pipeline, args.data, args.split)))
+        print_table(list(steady_totals(pipeline)))
     if args.part != "totals":
         print("\nThe ratios are of errors with detection to those without, over the series in which it fires.")
         print_table([safety(pipeline, *task, args.split) for task in tasks(args.data)])
