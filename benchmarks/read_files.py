@@ -2,7 +2,7 @@
 
     python benchmarks/read_files.py DATA_FOLDER [--clean FOLDER...] [--rows 1000000 10000000]
 
-The exports are public but not part of this project; docs/files.md lists where each comes from.
+The exports are public but not part of this project; docs/benchmarks.md lists where each comes from.
 """
 
 import argparse
