@@ -1,17 +1,19 @@
 import csv
 import json
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from afa_hf.data.reading import read_table
+from afa_hf.data.text import TEXT
 from afa_hf.data.writing import atomic_path, check_output, write_table
 
 TABLE = pd.DataFrame(
     {
-        "id": ["007", "Zürich"],
-        "timestamp": pd.to_datetime(["2024-03-31 01:00", "2024-03-31 03:00"]).tz_localize("Europe/Berlin"),
+        "id": pd.array(["007", "Zürich"], TEXT),
+        "timestamp": pd.date_range("2024-03-31 01:00", periods=2, freq="h", tz=ZoneInfo("Europe/Berlin"), unit="us"),
         "0.5": [-1.2345678901234567e-12, np.nan],
     }
 )
@@ -30,7 +32,7 @@ def test_json_is_strict_and_keeps_the_local_clock(tmp_path):
     assert last == {"id": "Zürich", "timestamp": "2024-03-31T03:00:00+02:00", "0.5": None, "top": None}
 
 
-@pytest.mark.parametrize("dtype", ["str", "object", "category"])
+@pytest.mark.parametrize("dtype", [TEXT, "object", "category"])
 def test_formulas_stay_text_and_numbers_stay_numbers(capsys, dtype):
     ids = pd.Series(["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", "-5", "a=b", "a\r=1"], dtype=dtype)
     write_table(pd.DataFrame({"=id": ids, "v": -1.5}), None)

@@ -143,8 +143,8 @@ def test_truncated_weights_and_newer_formats_are_refused(tmp_path, load):
         os.truncate(weights, size)
         with pytest.raises(ValueError, match="cut short"):
             load(tmp_path)
-    edit_config(tmp_path, format_version=3, hidden_size=[8, 16])
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade afa_hf"):
+    edit_config(tmp_path, format_version=99, hidden_size=[8, 16])
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade afa_hf"):
         load(tmp_path)
 
 

@@ -20,6 +20,7 @@ from afa_hf.data.reading.names import (
     words,
 )
 from afa_hf.data.reading.time_columns import find_time_columns, has_prophet_names
+from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
 _COUNTER_WORDS = {"no", "nr", "index", "idx", "row", "record", "unnamed", "column"}
@@ -175,7 +176,7 @@ def _is_measurement(column: pd.Series) -> bool:
     if names_an_id(column.name):
         return False
     if column.dtype.kind == "O":  # Digits alone were kept as text for a reason; a stray word must be reported.
-        return not column.dropna().astype("str").str.fullmatch(r"\d+").all()
+        return not column.dropna().astype(TEXT).str.fullmatch(r"\d+").all()
     if calendar_part(column.name) in ("year", "quarter", "month", "week", "day", "day_of_year") or words(
         column.name
     ) == ["hour"]:
@@ -193,7 +194,7 @@ def _holds_labels(column: pd.Series) -> bool:
 def _holds_numbers(column: pd.Series) -> bool:
     if column.dtype.kind in "biuf" or mostly(column, NUMBER):
         return True
-    return column.dtype.kind == "O" and mostly(column, NO_READING) and bool(placeholder_words(column.astype("str")))
+    return column.dtype.kind == "O" and mostly(column, NO_READING) and bool(placeholder_words(column.astype(TEXT)))
 
 
 def _holds_whole_numbers(column: pd.Series) -> bool:
@@ -207,7 +208,7 @@ def _check_numbers(df: pd.DataFrame, name: str, time: str) -> None:
     strays = (column.notna() & pd.to_numeric(column.astype(object), errors="coerce").isna()).to_numpy()
     if strays.any():
         # Numbers with decimal commas fail here too, but they are not the cause, and nor are words for missing.
-        text = column.astype("str")
+        text = column.astype(TEXT)
         culprits = strays & ~matches(text, f"{NUMBER}|{MISSING}") & ~text.isin(placeholder_words(text)).to_numpy()
         row = np.argmax(culprits if culprits.any() else strays)
         stray = str(column.iloc[row])[:60]

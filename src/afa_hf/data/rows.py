@@ -16,10 +16,8 @@ from afa_hf.errors import InputError
 
 def read_instants(column: pd.Series) -> tuple[np.ndarray, tzinfo | None]:
     """A time column as instants (see `clocks`), NaT or NaN where it is empty, and its zone."""
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    elif column.dtype.kind == "m":
-        column = column.dt.total_seconds()
+    if isinstance(column.dtype, pd.PeriodDtype) or column.dtype.kind == "m":
+        column = parse_times(column)
     elif column.dtype.kind not in "Miuf":
         column = parse_times(column.astype(object).infer_objects())
     if column.dtype.kind == "M":

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from afa_hf.data.reading.numbers import NumberReader
+from afa_hf.data.text import TEXT
 
 
 def table_of(cells, separator=";", name="v"):
@@ -81,5 +82,5 @@ def test_a_named_id_stays_text(read):
 @given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=5), st.sampled_from([",.", ".,", " ,", "'."]))
 def test_any_grouping_reads_back(values, marks):
     cells = [f"{value:,.2f}".translate(str.maketrans(",.", marks)) for value in values]
-    table = pd.DataFrame({"v": cells})
+    table = pd.DataFrame({"v": cells}, dtype=TEXT)
     assert NumberReader(table).read(table["v"]).tolist() == [float(f"{value:.2f}") for value in values]

@@ -19,14 +19,15 @@ from hypothesis import strategies as st
 
 from afa_hf.data.reading import file_limits as limits
 from afa_hf.data.reading import read_table
+from afa_hf.data.text import TEXT
 
 HEADER = "date,site,flow\n"
 ROWS = "2024-01-13,Zürich,1.5\n2024-01-14,Zürich,\n2024-01-15,Bern,-1200.25\n"
 CLEAN = HEADER + ROWS
 EXPECTED = pd.DataFrame(
     {
-        "date": pd.to_datetime(["2024-01-13", "2024-01-14", "2024-01-15"]),
-        "site": ["Zürich", "Zürich", "Bern"],
+        "date": pd.to_datetime(["2024-01-13", "2024-01-14", "2024-01-15"]).as_unit("us"),
+        "site": pd.array(["Zürich", "Zürich", "Bern"], TEXT),
         "flow": [1.5, np.nan, -1200.25],
     }
 )

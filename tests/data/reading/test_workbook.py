@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 import xlwt
 
+from afa_hf.data.text import TEXT
+
 TIMES = pd.date_range("2024-01-13", periods=4, freq="12h", unit="us")
 TABLE = pd.DataFrame({"time": TIMES, "meter_id": [7, 7, 8, 8], "kWh": [1.234, None, 3.0, 1e-7]})
 ABOUT = pd.DataFrame({"Version": [2]})
@@ -36,7 +38,7 @@ def save(kind, **sheets):
 @pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
 def test_every_kind_reads_alike(read, caplog, kind):
     book = save(kind, about=ABOUT, empty=pd.DataFrame(), data=TABLE, short=TABLE[:2])
-    pd.testing.assert_frame_equal(read(book), TABLE.astype({"meter_id": "str"}))
+    pd.testing.assert_frame_equal(read(book), TABLE.astype({"time": "datetime64[us]", "meter_id": TEXT}))
     assert "Reading sheet 'data'" in caplog.text
     assert len(read(book, sheet="short")) == 2
     with pytest.raises(ValueError, match="no rows"):

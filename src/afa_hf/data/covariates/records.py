@@ -8,6 +8,7 @@ import pandas as pd
 
 from afa_hf.data.reading.cells import NUMBER, mostly
 from afa_hf.data.rows import read_numbers
+from afa_hf.data.text import TEXT
 
 # Rarer categories count as none of these.
 MAX_CATEGORIES = 12
@@ -32,7 +33,7 @@ class Covariate:
 def holds_categories(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
-    return column.dtype.kind == "O" and not mostly(column.dropna().iloc[:1000].astype("str"), f"{NUMBER}|True|False")
+    return column.dtype.kind == "O" and not mostly(column.dropna().iloc[:1000].astype(TEXT), f"{NUMBER}|True|False")
 
 
 def encode_column(column: pd.Series, as_numbers: bool = False) -> tuple[np.ndarray, bool]:

@@ -12,6 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from afa_hf.data.text import TEXT
+
 Row = Sequence[str]
 
 # English, German, Dutch, French, Spanish, Italian and Portuguese; in full or abbreviated.
@@ -98,10 +100,13 @@ def plain_text(cell: str) -> str:
 
 def with_plain_text(column: pd.Series) -> pd.Series:
     """The column with `plain_text` in each cell, so that an id is not split by differences that nobody can see."""
-    if not is_text(column) or (is_ascii := column.str.isascii() | column.isna()).all():
+    if not is_text(column):
+        return column
+    is_ascii = pc.string_is_ascii(pa.array(column)).fill_null(True).to_numpy(zero_copy_only=False)
+    if is_ascii.all():
         return column
     changed = {cell: plain or None for cell in column[~is_ascii].unique() if (plain := plain_text(cell)) != cell}
-    return column.mask(column.isin(changed), column.map(changed).astype("str")) if changed else column
+    return column.mask(column.isin(changed), column.map(changed).astype(TEXT)) if changed else column
 
 
 def is_text(column: pd.Series) -> bool:

@@ -1,12 +1,15 @@
 """From dates in any common spelling to midnights."""
 
+import contextlib
+import datetime
 import itertools
 import re
 
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.reading.cells import MONTH_NAMES, WEEKDAY
+from afa_hf.data.reading.cells import MONTH_NAMES, WEEKDAY, matches
+from afa_hf.data.text import TEXT
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _PLAIN_FORMATS = (
@@ -26,15 +29,32 @@ _SHORTHANDS = [
         *((rf"-q-0?{quarter + 1}$", f"-{_MONTHS[3 * quarter]}") for quarter in range(4)),
     )
 ]
+# Four digits that may be a year before 1678 or after 2261, which a count of nanoseconds cannot reach.
+_FAR_YEAR = r".*(?:(?:0\d|1[0-6]|2[2-9]|[3-9]\d)\d\d).*"
 
 
 def read_dates(dates: pd.Series) -> dict[str, np.ndarray]:
     """The reading of `dates` for each part that 01/02/03 might start with; NaT where a date does not fit."""
     # Parse each distinct date once: even ten million times fall on few days.
     codes, distinct = pd.factorize(dates, use_na_sentinel=False)
-    spelled = pd.Series([_normalized(str(date)) for date in distinct], dtype="str")
+    spelled = pd.Series([_normalized(str(date)) for date in distinct], dtype=TEXT)
     plain = _first_fit(spelled, _PLAIN_FORMATS + (() if _are_days_without_years(spelled) else ("%b-%y",)))
     return {first: _first_fit(spelled, formats, plain)[codes] for first, formats in _ORDERS.items()}
+
+
+def strptime(text: pd.Series, spelling: str) -> pd.Series:
+    """The times in a `strptime` format, in microseconds, and NaT where it does not fit. Offsets give times in UTC."""
+    has_offsets = "%z" in spelling
+    times = pd.to_datetime(text, format=spelling, errors="coerce", utc=has_offsets)
+    if times.dt.unit != "ns":
+        return times.dt.as_unit("us")
+    # pandas 2 always parses to nanoseconds, so Python has to read the years beyond their range.
+    times = times.dt.as_unit("us").copy()
+    for row in np.flatnonzero(times.isna().to_numpy() & matches(text, _FAR_YEAR)):
+        with contextlib.suppress(ValueError):
+            time = datetime.datetime.strptime(text.iloc[row], spelling)
+            times.iloc[row] = time.astimezone(datetime.UTC) if has_offsets else time
+    return times
 
 
 def month_number(word: str) -> int | None:
@@ -58,9 +78,9 @@ def _first_fit(dates: pd.Series, formats: tuple[str, ...], known: np.ndarray | N
     for spelling in formats:
         if not (unread := np.isnat(parsed)).any():
             break
-        days = pd.to_datetime(dates.array[unread], format=spelling, errors="coerce")
+        days = strptime(dates[unread], spelling)
         if "%y" in spelling:  # Two digits stand for 1969 to 2068, but measurements are not from decades ahead.
-            days = days.where(days.year <= pd.Timestamp.now().year + 20, days - pd.DateOffset(years=100))
+            days = days.where(days.dt.year <= pd.Timestamp.now().year + 20, days - pd.DateOffset(years=100))
         parsed[unread] = days.to_numpy()
     return parsed
 

@@ -17,6 +17,7 @@ from afa_hf.data.reading import file_limits
 from afa_hf.data.reading.aligned import separate_with_tabs
 from afa_hf.data.reading.cells import Row, is_datum, is_timestamp
 from afa_hf.data.reading.layout import as_cells, find_layout, is_comment, name_columns, sample_lines
+from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
 _SAMPLE_BYTES = 2**20
@@ -132,7 +133,7 @@ def read_rows(text: memoryview, delimiter: str, width: int, first_line: int) -> 
         rows = {line: _split_ragged(row, delimiter) for line, row in ragged.items()}
         file_limits.check_shape(len(lines), max(map(len, rows.values())))
         _warn_about_short_rows(rows, width)
-        body = pd.concat([body, as_cells(list(rows.values()), rows)]).sort_index().astype("str")
+        body = pd.concat([body, as_cells(list(rows.values()), rows)]).sort_index().astype(TEXT)
     body.index.name = "line"
     if re.search(b'"', text):
         _check_quotes(body, delimiter)
@@ -146,7 +147,7 @@ def _split_ragged(line: str, delimiter: str) -> Row:
 
 def _trimmed(cells: pa.ChunkedArray) -> pd.Series:
     cells = pc.utf8_trim_whitespace(cells)
-    return pd.Series(pc.if_else(pc.equal(cells, ""), None, cells), dtype="str")
+    return pd.Series(pc.if_else(pc.equal(cells, ""), None, cells), dtype=TEXT)
 
 
 def _warn_about_short_rows(rows: dict[int, Row], width: int) -> None:
@@ -160,7 +161,7 @@ def _warn_about_short_rows(rows: dict[int, Row], width: int) -> None:
 def _check_quotes(body: pd.DataFrame, delimiter: str) -> None:
     """An unclosed quote turns the rows after it into one cell, which would lose them without a word."""
     for _, column in body.items():
-        for line, cell in column[column.str.contains("\n", regex=False)].items():
+        for line, cell in column[column.str.contains("\n", regex=False, na=False)].items():
             swallowed = [row.split(delimiter) for row in cell.split("\n")[1:]]
             if any(len(row) >= max(2, body.shape[1] - 1) and any(map(is_datum, row)) for row in swallowed):
                 raise InputError(f"A quote opened on line {line} runs over the rows below. Close or remove it.")

@@ -10,6 +10,7 @@ from afa_hf.data.reading import file_limits
 from afa_hf.data.reading.cells import NUMBER, mostly
 from afa_hf.data.reading.delimited import read_rows
 from afa_hf.data.reading.names import listed
+from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
 _SERIES = "series"
@@ -51,7 +52,7 @@ def read_influx(text: bytes) -> tuple[pd.DataFrame, str, list[str]]:
         raise InputError("The InfluxDB export has no rows of numbers. Check the query's range and fields.")
     file_limits.check_shape(sum(map(len, tables)), len(set().union(*tables)))
 
-    table = pd.concat(tables).astype("str")
+    table = pd.concat(tables).astype(TEXT)
     time = "_time" if "_time" in table else "_stop"
     naming = [name for name in tags if table[name].nunique(dropna=False) > 1]
     naming = naming or [name for name in tags if name not in ("result", "_measurement")]

@@ -21,6 +21,7 @@ from afa_hf.data.reading.cells import (
 )
 from afa_hf.data.reading.headers import read_header
 from afa_hf.data.reading.names import LEVEL_SEPARATOR, names_a_series, names_a_time
+from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
 SAMPLE_ROWS = 1000
@@ -116,7 +117,7 @@ def as_cells(rows: Sequence[Row], lines: Iterable[int]) -> pd.DataFrame:
     """Rows of any lengths as a table of strings, with NaN for empty cells."""
     width = max(map(len, rows))
     padded = [[cell or None for cell in row] + [None] * (width - len(row)) for row in rows]
-    return pd.DataFrame(padded, index=pd.Index(lines, name="line"), dtype="str")
+    return pd.DataFrame(padded, index=pd.Index(lines, name="line"), dtype=TEXT)
 
 
 def name_columns(body: pd.DataFrame, rows: Sequence[Row], layout: Layout) -> pd.DataFrame:

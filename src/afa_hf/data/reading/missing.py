@@ -10,6 +10,7 @@ from afa_hf.data.notes import note, warn
 from afa_hf.data.reading.cells import MISSING, NO_READING, NUMBER, is_text, matches, sample
 from afa_hf.data.reading.names import UnknownColumnError, listed, match_columns
 from afa_hf.data.reading.sentinels import Suspect, find_suspects, is_code
+from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
 Code = str | float
@@ -125,7 +126,7 @@ def mark_missing(df: pd.DataFrame, names: Sequence[Hashable], id: Hashable | Non
     for name in names:
         if df[name].dtype.kind == "O" and (numbers := without_words(df[name])) is not None:
             if len(dropped := df[name][numbers.isna().to_numpy()].dropna()):
-                words[name] = Counter(dropped.astype("str").str.strip())
+                words[name] = Counter(dropped.astype(TEXT).str.strip())
             df = df.copy(deep=False)
             df[name] = numbers
     note_words(words)
@@ -134,7 +135,7 @@ def mark_missing(df: pd.DataFrame, names: Sequence[Hashable], id: Hashable | Non
 
 def without_words(column: pd.Series) -> pd.Series | None:
     """A DataFrame's column of objects as floats with NaN for placeholder words, or None if anything else is in it."""
-    cells = column.astype("str").str.strip()
+    cells = column.astype(TEXT).str.strip()
     cells = cells.mask(matches(cells, f"{MISSING}|") | cells.isin(placeholder_words(cells)))
     numbers = pd.to_numeric(column.astype(object).where(cells.notna()), errors="coerce").astype("float64")
     return None if (numbers.isna() & cells.notna()).any() else numbers

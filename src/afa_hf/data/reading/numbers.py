@@ -10,6 +10,7 @@ import pyarrow as pa
 from afa_hf.data.notes import note
 from afa_hf.data.reading.cells import MISSING, NUMBER, first_cell, is_text, matches, mostly, sample
 from afa_hf.data.reading.missing import as_numbers, placeholder_words
+from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "wahr": 1.0, "falsch": 0.0}
@@ -38,7 +39,7 @@ class NumberReader:
         self.point_is_usual = point_is_usual
         self.missing_words: dict[Hashable, Counter[str]] = {}  # The words read as missing so far, by column.
         samples = [cell for _, column in table.items() if is_text(column) for cell in sample(column)]
-        cells = _plain_numerals(pd.Series(samples, dtype="str"))
+        cells = _plain_numerals(pd.Series(samples, dtype=TEXT))
         point, comma = (matches(cells, _SPELLING[mark]) for mark in ".,")
         self.marks_seen = [mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()]
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from afa_hf.data.notes import note, warn
 from afa_hf.data.reading.cells import DATUM, is_datum, is_missing, is_text, matches, place, sample
+from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
 _LONGEST_FOOTER = 50
@@ -51,7 +52,7 @@ def _classify(table: pd.DataFrame, time_columns: list[str], timed: np.ndarray) -
     footer_start = last_timed + 1 if len(table) - last_timed <= _LONGEST_FOOTER else len(table)
     full_width = max(2, table.notna().any().sum())
     header_row = None
-    others = table[~timed].astype("str").fillna("")
+    others = table[~timed].astype(TEXT).fillna("")
     for row, cells in zip(np.flatnonzero(~timed).tolist(), others.itertuples(index=False, name=None), strict=True):
         filled = [cell for cell in cells if cell]
         times = [cells[position] for position in time_positions]

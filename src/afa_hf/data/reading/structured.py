@@ -3,6 +3,7 @@
 import json
 import re
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pyarrow.parquet
 
 from afa_hf.data.reading import file_limits
 from afa_hf.data.reading.names import with_joined_levels
+from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
 _COMMENT = rb"[ \t]*(?:#|//|```).*"
@@ -35,8 +37,12 @@ def read_parquet(data: bytes) -> pd.DataFrame:
     index_is_data = any(name and name not in table for name in table.index.names) or table.index.dtype.kind not in "iu"
     table = with_joined_levels(table).reset_index(drop=not index_is_data).rename(columns=str)
     table.index += 1
+    for name, dtype in table.dtypes.items():
+        # pandas 2 uses pytz, whose zones know no summer time after 2037 and crash Python on the date 0001-01-01.
+        if key := getattr(getattr(dtype, "tz", None), "zone", None):
+            table[name] = table[name].dt.tz_convert(ZoneInfo(key))
     # Categories, decimals and date objects are parsed like the cells of a text file.
-    return table.astype({name: "str" for name, dtype in table.dtypes.items() if dtype.kind == "O"})
+    return table.astype({name: TEXT for name, dtype in table.dtypes.items() if dtype.kind == "O"})
 
 
 def read_json(text: bytes) -> pd.DataFrame:
@@ -63,7 +69,7 @@ def read_json(text: bytes) -> pd.DataFrame:
     if not all(isinstance(record, dict) for record in records):
         raise InputError('The JSON is not a table. Write records such as {"timestamp": "2024-01-31", "value": 1.5}.')
     file_limits.check_shape(len(records), len(set().union(*records)), file_limits.MAX_OBJECT_CELLS)
-    table = pd.json_normalize(records).set_axis(index).astype("str")
+    table = pd.json_normalize(records).set_axis(index).astype(TEXT)
     return table.apply(lambda column: column.str.strip().replace("", np.nan))
 
 

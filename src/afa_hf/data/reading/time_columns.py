@@ -2,12 +2,14 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
 from afa_hf.data.notes import note
 from afa_hf.data.reading.cells import CLOCK, NUMBER, TIMESTAMP, ZONE, first_cell, is_text, mostly, sample
-from afa_hf.data.reading.dates import month_number
+from afa_hf.data.reading.dates import month_number, strptime
 from afa_hf.data.reading.names import calendar_part, listed, names_a_date, names_a_time, words
+from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
 JOINED_NAME = "timestamp"
@@ -78,7 +80,7 @@ def unfold_month_grid(table: pd.DataFrame) -> pd.DataFrame:
     if year is None or sorted(months.values()) != list(range(1, 13)):
         return table
     note("The table has a column for each month; read as one monthly series, 'value', without the summary columns.")
-    table = table[_as_text(table[year]).str.fullmatch(r"\d{4}")]
+    table = table[_as_text(table[year]).str.fullmatch(r"\d{4}", na=False)]
     labels = [name for name in table.columns[: table.columns.get_loc(next(iter(months)))] if name != year]
     long = table.melt([year, *labels], list(months), var_name="month", ignore_index=False)
     return long.sort_index(kind="stable")
@@ -170,13 +172,13 @@ def _spell_date(parts: dict[str, pd.Series]) -> pd.Series:
     if "week" in parts:
         return year + "-W" + parts["week"].str.lstrip("Ww")
     day = parts.get("day_of_year", parts.get("day", "1"))
-    dates = pd.to_datetime(year + "-" + day, format="%Y-%j", errors="coerce")
+    dates = strptime(year + "-" + day, "%Y-%j")
     if dates.isna().any():
         raise InputError(f"{first_cell(year + '-' + day, dates.isna())} is not a year and a day of it. Correct it.")
-    return dates.astype("str")
+    return pd.Series(np.datetime_as_string(dates.to_numpy(), "D"), index=dates.index, dtype=TEXT)
 
 
 def _as_text(column: pd.Series) -> pd.Series:
     if column.dtype.kind == "M":
         return column.dt.strftime("%Y-%m-%d")
-    return column.astype("str").str.replace(r"^(\d+)\.0+$|^(.{8,10})[ T]00:00:00$", r"\1\2", regex=True)
+    return column.astype(TEXT).str.replace(r"^(\d+)\.0+$|^(.{8,10})[ T]00:00:00$", r"\1\2", regex=True)

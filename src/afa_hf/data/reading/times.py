@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from afa_hf.data.notes import note
 from afa_hf.data.reading import zones
 from afa_hf.data.reading.cells import CLOCK, INTERVAL_END, ZONE, first_cell, mostly
-from afa_hf.data.reading.dates import read_dates
+from afa_hf.data.reading.dates import read_dates, strptime
+from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
 _PARTS = (
@@ -33,7 +34,9 @@ def parse_times(
     """
     zone = zones.find_timezone(str(timezone)) if timezone else None
     if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
+        # Not `to_timestamp`, which in pandas 2 reaches only from 1678 to 2261.
+        starts = column.array.asfreq("us", how="start").asi8.view("datetime64[us]")
+        column = pd.Series(starts, index=column.index, name=column.name)
     elif isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.cat.categories.dtype)
 
@@ -59,7 +62,7 @@ def parse_times(
 def parse_clocks(clocks: pd.Series) -> np.ndarray:
     """The time since midnight for "18:30", "6:30 PM", "18.30.00" or "183000"; NaT for anything else."""
     codes, distinct = pd.factorize(clocks, use_na_sentinel=False)
-    parts = _extract(pd.Series(distinct, dtype="str").str.replace(r"^(\d\d)$", r"\1:00", regex=True), _CLOCK_PARTS)
+    parts = _extract(pd.Series(distinct, dtype=TEXT).str.replace(r"^(\d\d)$", r"\1:00", regex=True), _CLOCK_PARTS)
     hours, minutes, seconds = (parts[unit].replace("", "0").str.replace(",", ".").astype(float) for unit in "hms")
     half = parts["half"].str.lower()
     valid = (hours <= np.where(half == "", 24, 12)) & (minutes < 60) & (seconds < 61)
@@ -73,7 +76,7 @@ def _parse(column: pd.Series, day_first: bool | None, time_format: str | None, *
         return _from_format(column, time_format)
     if column.dtype.kind in "iuf":
         return _from_numbers(column, time_format)
-    text = column.astype("str").str.strip()
+    text = column.astype(TEXT).str.strip()
     if mostly(text, r"[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?"):
         numbers = pd.to_numeric(text, errors="coerce")
         _refuse_unread(text, numbers.isna())
@@ -112,7 +115,7 @@ def _read_iso(text: pd.Series) -> tuple[np.ndarray, pd.Series | None] | None:
 
 def _read_spelled(text: pd.Series, day_first: bool | None) -> tuple[np.ndarray, pd.Series | None]:
     codes, distinct = pd.factorize(text)
-    parts = _extract(pd.Series(distinct, dtype="str").str.replace("[\xa0\u202f]", " ", regex=True), _PARTS)
+    parts = _extract(pd.Series(distinct, dtype=TEXT).str.replace("[\xa0\u202f]", " ", regex=True), _PARTS)
     clocks = parse_clocks((parts["clock"] + parts["digits"]).replace("", "0:00"))
     readings = {first: (dates + clocks)[codes] for first, dates in read_dates(parts["date"]).items()}
     zone_names = parts["zone"].take(codes) if (parts["zone"] != "").any() else None
@@ -180,8 +183,8 @@ def _compact_dates(numbers: pd.Series) -> pd.Series | None:
         return None
     if (numbers % 1 != 0).any():
         return None
-    text = numbers.astype("int64").astype("str")
-    dates = pd.to_datetime(text.str[:8], format=_COMPACT_FORMATS[min(digits, 8)], errors="coerce")
+    text = numbers.astype("int64").astype(TEXT)
+    dates = strptime(text.str[:8], _COMPACT_FORMATS[min(digits, 8)])
     if digits > 8:
         dates += parse_clocks(text.str[8:])
     if dates.isna().mean() > 0.1 or (digits == 6 and dates.isna().any()):
@@ -191,9 +194,9 @@ def _compact_dates(numbers: pd.Series) -> pd.Series | None:
 
 
 def _from_format(column: pd.Series, time_format: str) -> pd.Series:
-    text = column.astype("str").str.strip()
+    text = column.astype(TEXT).str.strip()
     try:
-        times = pd.to_datetime(text, format=time_format, errors="coerce", utc="%z" in time_format)
+        times = strptime(text, time_format)
     except (ValueError, re.error) as error:
         raise InputError(f"{time_format!r} is no format of times ({error}). Write it like '%d.%m.%Y %H:%M'.") from None
     if times.isna().any():
@@ -205,7 +208,7 @@ def _extract(text: pd.Series, pattern: str) -> pd.DataFrame:
     """As `Series.str.extract`, but without a Python call for each row."""
     groups = pc.extract_regex(pa.array(text), pattern)
     return pd.DataFrame(
-        {field.name: pd.Series(pc.struct_field(groups, field.name), dtype="str") for field in groups.type}
+        {field.name: pd.Series(pc.struct_field(groups, field.name), dtype=TEXT) for field in groups.type}
     )
 
 

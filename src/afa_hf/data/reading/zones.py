@@ -23,6 +23,8 @@ _ABBREVIATION_HOURS = {
     **{"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
 }
 _HOUR = np.timedelta64(1, "h")
+# Placeholders such as 0001-01-01 and 9999-12-31 would leave Python's calendar on their way to UTC.
+_FIRST_CLOCK, _LAST_CLOCK = np.datetime64("0001-01-03", "us"), np.datetime64("9999-12-29", "us")
 
 
 def offset_minutes(spelling: str) -> float:
@@ -47,6 +49,8 @@ def find_timezone(name: str) -> datetime.tzinfo:
 def localize(clocks: pd.Series, zone: datetime.tzinfo) -> pd.Series:
     """Read `clocks` as local times. Row order tells the two passes through a repeated hour apart."""
     dates_only = (clocks.dropna() == clocks.dropna().dt.normalize()).all()
+    if (at_edge := (clocks < _FIRST_CLOCK) | (clocks > _LAST_CLOCK)).any():
+        raise InputError(f"{first_cell(clocks, at_edge)} is too far off to be a real time. Correct or remove its row.")
     summer, winter = (
         clocks.dt.tz_localize(
             zone, ambiguous=np.full(len(clocks), first), nonexistent="shift_forward" if dates_only else "NaT"
@@ -72,7 +76,7 @@ def from_offsets(clocks: pd.Series, minutes: np.ndarray) -> pd.Series:
     instants = (clocks - minutes.astype("timedelta64[m]")).dt.tz_localize("UTC")
     if (minutes == minutes[0]).all():
         return instants.dt.tz_convert(_fixed(minutes[0]))
-    zone = _best_zone(instants, minutes)
+    zone = zoneinfo.ZoneInfo(_best_zone(instants, minutes))
     local = instants.dt.tz_convert(zone)
     strays = local.dt.tz_localize(None) != clocks
     if strays.mean() > 0.02:
@@ -90,6 +94,7 @@ def from_offsets(clocks: pd.Series, minutes: np.ndarray) -> pd.Series:
         + ("They would repeat other times, so their clock was trusted instead." if slipped else "Check them.")
     )
     if slipped:
+        local = local.copy()
         local[strays] = by_clock.array
     return local
 
@@ -102,7 +107,8 @@ def warn_about_clock_changes(clocks: pd.Series) -> None:
     if not 0 < again.sum() < len(clocks) / 4:
         return
     for zone in _FAMILIAR_ZONES:
-        if clocks[again].dt.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna().all():
+        local = clocks[again].dt.tz_localize(zoneinfo.ZoneInfo(zone), ambiguous="NaT", nonexistent="shift_forward")
+        if local.isna().all():
             warn(
                 f"{first_cell(clocks, again)} comes twice, as when summer time ends. "
                 f"Pass your zone, such as --timezone {zone}, to tell the two hours apart."
