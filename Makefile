@@ -1,15 +1,22 @@
 PYTHON ?= python3
-BIN := .venv/bin
 
-.PHONY: install demo test lint pytest
+# An environment is a folder, a file of versions and a list of extras. Targets that need another one set these three.
+VENV := .venv
+CONSTRAINTS := constraints.txt
+EXTRAS := dev
+BIN := $(VENV)/bin
+# Where the other environments go.
+ENVS ?= .venvs
 
-install: .venv/installed
+.PHONY: install demo test lint pytest test-oldest docs pictures
+
+install: $(VENV)/installed
 
 # pip byte-compiles what it copies, which leaves out an editable package.
-.venv/installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt torch
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+$(VENV)/installed: pyproject.toml $(CONSTRAINTS)
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python scripts/install_torch.py $(CONSTRAINTS)
+	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --editable ".[$(EXTRAS)]"
 	$(BIN)/python -m compileall -q src
 	touch $@
 
@@ -25,6 +32,18 @@ lint:
 
 pytest:
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
+
+test-oldest:
+	$(MAKE) install pytest VENV=$(ENVS)/oldest CONSTRAINTS=constraints-oldest.txt
+
+# The manual as a site, in site/. Any warning fails the build.
+docs: install
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# Runs the README and the tutorials, and keeps the pictures and the output that they show.
+pictures: install
+	$(BIN)/python tests/manual/refresh.py
+	$(BIN)/python benchmarks/figures.py
 
 demo: install
 	mkdir -p demo
