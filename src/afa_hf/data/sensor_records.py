@@ -28,7 +28,7 @@ from afa_hf.data.rows import group_rows, read_instants, read_numbers
 from afa_hf.data.time.clocks import ONE_SECOND, from_wall, to_timestamps
 from afa_hf.data.time.durations import DurationLike, parse_duration
 from afa_hf.data.time.regular_times import regular_instants
-from afa_hf.errors import InputError
+from afa_hf.errors import InputError, NoResultError
 
 ESTIMATES = ("filtered", "filtered_std", "smoothed", "smoothed_std", "anomaly_score")
 # A band for a new reading reaches this far on either side of "smoothed".
@@ -159,7 +159,7 @@ def estimate_table(estimates: Sequence[Estimate], time_name: str, ids: pd.Series
     times = [each.record.instants[each.record.reported] for each in estimates]
     lengths, instants = [len(part) for part in times], np.concatenate(times)
     if not len(instants):
-        raise InputError("No time of the grid falls between the first and the last row. Choose a shorter freq.")
+        raise NoResultError("No time of the grid falls between the first and the last row. Choose a shorter freq.")
     columns = [
         (time_name, to_timestamps(instants, estimates[0].record.zone)),
         ("target_name", pd.Index([str(each.target_name) for each in estimates]).repeat(lengths)),
@@ -212,8 +212,9 @@ def _wanted_instants(
 
 def _with_readings(records: list[SensorRecord]) -> list[SensorRecord]:
     empty = [record.name for record in records if np.isnan(record.values).all()]
+    warning = f"No readings, and so no estimate, of {first_few(empty)}."
     if len(empty) == len(records):
-        raise InputError(f"There is nothing to filter: no readings of {first_few(empty)}.")
+        raise NoResultError(f"There is nothing to filter: no readings of {first_few(empty)}.", warning)
     if empty:
-        warn(f"No readings, and so no estimate, of {first_few(empty)}.")
+        warn(warning)
     return [record for record in records if not np.isnan(record.values).all()]

@@ -25,7 +25,7 @@ from afa_hf.data.time.durations import DAY, Duration, DurationLike, parse_durati
 from afa_hf.data.time.seasons import History, detect_seasons
 from afa_hf.data.time.spacing import RECENT_READINGS, find_clock, typical_step
 from afa_hf.data.time.spectra import Signal
-from afa_hf.errors import InputError
+from afa_hf.errors import InputError, NoResultError
 
 # One step to a season is the forecasting competitions' way of saying that there is none.
 NO_SEASON = Duration(1, "steps")
@@ -160,7 +160,7 @@ def split_series(
     instants, zone = read_instants(df[columns.time])
     order, groups = group_rows(None if columns.id is None else df[columns.id], instants)
     if not len(order):
-        raise InputError(f"The table has no rows with a time in column {columns.time!r}.")
+        raise NoResultError(f"The table has no rows with a time in column {columns.time!r}.")
     instants = instants[order]
     df = mark_missing(df, [*columns.targets, *columns.covariates], columns.id)
     values, covariates = (read_numbers(df, names)[order] for names in (columns.targets, columns.covariates))

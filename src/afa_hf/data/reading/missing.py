@@ -9,7 +9,7 @@ import pandas as pd
 from afa_hf.data.notes import note, warn
 from afa_hf.data.reading.cells import MISSING, NO_READING, NUMBER, is_text, matches, sample
 from afa_hf.data.reading.names import UnknownColumnError, listed, match_columns
-from afa_hf.data.reading.sentinels import Suspect, find_suspects, is_code
+from afa_hf.data.reading.sentinels import Suspect, Tally, find_suspects, is_code
 from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
@@ -18,6 +18,8 @@ Codes = Code | Sequence[Code] | Mapping[str, Code | Sequence[Code]]
 
 # The entry of `DataFrame.attrs` that lists the numbers which are true readings, however much they look like codes.
 KEEP_VALUES = "keep_values"
+# The entry which says that the table holds some series of a larger one, whose columns have been judged as wholes.
+IS_PART = "is_part"
 _MOST_WORDS = 8
 
 
@@ -86,38 +88,51 @@ def mask_sentinels(
     if not coded:
         return table
     numbers = {name: numbers[name].copy() for name in coded}
-    kept_codes = codes_by_column(table, table.attrs.get(KEEP_VALUES, ()), ignore_absent=True)
-    kept = {name: as_numbers(kept_codes[name]) for name in coded}
+    kept, is_part = kept_numbers(table), table.attrs.get(IS_PART, False)
 
-    groups = [np.arange(len(table))]
+    whole = np.arange(len(table))
+    groups = [] if is_part else [whole]
     if id is not None:
         has_code = np.logical_or.reduce(list(coded.values()))
         by_id = table.groupby(id, observed=True, sort=False).indices.values()
-        groups += [rows for rows in by_id if len(rows) < len(table) and has_code[rows].any()]
+        groups += [rows for rows in by_id if (is_part or len(rows) < len(table)) and has_code[rows].any()]
     sentinels, doubts = [], []
     for rows in groups:
-        for suspect in find_suspects({name: values[rows] for name, values in numbers.items()}, kept):
+        for suspect in find_suspects({name: Tally.of(values[rows]) for name, values in numbers.items()}, kept):
             if suspect.is_sentinel:
-                numbers[suspect.column][rows[suspect.rows]] = np.nan
+                column = numbers[suspect.column]
+                column[rows[column[rows] == suspect.value]] = np.nan
                 sentinels.append(suspect)
-            elif after_reading and rows is groups[0]:
+            elif after_reading and rows is whole:
                 doubts.append(suspect)
 
+    doubts = [doubt for doubt in doubts if (numbers[doubt.column] == doubt.value).any()]
+    warn_about_codes(sentinels, doubts, in_python=after_reading)
     if sentinels:
-        in_python = f" (for a DataFrame, in df.attrs[{KEEP_VALUES!r}])" if after_reading else ""
-        warn(
-            f"Read as missing, being far from the other values: {_described(sentinels)}. "
-            f"To keep a true reading, name it, as in --keep-value {_as_flag(sentinels[0])}{in_python}."
-        )
         table = table.copy(deep=False)
         for name in {suspect.column for suspect in sentinels}:
             table[name] = numbers[name]
-    if doubts := [doubt for doubt in doubts if not np.isnan(numbers[doubt.column][doubt.rows]).all()]:
+    return table
+
+
+def kept_numbers(table: pd.DataFrame) -> dict[Hashable, list[float]]:
+    """For each column, the numbers that the table's `attrs` name as true readings."""
+    codes = codes_by_column(table, table.attrs.get(KEEP_VALUES, ()), ignore_absent=True)
+    return {name: as_numbers(own) for name, own in codes.items()}
+
+
+def warn_about_codes(sentinels: Sequence[Suspect], doubts: Sequence[Suspect], *, in_python: bool) -> None:
+    if sentinels:
+        where = f" (for a DataFrame, in df.attrs[{KEEP_VALUES!r}])" if in_python else ""
+        warn(
+            f"Read as missing, being far from the other values: {_described(sentinels)}. "
+            f"To keep a true reading, name it, as in --keep-value {_as_flag(sentinels[0])}{where}."
+        )
+    if doubts:
         warn(
             f"Kept, though far from the other values: {_described(doubts)}. "
             f"If it means missing, name it, as in --na-value {_as_flag(doubts[0])}."
         )
-    return table
 
 
 def mark_missing(df: pd.DataFrame, names: Sequence[Hashable], id: Hashable | None = None) -> pd.DataFrame:
@@ -148,7 +163,7 @@ def _as_list(codes: Code | Collection[Code]) -> list[Code]:
 def _described(suspects: Sequence[Suspect]) -> str:
     counts: defaultdict[float, Counter[Hashable]] = defaultdict(Counter)
     for suspect in suspects:
-        counts[suspect.code][suspect.column] += len(suspect.rows)
+        counts[suspect.code][suspect.column] += suspect.cells
     return "; ".join(f"{code:.12g} in {cells.total():,} cell(s) of {listed(cells)}" for code, cells in counts.items())
 
 

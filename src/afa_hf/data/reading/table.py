@@ -99,7 +99,7 @@ def read_table(
             if "%" not in (time_format or "")
             else table[time_columns[0]]
         )
-    times = parse_times(times, day_first=day_first, timezone=timezone, time_format=time_format or _serial_format(times))
+    times = parse_times(times, day_first=day_first, timezone=timezone, time_format=time_format or serial_format(times))
     if times.dtype.kind == "M" and times.dt.tz is None:
         warn_about_clock_changes(times)
 
@@ -178,7 +178,7 @@ def _undo_file_spellings(times: pd.Series, numbers: NumberReader) -> pd.Series:
     return times
 
 
-def _serial_format(times: pd.Series) -> str | None:
+def serial_format(times: pd.Series) -> str | None:
     """Recognise Unix times and spreadsheet serial dates by their range and the column's name."""
     if not names_a_time(times.name) or times.dtype.kind == "M" or not mostly(times, NUMBER):
         return None
