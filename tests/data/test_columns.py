@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from afa_hf.data.columns import Columns, find_columns
+from afa_hf.data.reading.time_columns import find_time_columns
+from afa_hf.data.rows import group_rows
 
 DAYS = pd.date_range("2024-01-01", periods=6)
 VALUES = [0.5, 1.5, 4.0, 2.5, 3.5, 1.0]
@@ -86,3 +88,11 @@ def test_the_names_of_nixtla_and_prophet(times):
     assert find_columns(df.assign(price=VALUES)) == Columns("ds", ("y",), "unique_id")
     assert find_columns(df[["ds", "y"]][::2].assign(cap=9.5)) == Columns("ds", ("y",))
     assert find_columns(df.assign(price=VALUES), target="price").targets == ("price",)
+
+
+def test_nixtlas_names_in_a_future_table_and_beside_the_default_names():
+    df = pd.DataFrame({"unique_id": 1.0, "ds": range(6), "y": VALUES})
+    assert find_time_columns(df.drop(columns="y").assign(year=2024, month=1)) == ["ds"]
+    assert find_columns(df.assign(timestamp=DAYS), time="timestamp") == Columns("timestamp", ("y",), "unique_id")
+    assert find_columns(df.assign(target=VALUES)).targets == ("target",)
+    assert list(map(str, group_rows(df["unique_id"], df["ds"].to_numpy())[1])) == ["1"]

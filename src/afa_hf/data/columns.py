@@ -62,12 +62,13 @@ def find_columns(
 
     spare = [name for name in df.columns if name not in named]
     # The names that Prophet and Nixtla's libraries prescribe.
-    if time == "ds" and "y" in spare and not targets:
+    is_prescribed = time == "ds" or has_prophet_names(df)
+    if is_prescribed and "y" in spare and "target" not in spare and not targets:
         spare.remove("y")
         targets = ["y"]
         if left_out := [name for name in spare if name != "unique_id"]:
             note(f"Using 'y' and leaving out {listed(left_out)}; --target names others.")
-    if time == "ds" and "unique_id" in spare and id is None:
+    if is_prescribed and "unique_id" in spare and id is None:
         spare.remove("unique_id")
         id = "unique_id"
     if id is None:

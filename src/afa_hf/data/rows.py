@@ -54,7 +54,8 @@ def group_rows(ids: pd.Series | None, instants: np.ndarray) -> tuple[np.ndarray,
         check_limit(len(uniques), MAX_SERIES, "series", f"Check that {ids.name!r} is the id, or split the table.")
         if (codes < 0).any():
             raise InputError(f"{np.sum(codes < 0):,} rows have no id in column {ids.name!r}. Fill or remove them.")
-        labels = uniques.tolist()
+        # The id 1.0 of one table must match the id 1 of another, also as text.
+        labels = [int(id) if isinstance(id, float) and id.is_integer() else id for id in uniques.tolist()]
 
     order = np.flatnonzero(np.isfinite(instants))
     if len(order) < len(instants):

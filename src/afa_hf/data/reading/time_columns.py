@@ -42,8 +42,8 @@ def find_time_columns(table: pd.DataFrame) -> list[str]:
 
 
 def has_prophet_names(table: pd.DataFrame) -> bool:
-    """Whether the time is in "ds" beside a "y", as Prophet and Nixtla's libraries prescribe."""
-    return "ds" in table and "y" in table and ("unique_id" in table or _holds_dates(table["ds"]))
+    """Whether the time is in "ds", as Prophet and Nixtla's libraries prescribe. Their future tables have no "y"."""
+    return "ds" in table and ("unique_id" in table or ("y" in table and _holds_dates(table["ds"])))
 
 
 def join_time_columns(columns: pd.DataFrame) -> pd.Series:
