@@ -15,7 +15,8 @@ WITHOUT_FLOAT64 = ("mps",)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager:
-    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+    is_autocast = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_autocast else nullcontext()
 
 
 def has_float64(device: torch.device) -> bool:

@@ -5,9 +5,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from afa_hf import AFAAttention, afa_attention
+from afa_hf import AFAAttention
 from afa_hf.model import precision
 from afa_hf.model.attention import functional, pairs
+from afa_hf.model.attention.averages import Average
 from afa_hf.model.attention.backends import large_tiles
 from afa_hf.model.attention.cache import AFACache
 
@@ -75,41 +76,61 @@ def test_the_other_forms_are_not_cut_into_pieces_sized_for_a_cpu(count, length, 
 
 
 @pytest.fixture
-def first_keys(monkeypatch):
-    """Run large tiles, of 10 by 10 pairs for 2 examples and 2 heads, on the CPU, and record where their keys begin."""
+def planned_tiles(monkeypatch):
+    """Run large tiles, of 10 by 10 pairs for 2 examples and 2 heads, on the CPU, and record their keys and queries."""
     monkeypatch.setattr(functional, "is_accelerator", lambda _: True)
     monkeypatch.setattr(pairs, "CPU_PAIRS", 400)
     found, plan = [], large_tiles._plan_tiles
-    monkeypatch.setattr(large_tiles, "_plan_tiles", lambda *args: [found.append(x[0]) or x for x in plan(*args)])
+    monkeypatch.setattr(large_tiles, "_plan_tiles", lambda *args: [found.append(x) or x for x in plan(*args)])
     return found
 
 
-def test_large_tiles_merge_decayed_keys_whatever_the_order_and_the_padding(random_dynamics, first_keys):
+@pytest.mark.parametrize("average", Average)
+@pytest.mark.parametrize("causal", [True, False])
+def test_large_tiles_leave_out_far_keys_whatever_the_order_and_the_padding(
+    random_dynamics, planned_tiles, causal, average
+):
     torch.manual_seed(0)
-    dynamics, mask = random_dynamics([4, 8], 3), torch.rand(2, 80) > 0.3
+    dynamics, mask = random_dynamics([4, 8], 3, sharpness=[1, 2]), torch.rand(2, 80) > 0.3
     mask[1, :30] = False
-    times = (torch.arange(80) + 4 * torch.rand(2, 80).double()).masked_fill(~mask, 1e18)
+    jitter = torch.rand(2, 80).double() * (torch.arange(80) < 50 if average is Average.TANGENTIAL else 1)
+    times = (torch.arange(80) + 4 * jitter).masked_fill(~mask, 1e6 if causal else torch.nan)
     query, key, value = torch.randn(3, 2, 2, 80, 6).double()
     key, value = (x.masked_fill(~mask[:, None, :, None], torch.nan) for x in (key, value))
-    expected = afa_attention(query, key, value, times, dynamics, key_mask=mask, backend="reference")
-    torch.testing.assert_close(afa_attention(query, key, value, times, dynamics, key_mask=mask), expected)
-    assert first_keys[-1] > 20
+    arguments = (query, key, value, pairs.Pairs(times, mask, causal), dynamics, "robust")
+    expected = functional.dispatch_attention(*arguments, "reference", average)
+    torch.testing.assert_close(functional.dispatch_attention(*arguments, "auto", average), expected)
+    assert planned_tiles[-1][0].start > 20
 
 
-def test_large_tiles_take_linear_time_once_heads_decay(random_dynamics, first_keys):
-    counts = []
-    for length in (100, 400):
-        afa_attention(*torch.ones(3, 2, 2, length, 2), torch.arange(length).expand(2, -1), random_dynamics([2, 3], 1))
-        counts.append(len(first_keys) - sum(counts))
-    assert counts[1] <= 4.5 * counts[0]
-
-
-def test_large_tiles_continue_from_a_cache(first_keys):
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"causal": False},
+        {"attention_type": "radial_tangential"},
+        {"attention_type": "radial_tangential_norm"},
+        {"attention_type": "radial_tangential_norm", "causal": False},
+    ],
+)
+def test_large_tiles_take_linear_time_once_heads_decay(planned_tiles, settings):
     torch.manual_seed(0)
-    layer, hidden, cache = AFAAttention(8, 2), torch.randn(2, 40, 8), AFACache()
+    layer, counts = AFAAttention(4, 2, **settings), []
+    layer.dynamics.log_decay.data.fill_(1)
+    for length in (100, 400):
+        planned_tiles.clear()
+        layer(torch.randn(2, length, 4))
+        counts.append(sum((keys.stop - keys.start) * (rows.stop - rows.start) for keys, rows in planned_tiles))
+    assert 0 < counts[1] <= 5 * counts[0]
+
+
+@pytest.mark.parametrize("attention_type", ["isotropic", "radial_tangential", "radial_tangential_norm"])
+def test_large_tiles_continue_from_a_cache(planned_tiles, attention_type):
+    torch.manual_seed(0)
+    layer, hidden, cache = AFAAttention(8, 2, attention_type=attention_type), torch.randn(2, 40, 8), AFACache()
     streamed = torch.cat([layer(part, cache=cache)[0] for part in hidden.split(25, 1)], 1)
     torch.testing.assert_close(streamed, layer(hidden, output_attentions=True)[0])
-    assert first_keys
+    assert planned_tiles
 
 
 def test_lags_keep_their_digits_without_float64(monkeypatch):

@@ -11,7 +11,9 @@ from afa_hf import Dynamics, afa_attention
 from afa_hf.model.attention import functional
 from afa_hf.model.attention.backends import blockwise, fused, segments, tiles
 from afa_hf.model.attention.functional import dispatch_attention
+from afa_hf.model.attention.learned_dynamics import NOISE_FIELDS
 from afa_hf.model.attention.pairs import Pairs
+from afa_hf.model.attention.radial_tangential import radial_tangential_attention, radial_tangential_norm_attention
 from afa_hf.model.native_library import NativeLibrary
 
 CASES = {
@@ -31,14 +33,18 @@ CASES = {
     "a width between whole vectors": {"length": 81, "modes": 12},
     "no mask": {"length": 97, "masked": False},
 }
+TOLERANCES = {torch.float64: 1e-7, torch.float32: 2e-4}
 PATHS = {
-    "kernel": {},
+    "kernel": {"dtypes": [torch.float32]},
     "plain": {},
     "large tiles": {},
     "large gaussian tiles": {"weighting": "gaussian"},
-    "both ways": {"causal": False},
-    "gaussian": {"weighting": "gaussian"},
+    "kernel both ways": {"causal": False, "dtypes": [torch.float32]},
+    "large tiles both ways": {"causal": False},
+    # These estimates can be 1e27 times the values, which float32 cannot follow in the reference either.
+    "large gaussian tiles both ways": {"causal": False, "weighting": "gaussian", "dtypes": [torch.float64]},
 }
+FORMS = ("isotropic", "norm", "exact")
 
 
 def draw(random_dynamics, length, decay=(0, 0.05, 5), gap=1.0, clocks=False, masked=True, modes=5, **fields):
@@ -53,39 +59,95 @@ def draw(random_dynamics, length, decay=(0, 0.05, 5), gap=1.0, clocks=False, mas
     return torch.randn(3, 2, 3, length, 2 * modes).double(), times, dynamics, mask
 
 
+def attend(form, inputs, pairs, weighting, backend):
+    """`inputs` are the three vectors, the dynamics, the step, and the four variances across the state."""
+    dynamics, step = Dynamics(*inputs[3:10]), inputs[10]
+    if form == "isotropic":
+        return dispatch_attention(*inputs[:3], pairs, dynamics, weighting, backend)
+    if form == "norm":
+        return radial_tangential_norm_attention(*inputs[:3], pairs, dynamics, step, weighting, backend)[0]
+    tangential = dynamics._replace(**dict(zip(NOISE_FIELDS, inputs[11:], strict=True)))
+    return radial_tangential_attention(*inputs[:3], pairs, dynamics, tangential, step, weighting, backend=backend)[0]
+
+
+@pytest.fixture
+def take_path(monkeypatch):
+    """Choose a path, with tiles so small that short sequences need several. Returns the backends that then ran."""
+
+    def take(path):
+        if "kernel" in path and not shutil.which("c++"):
+            pytest.skip("no C++ compiler")
+        monkeypatch.setenv("AFA_KERNEL", str(int("kernel" in path)))
+        assert (fused.load_kernel(torch.ones(1)) is not None) == ("kernel" in path)
+        monkeypatch.setattr(segments, "MAX_ROWS", 80)
+        monkeypatch.setattr(segments, "MIN_FLOAT32_ROWS", 20)
+        monkeypatch.setattr(blockwise, "LONG_SEQUENCE", 100)
+        monkeypatch.setattr(tiles, "TILE_PAIRS", 1)
+        monkeypatch.setattr("afa_hf.model.attention.pairs.CPU_PAIRS", 20_000)
+        monkeypatch.setattr(functional, "is_accelerator", lambda _: "large" in path)
+        ran = set()
+        for name in ("fused_attention", "blockwise_attention", "large_tile_attention"):
+            backend = getattr(functional, name)
+            monkeypatch.setattr(functional, name, lambda *args, name=name, run=backend: ran.add(name) or run(*args))
+        return ran
+
+    return take
+
+
+@pytest.fixture(scope="module")
+def references():
+    return {}
+
+
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("path", PATHS)
-def test_blockwise_matches_the_reference(random_dynamics, monkeypatch, case, path):
-    if path == "kernel" and not shutil.which("c++"):
-        pytest.skip("no C++ compiler")
-    monkeypatch.setenv("AFA_KERNEL", str(int(path == "kernel")))
-    assert (fused.load_kernel(torch.ones(1)) is not None) == (path == "kernel")
-    monkeypatch.setattr(segments, "MAX_ROWS", 80)
-    monkeypatch.setattr(segments, "MIN_FLOAT32_ROWS", 20)
-    monkeypatch.setattr(blockwise, "LONG_SEQUENCE", 100)
-    monkeypatch.setattr(tiles, "TILE_PAIRS", 1)
-    monkeypatch.setattr("afa_hf.model.attention.pairs.CPU_PAIRS", 10_000 if "large" in path else 30_000)
-    monkeypatch.setattr(functional, "is_accelerator", lambda _: "large" in path)
+@pytest.mark.parametrize("form", FORMS)
+def test_blockwise_matches_the_reference(random_dynamics, take_path, references, form, case, path):
+    ran = take_path(path)
     vectors, times, dynamics, mask = draw(random_dynamics, **CASES[case])
     causal, weighting = PATHS[path].get("causal", True), PATHS[path].get("weighting", "robust")
-    # A missing reading long before every key has an estimate that grows without bound, so it cannot be compared.
-    compared = torch.ones_like(mask) if causal else mask
-    upstream = torch.randn_like(vectors[0]) * compared[:, None, :, None]
+    mask[:, 0] |= not causal  # long before the first key, a missing reading's estimate would overflow
+    across = [1.5 * getattr(dynamics, name) for name in NOISE_FIELDS]
+    tensors = (*vectors, *dynamics, torch.tensor([0.25, 0.5, 0.875]), *across)
+    upstream = torch.randn_like(vectors[0])
 
     def results(dtype, backend):
-        inputs = [x.to(dtype).clone().requires_grad_() for x in (*vectors, *dynamics)]
-        pairs = Pairs(times, mask | ~compared, causal)
-        output = dispatch_attention(*inputs[:3], pairs, Dynamics(*inputs[3:]), weighting, backend)
-        return output, *torch.autograd.grad(output, inputs, upstream.to(dtype))
+        inputs = [x.to(dtype).clone().requires_grad_() for x in tensors]
+        output = attend(form, inputs, Pairs(times, mask, causal), weighting, backend)
+        return output.detach(), *torch.autograd.grad(output, inputs, upstream.to(dtype), materialize_grads=True)
 
-    names = ("output", "query", "key", "value", *Dynamics._fields)
-    expected = results(torch.float64, "reference")
-    for dtype, tolerance in ((torch.float64, 1e-7), (torch.float32, 2e-4)):
+    problem = (form, case, causal, weighting)
+    expected = references[problem] = references.get(problem) or results(torch.float64, "reference")
+    names = ("output", "query", "key", "value", *Dynamics._fields, "step", *NOISE_FIELDS)
+    has_gap = "gap" in CASES[case]
+    for dtype in PATHS[path].get("dtypes", TOLERANCES):
+        # These two gradients sum terms that are multiplied by the times or their squares, and that nearly cancel.
+        slack = {
+            "frequencies": 100 if has_gap else 5 if "dwarfs" in case and not causal else 1,
+            "decay": 100 if has_gap and dtype == torch.float64 and form != "isotropic" else 1,
+        }
         for name, wanted, found in zip(names, expected, results(dtype, "blockwise"), strict=True):
-            # A frequency's gradient sums terms that are each multiplied by their time, and that nearly cancel.
-            cancellation = 100 if "gap" in CASES[case] else 5 if "dwarfs" in case and not causal else 1
-            slack = cancellation if name == "frequencies" else 1
-            assert (found - wanted).abs().max() <= slack * tolerance * (wanted.abs().max() + 0.1), (name, dtype)
+            error = ((found - wanted).abs().max() / (wanted.abs().max() + 0.1)).item()
+            assert error <= slack.get(name, 1) * TOLERANCES[dtype], (name, dtype)
+    backends = {"kernel": "fused_attention", "plain": "blockwise_attention", "large": "large_tile_attention"}
+    assert backends[path.split()[0]] in ran or case == "one token"
+
+
+@pytest.mark.parametrize("path", ["kernel", "plain", "large tiles", "kernel both ways", "large tiles both ways"])
+@pytest.mark.parametrize("form", FORMS)
+def test_a_far_key_that_outweighs_the_near_ones_is_not_skipped(random_dynamics, take_path, form, path):
+    """Keys of very different lengths and variances, where a fixed number of decay times would be too short a reach."""
+    take_path(path)
+    fields = {"key_var": torch.logspace(-6, 6, 1200).flip(0).view(200, 2, 3).permute(1, 2, 0)}
+    vectors, times, dynamics, mask = draw(random_dynamics, 200, decay=[0.3, 0.3, 0.3], sharpness=[0.6, 1, 3], **fields)
+    vectors[1] *= torch.logspace(3, -9, 200)[:, None]
+    vectors[0, :, :, 7] = vectors[1, :, :, 9] = vectors[2, :, :, 11] = 0
+    mask[:, 0] = True
+    tensors = (*vectors, *dynamics, torch.full((3,), 0.5), *(getattr(dynamics, name) for name in NOISE_FIELDS))
+    pairs = Pairs(times, mask, PATHS[path].get("causal", True))
+    expected = attend(form, [x.float() for x in tensors], pairs, "robust", "reference")
+    found = attend(form, [x.float() for x in tensors], pairs, "robust", "blockwise")
+    assert ((found - expected).norm(dim=-1) <= 1e-3 * (expected.norm(dim=-1) + 0.1)).all()
 
 
 @pytest.mark.parametrize("backend", ["reference", "blockwise", "auto"])
@@ -132,15 +194,15 @@ def test_clang_builds_a_kernel_that_passes_its_check(monkeypatch, tmp_path, capl
 
 @pytest.mark.parametrize("tensor", ["output", "d_key", "d_parameters"])
 def test_the_kernels_check_notices_a_wrong_result(monkeypatch, tensor):
-    kernel, call = fused.KERNEL.load(), fused._call
+    kernel, call = fused.KERNEL.load(), fused._Call.run
     if kernel is None:
         pytest.skip("no kernel")
 
-    def call_and_spoil(kernel, *tensors):
-        call(kernel, *tensors)
+    def call_and_spoil(self, *tensors):
+        call(self, *tensors)
         dict(zip(fused.TENSORS, tensors, strict=False)).get(tensor, torch.ones(1)).data.mul_(1.01)
 
-    monkeypatch.setattr(fused, "_call", call_and_spoil)
+    monkeypatch.setattr(fused._Call, "run", call_and_spoil)
     monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
     with pytest.raises(ArithmeticError, match="differ"):
         fused.check_kernel(kernel)

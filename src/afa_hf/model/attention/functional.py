@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..precision import full_precision
+from .averages import Average
 from .backends.blockwise import blockwise_attention
-from .backends.fused import fused_attention, load_kernel
+from .backends.fused import FORMS, fused_attention, load_kernel
 from .backends.large_tiles import large_tile_attention
 from .dynamics import Dynamics
 from .isotropic import isotropic_attention
@@ -20,28 +21,30 @@ MAX_REFERENCE_TOKENS = 96
 
 
 def dispatch_attention(
-    query: Tensor, key: Tensor, value: Tensor, pairs: Pairs, dynamics: Dynamics, weighting: str, backend: str = "auto"
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    pairs: Pairs,
+    dynamics: Dynamics,
+    weighting: str,
+    backend: str = "auto",
+    average: Average = Average.STATES,
 ) -> Tensor:
-    """The output of isotropic AFA, from the first backend that applies. The arguments are checked and of one dtype."""
-
-    def reference(part: Pairs, query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, ...]:
-        return isotropic_attention(query, key, value, part, dynamics.for_keys(slice(key.shape[2])), weighting)[:1]
-
-    if backend == "reference" or not _has_data(query):
-        return reference(pairs, query, key, value)[0]
-    if is_accelerator(query.device):
-        budget = pair_budget(query.device)
-        if pairs.causal and query.shape[:3].numel() * key.shape[2] > budget:
-            return large_tile_attention(query, key, value, pairs, dynamics, weighting, budget)
-    elif pairs.causal and weighting == "robust" and query.shape == key.shape and not pairs.times.requires_grad:
-        kernel = load_kernel(query)
-        tiled = kernel is not None or backend == "blockwise" or query.shape[2] > MAX_REFERENCE_TOKENS
-        times = pairs.ordered_times() if tiled else None
+    """An average of the values, from the first backend that applies. The arguments are checked and of one dtype."""
+    is_planned = backend != "reference" and _has_data(query)
+    is_whole_sequence = query.shape == key.shape and not pairs.times.requires_grad
+    if is_planned and is_whole_sequence and weighting == "robust" and not is_accelerator(query.device):
+        kernel = load_kernel(query) if (average, pairs.causal) in FORMS else None
+        has_plain_tiles = pairs.causal and (backend == "blockwise" or query.shape[2] > MAX_REFERENCE_TOKENS)
+        times = pairs.ordered_times() if kernel is not None or has_plain_tiles else None
         if times is not None and kernel is not None:
-            return fused_attention(kernel, query, key, value, times, pairs.is_key, dynamics)
+            return fused_attention(kernel, query, key, value, times, pairs.is_key, dynamics, average, pairs.causal)
         if times is not None:
-            return blockwise_attention(query, key, value, times, pairs.is_key, dynamics)
-    return attend_in_chunks(reference, pairs, query, key, value)[0]
+            return blockwise_attention(query, key, value, times, pairs.is_key, dynamics, average)
+    budget = pair_budget(query.device)
+    if is_planned and query.shape[:3].numel() * key.shape[2] > budget:
+        return large_tile_attention(query, key, value, pairs, dynamics, weighting, average, budget)
+    return isotropic_attention(query, key, value, pairs, dynamics.for_keys(slice(key.shape[2])), weighting, average)[0]
 
 
 def attend_in_chunks(
@@ -105,13 +108,11 @@ def afa_attention(
     _check_shapes(query, key, value, dynamics)
     check_timing(times, key_mask, *query.shape[:3])
     dtype = torch.promote_types(query.dtype, torch.float32)
-    dynamics = Dynamics(*(field.to(dtype) for field in dynamics))._replace(frequencies=dynamics.frequencies)
+    q, k, v, *fields = (x if x.dtype == dtype else x.to(dtype) for x in (query, key, value, *dynamics))
+    dynamics = Dynamics(*fields)._replace(frequencies=dynamics.frequencies)
     with full_precision(query.device):
         pairs = Pairs(times, key_mask, causal, query.device)
-        output = dispatch_attention(
-            query.to(dtype), key.to(dtype), value.to(dtype), pairs, dynamics, weighting, backend
-        )
-    return output.to(query.dtype)
+        return dispatch_attention(q, k, v, pairs, dynamics, weighting, backend).to(query.dtype)
 
 
 def check_timing(times: Tensor, key_mask: Tensor | None, batch: int, heads: int, length: int) -> None:

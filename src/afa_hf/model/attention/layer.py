@@ -164,7 +164,7 @@ class AFAAttention(nn.Module):
     def _attend(
         self, query: Tensor, key: Tensor, value: Tensor, pairs: Pairs, need_weights: bool
     ) -> tuple[Tensor, Tensor | None]:
-        learned = self.dynamics(query.dtype)
+        learned, backend = self.dynamics(query.dtype), "reference" if need_weights else "auto"
         match self.attention_type:
             case "rotary":
                 return rotary_attention(query, key, value, pairs, learned["frequencies"], need_weights)
@@ -173,30 +173,31 @@ class AFAAttention(nn.Module):
             case "separable":
                 systems = key_and_value_dynamics(learned)
                 return separable_attention(query, key, value, pairs, *systems, self.weighting, need_weights)
-            case "isotropic" if not (self.options or need_weights):
+            case "radial_tangential":
+                radial, tangential = as_dynamics(learned), as_dynamics(learned, prefix="tangential_")
+                return radial_tangential_attention(
+                    query, key, value, pairs, radial, tangential, learned["step"], self.weighting, backend=backend
+                )
+            case "radial_tangential_norm":
+                return radial_tangential_norm_attention(
+                    query, key, value, pairs, as_dynamics(learned), learned["step"], self.weighting, backend
+                )
+            case "isotropic" if not self.options:
+                if need_weights:
+                    return isotropic_attention(query, key, value, pairs, as_dynamics(learned), self.weighting)
                 return dispatch_attention(query, key, value, pairs, as_dynamics(learned), self.weighting), None
         if need_weights:
-            return self._pairwise_attention(learned, pairs, query, key, value)
+            return self._tensor_attention(learned, pairs, query, key, value)
         cost = self.num_modes if self.attention_type == "tensor" else 1
         (output,) = attend_in_chunks(
-            lambda *chunk: self._pairwise_attention(learned, *chunk)[:1], pairs, query, key, value, cost=cost
+            lambda *chunk: self._tensor_attention(learned, *chunk)[:1], pairs, query, key, value, cost=cost
         )
         return output, None
 
-    def _pairwise_attention(
+    def _tensor_attention(
         self, learned: dict[str, Tensor], pairs: Pairs, query: Tensor, key: Tensor, value: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The output and the weights, computed pair by pair."""
-        dynamics, value_dynamics = key_and_value_dynamics(learned)
-        common = (query, key, value, pairs, dynamics)
-        match self.attention_type:
-            case "radial_tangential":
-                tangential = as_dynamics(learned, prefix="tangential_")
-                return radial_tangential_attention(*common, tangential, learned["step"], self.weighting)
-            case "radial_tangential_norm":
-                return radial_tangential_norm_attention(*common, learned["step"], self.weighting)
-            case "isotropic" if not self.options:
-                return isotropic_attention(*common, self.weighting)
-        # An isotropic head with options is a tensor head whose modes form one group.
+        """The output and the weights. An isotropic head with options is a tensor head whose modes form one group."""
         transport = MeasuredTransport if "continuous_measurement" in self.options else Transport
-        return tensor_attention(*common, value_dynamics, self.weighting, learned.get("precision_share"), transport)
+        systems, shares = key_and_value_dynamics(learned), learned.get("precision_share")
+        return tensor_attention(query, key, value, pairs, *systems, self.weighting, shares, transport)

@@ -29,6 +29,13 @@ def per_head(parameter: Tensor) -> Tensor:
     return parameter[:, None, None] if parameter.ndim == 1 else parameter[..., None, :]
 
 
+def _times_from_first_key(times: Tensor, is_key: Tensor) -> Tensor:
+    times = times - times.masked_fill(~is_key, torch.inf).amin(-1, keepdim=True)
+    # Padding may carry any time. One that is NaN, or earlier than a key before it, moves up to the latest key.
+    latest_key = times.masked_fill(~is_key, -torch.inf).cummax(-1).values
+    return torch.where(is_key | (times.isfinite() & (times >= latest_key)), times, latest_key.clamp(min=0))
+
+
 class Pairs:
     """The time between tokens, and who may attend to whom. Nothing quadratic is built until it is asked for.
 
@@ -46,12 +53,13 @@ class Pairs:
         self.causal, self.rows = causal, slice(0, None)
         self._lags: Tensor | None = None
         self._allowed: Tensor | None = None
-        is_key = torch.ones_like(times[:, :1], dtype=torch.bool) if key_mask is None else key_mask.bool()[:, None]
-        self.is_key, is_key = is_key.to(device), is_key.to(times.device)
-        times = times - times.masked_fill(~is_key, torch.inf).amin(-1, keepdim=True)
-        # Padding may carry any time. One that is NaN, or earlier than a key before it, moves up to the latest key.
-        latest_key = times.masked_fill(~is_key, -torch.inf).cummax(-1).values
-        self.times = torch.where(is_key | (times.isfinite() & (times >= latest_key)), times, latest_key.clamp(min=0))
+        self.is_masked = key_mask is not None
+        if key_mask is None:
+            self.is_key = torch.ones(len(times), 1, times.shape[-1], dtype=torch.bool, device=device)
+            self.times = times - times.amin(-1, keepdim=True)
+        else:
+            is_key = key_mask.bool()[:, None]
+            self.is_key, self.times = is_key.to(device), _times_from_first_key(times, is_key.to(times.device))
         # A device without float64 gets each time as the sum of two floats, so that it can form the lags itself.
         self._time_terms = [self.times]
         if not has_float64(device):
@@ -59,18 +67,17 @@ class Pairs:
             self._time_terms = [rounded.to(device), (self.times - rounded).float().to(device)]
 
     def ordered_times(self) -> Tensor | None:
-        """Times that never decrease and give the same causal attention, or None if there are none such."""
-        seen_a_key = self.is_key.cumsum(-1) > 0
-        times = self.times * seen_a_key
-        return times if bool((times.diff() >= 0).all()) else None
+        """Times that never decrease and give the same attention, or None if there are none such."""
+        times = self.times * (self.is_key.cumsum(-1) > 0) if self.causal and self.is_masked else self.times
+        return times if times.shape[-1] < 2 or times.diff().min().item() >= 0 else None
 
     def for_queries(self, rows: slice) -> "Pairs":
         """Keep only the tokens `rows` as queries. If causal, the tokens after them are dropped."""
         return self._select(slice(rows.stop if self.causal else None), rows)
 
-    def without_tokens_before(self, first: int) -> "Pairs":
-        """Drop the first tokens, none of which may be a query."""
-        return self._select(slice(first, None), slice(self.rows.start - first, self.rows.stop - first))
+    def window(self, tokens: slice, rows: slice) -> "Pairs":
+        """Keep only a range of `tokens`, and as queries the `rows` among them."""
+        return self._select(tokens, slice(rows.start - tokens.start, rows.stop - tokens.start))
 
     def _select(self, tokens: slice, rows: slice) -> "Pairs":
         pairs = copy.copy(self)
@@ -98,6 +105,13 @@ class Pairs:
     @property
     def has_key(self) -> Tensor:
         return self.allowed.any(-1, keepdim=True)
+
+    def sees_a_key(self) -> Tensor:
+        """`has_key` without building the pairs."""
+        if not self.causal:
+            return self.is_key.any(-1, keepdim=True)[..., None]
+        earliest_key = self.times.masked_fill(~self.is_key.to(self.times.device), torch.inf).cummin(-1).values
+        return (earliest_key <= self.times)[..., self.rows, None].to(self.is_key.device)
 
     def keys_only(self, vectors: Tensor) -> Tensor:
         """Zero the masked tokens of `vectors` (B, heads, N, 2D), since a zero weight times NaN is still NaN."""
@@ -153,10 +167,15 @@ class Transport:
         if self.pairs.causal:
             weights = self.pairs.softmax(logits)
             return weights, weights * self.attenuation
-        log_weights = self.pairs.mask(logits).log_softmax(-1)
-        log_weights = log_weights.masked_fill(~self.pairs.allowed, -torch.inf)
+        log_weights = self.pairs.mask(logits).log_softmax(-1).masked_fill(~self.pairs.allowed, -torch.inf)
+        return log_weights.exp(), self.value_weights(log_weights)
+
+    def value_weights(self, log_weights: Tensor) -> Tensor:
+        """A * E from log A."""
+        if self.pairs.causal:
+            return (log_weights + self.log_attenuation).exp()
         log_gain = torch.where(self.key_is_later, -self.log_attenuation, self.log_attenuation)
-        return log_weights.exp(), (log_weights + log_gain).exp()
+        return (log_weights + log_gain.masked_fill(~self.pairs.allowed, 0.0)).exp()
 
 
 def smallest_variance(dtype: torch.dtype) -> float:

@@ -1,27 +1,33 @@
 """Radial-tangential AFA: noise along the state and noise across it have their own variances (section 5).
 
-Vectors are (B, heads, N, 2D). Both forms return the output and the weights (B, heads, N, N) that set its direction.
+Vectors are (B, heads, N, 2D). Rotation changes no length or angle, so only the averages of `averages.py` need to
+rotate, and any backend can compute those. Both forms return the output, and from the "reference" backend the weights
+(B, heads, N, N) that set its direction.
 """
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .dynamics import Dynamics, phases, rotate, unrotate
-from .isotropic import isotropic_logits
-from .pairs import Pairs, Transport, key_cost, per_head
+from .averages import Average, magnitude
+from .dynamics import Dynamics
+from .functional import dispatch_attention
+from .isotropic import isotropic_attention
+from .pairs import Pairs, per_head
 
 
 def polar(vectors: Tensor) -> tuple[Tensor, Tensor]:
-    """Magnitude (..., 1) and unit direction. The zero vector gets direction zero and a finite gradient."""
-    magnitude = (vectors.square().sum(-1, keepdim=True) + torch.finfo(vectors.dtype).eps ** 2).sqrt()
-    return magnitude, vectors / magnitude
+    """Magnitude (..., 1) and unit direction."""
+    length = magnitude(_dot(vectors, vectors))
+    return length, vectors * length.reciprocal()
 
 
 def geodesic_step(direction: Tensor, update: Tensor) -> Tensor:
     """Move a unit vector along the sphere by the part of `update` that is tangent to it."""
     # s = (I - u u^T) update;  u <- cos|s| u + sin|s| s/|s|
-    angle, tangent = polar(update - direction * (direction * update).sum(-1, keepdim=True))
-    return angle.cos() * direction + angle.sin() * tangent
+    tangent = update - direction * _dot(direction, update)
+    angle = magnitude(_dot(tangent, tangent))
+    return angle.cos() * direction + angle.sin() / angle * tangent
 
 
 def radial_tangential_attention(
@@ -34,54 +40,55 @@ def radial_tangential_attention(
     step: Tensor,
     weighting: str,
     start: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
+    backend: str = "reference",
+) -> tuple[Tensor, Tensor | None]:
     """The exact form (section 5.3): magnitude and direction are estimated apart.
 
     Queries and keys set the weights. The estimate moves from `start`, by default the token's own value, a fraction
     `step` (heads,) of the way towards the transported values. Decay, frequencies and sharpness are those of `radial`.
     """
-    phase = phases(pairs.times, radial.frequencies, query.dtype)
-    query_phase = phase[:, :, pairs.rows]
-    start = value[:, :, pairs.rows] if start is None else start
-    (m_q, u_q), (m, u) = (polar(unrotate(x, query_phase)) for x in (query, start))
-    (m_k, u_k), (m_v, u_v) = (polar(unrotate(pairs.keys_only(x), phase)) for x in (key, value))
-    transport = Transport(pairs, radial.decay, query.dtype)
-    predicted_magnitude = transport.key_gain * m_k.mT  # M = E m_j
+    key = pairs.keys_only(key)
+    (m_q, u_q), m_k, (m_v, u_v) = polar(query), magnitude(_dot(key, key)), polar(pairs.keys_only(value))
+    m, u = polar(value[:, :, pairs.rows] if start is None else start)
 
-    # A_r = softmax(-tau log(V_r + (M - m_i)^2 / c_r))
-    radial_residual = (predicted_magnitude - transport.query_gain * m_q).square()
-    cost = key_cost(transport.variance(radial), radial_residual, radial, weighting)
-    _, radial_weights = transport.weights(transport.logits(cost, radial.sharpness))
+    # A_r = softmax(-tau log(V_r + (E m_j - m_i)^2 / c_r)): isotropic attention over one mode that does not rotate.
+    still = radial._replace(frequencies=torch.zeros_like(radial.frequencies[:, :1]))
+    magnitudes = (pad(x, (0, 1)) for x in (m_q, m_k, m_v))
+    mean_magnitude, _ = _average(tuple(magnitudes), pairs, still, weighting, Average.STATES, backend)
 
-    # A_t = softmax(-tau log(V_t / M^2 + |u_j - u_i|^2 / c_t)), with 1/M^2 taken out of the logarithm, as M can vanish.
-    squared_chord = (u_q.square().sum(-1, keepdim=True) + u_k.square().sum(-1)[..., None, :] - 2 * u_q @ u_k.mT).clamp(
-        min=0
-    )
-    cost = key_cost(transport.variance(tangential), predicted_magnitude.square() * squared_chord, tangential, weighting)
-    log_magnitude = m_k.log().mT - transport.decay * _lag_past_latest_key(pairs).to(query.dtype)
-    weights = pairs.softmax(-per_head(radial.sharpness) * (cost - 2 * log_magnitude))
+    tangential = tangential._replace(decay=radial.decay, frequencies=radial.frequencies, sharpness=radial.sharpness)
+    mean_direction, weights = _average((u_q, key, u_v), pairs, tangential, weighting, Average.TANGENTIAL, backend)
 
-    step = per_head(step) * pairs.has_key
-    m = (1 - step) * m + step * (radial_weights @ m_v)
-    return rotate(m * geodesic_step(u, step * (weights @ u_v)), query_phase), weights
+    step = per_head(step) * pairs.sees_a_key()
+    m = (1 - step) * m + step * mean_magnitude[..., :1]
+    return m * geodesic_step(u, step * mean_direction), weights
 
 
 def radial_tangential_norm_attention(
-    query: Tensor, key: Tensor, value: Tensor, pairs: Pairs, dynamics: Dynamics, step: Tensor, weighting: str
-) -> tuple[Tensor, Tensor]:
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    pairs: Pairs,
+    dynamics: Dynamics,
+    step: Tensor,
+    weighting: str,
+    backend: str = "reference",
+) -> tuple[Tensor, Tensor | None]:
     """The Transformer-like form (section 5.5): normalise, attend, add and normalise, keeping the token's magnitude."""
-    phase = phases(pairs.times, dynamics.frequencies, query.dtype)
-    query_phase = phase[:, :, pairs.rows]
-    _, u_q = polar(unrotate(query, query_phase))
-    (_, u_k), (m, u) = (polar(unrotate(x, phase)) for x in (pairs.keys_only(key), value))
-    transport = Transport(pairs, dynamics.decay, query.dtype)
-    weights, _ = transport.weights(isotropic_logits(u_q, u_k, transport, dynamics, weighting))
-    _, direction = polar(u[:, :, pairs.rows] + per_head(step) * (weights @ pairs.keys_only(u)))
-    return rotate(m[:, :, pairs.rows] * direction, query_phase), weights
+    (_, u_q), (_, u_k), (m, u) = polar(query), polar(pairs.keys_only(key)), polar(value)
+    mean_direction, weights = _average((u_q, u_k, u), pairs, dynamics, weighting, Average.DIRECTIONS, backend)
+    moved = torch.addcmul(u[:, :, pairs.rows], per_head(step), mean_direction)
+    return m[:, :, pairs.rows] / magnitude(_dot(moved, moved)) * moved, weights
 
 
-def _lag_past_latest_key(pairs: Pairs) -> Tensor:
-    """Lags less their row's smallest. The softmax ignores the shift, and float32 keeps its digits after a long gap."""
-    lags = pairs.lags.clamp(min=0)
-    nearest = lags.masked_fill(~pairs.allowed, torch.inf).amin(-1, keepdim=True)
-    return torch.where(pairs.allowed, lags - nearest, 0.0)
+def _average(
+    vectors: tuple[Tensor, ...], pairs: Pairs, dynamics: Dynamics, weighting: str, average: Average, backend: str
+) -> tuple[Tensor, Tensor | None]:
+    query, key, value = vectors
+    if backend == "reference":
+        return isotropic_attention(query, key, value, pairs, dynamics, weighting, average)
+    return dispatch_attention(query, key, value, pairs, dynamics, weighting, backend, average), None
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)

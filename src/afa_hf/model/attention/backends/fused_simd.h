@@ -27,6 +27,7 @@ inline void store(float* p, Vec v) { std::memcpy(p, &v, sizeof v); }
 inline void add_to(float* p, Vec v) { store(p, load(p) + v); }
 inline Vec splat(float x) { return x - Vec{}; }
 inline Vec maximum(Vec a, Vec b) { return a > b ? a : b; }
+inline Vec minimum(Vec a, Vec b) { return a < b ? a : b; }
 inline int whole_vectors(int n) { return (n + LANES - 1) / LANES * LANES; }
 
 inline Vec lane_numbers() {
@@ -77,7 +78,7 @@ inline T polynomial(T, float last) { return last - T{}; }
 template <class T, class... Rest>
 inline T polynomial(T x, float first, Rest... rest) { return first + x * polynomial(x, rest...); }
 
-// 2^x for x up to 127, and exactly 0 below -126.
+// 2^x for x up to 127, exactly 0 below -126, and infinite at 128.
 inline Vec exp2v(Vec x) {
   const float rounder = 12582912.f + 127;  // adding it leaves the biased, rounded exponent in the low bits
   x = maximum(x, splat(-127));
