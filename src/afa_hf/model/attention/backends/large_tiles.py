@@ -78,17 +78,17 @@ def _keys_that_matter(
     """
     times, is_key = pairs.times.detach(), pairs.is_key.to(pairs.times.device)
     latest_key = times.masked_fill(~is_key, 0.0).cummax(-1).values
-    is_tangential, reach = average is Average.TANGENTIAL, None
+    is_tangential = average is Average.TANGENTIAL
     if is_tangential or not pairs.causal:
         reach = as_float64(key_reach(query, key, pairs.is_key, dynamics, weighting, average))[:, None]
 
-    if reach is not None and is_tangential:
+    if is_tangential:  # from the latest key, if the query is sure to see it
         cutoff = _least_from_here(latest_key.masked_fill(latest_key > times.clamp(min=0), -torch.inf)) - reach
     else:
         cutoff = _least_from_here(times) - decay_horizon(dynamics.decay.detach())[:, None]
     firsts = torch.searchsorted(latest_key.expand_as(cutoff).contiguous(), cutoff).amin((0, 1))
 
-    if reach is None:
+    if pairs.causal:
         stops = torch.zeros_like(firsts)
     elif is_tangential:  # a direction from the future keeps its weight at any distance
         stops = torch.full_like(firsts, len(firsts))
