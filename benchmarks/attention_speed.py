@@ -22,7 +22,8 @@ HEADS = 4
 DECAYS = {"slow": torch.full((HEADS,), 1e-4), "fast": 1 / torch.tensor([8.0, 16, 32, 64])}
 # (examples, tokens, width of a head, decay, repeats): first at the sizes of our models, then one long example
 CASES = [(32, length, width, "slow", 8) for width in (24, 32) for length in (16, 64, 128, 256)]
-CASES += [(1, 128, 64, "slow", 20), (1, 256, 64, "slow", 20), (1, 1024, 64, "slow", 8), (1, 4096, 64, "slow", 3)]
+CASES += [(1, length, width, "slow", 40) for width in (24, 64) for length in (128, 256)]
+CASES += [(1, length, width, "slow", 5) for width in (24, 64) for length in (1024, 4096)]
 CASES += [(1, 16_384, 64, "fast", 1)]
 
 
@@ -89,7 +90,5 @@ if __name__ == "__main__":
     print_table(rows)
 
     for path in ("kernel", "plain"):
-        best = best_times(
-            {str(length): step(length, "fast", path) for length in (16_384, 163_840)}, 2 if path == "kernel" else 1
-        )
+        best = best_times({str(length): step(length, "fast", path) for length in (16_384, 163_840)}, 2)
         print(f"{path}: ten times the tokens take {best['163840'] / best['16384']:.1f} times as long")
