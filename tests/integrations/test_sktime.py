@@ -156,6 +156,12 @@ def test_series_of_unequal_length_go_through_one_call_and_equal_their_own_foreca
     assert len(calls) == 3
 
 
+def test_a_series_with_absent_rows_takes_its_step_from_the_panel():
+    rows = pd.concat([weekly(DAYS).reset_index().assign(shop=shop) for shop in "ab"], ignore_index=True).drop([3, 50])
+    found = AFAForecaster().fit(rows.set_index(["shop", "day"])).predict([2])
+    assert list(found.index) == [(shop, DAYS[-1] + pd.Timedelta(days=2)) for shop in "ab"]
+
+
 def test_a_series_without_observations_is_nan_and_leaves_the_others_in_place():
     y = pd.concat({"a": weekly(DAYS) * np.nan, "b": weekly(DAYS)}).to_frame()
     found = AFAForecaster().fit(y).predict([1, 2])["load"]

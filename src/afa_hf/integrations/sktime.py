@@ -1,7 +1,8 @@
 """A forecaster for sktime. Shapes: H horizon, C targets, Q quantile levels."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, ClassVar
+from functools import cache
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,16 @@ from afa_hf.integrations.windows import Window, forecast_windows
 from afa_hf.pipeline.batching import BATCH_SIZE
 
 with needs_extra("sktime"):
-    from sktime.datatypes import get_cutoff
     from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 __all__ = ["AFAForecaster"]
 
 _TABLES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
+
+
+class _Cutoff(NamedTuple):
+    time: Hashable
+    step: Any  # a pandas frequency; only datetimes need one
 
 
 class AFAForecaster(BaseForecaster):
@@ -119,27 +124,27 @@ class AFAForecaster(BaseForecaster):
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, levels: Sequence[float], columns: pd.Index
     ) -> pd.DataFrame:
         # `update_predict` may turn the cutoff back, and what follows it must then stay unseen.
-        y = self._cur_y[_times(self._cur_y) <= self.cutoff[0]].rename(columns=str)
+        y = self._cur_y.astype(np.float64).rename(columns=str)
+        y[_times(y) > self.cutoff[0]] = np.nan
         targets, table, covariates = list(y.columns), y, []
         if (exogenous := self._with_covariates(X)) is not None:
             covariates = [f"X {name}" if name in targets else name for name in map(str, exogenous.columns)]
             table = y.join(exogenous.set_axis(covariates, axis="columns"), how="outer")
 
-        tables = _by_series(table)
-        histories = _by_series(y if len(y) else self._cur_y)
-        cutoffs = {key: self._cutoff_of(own.index) for key, own in histories.items()}
-        times = {key: _absolute_times(fh, cutoff) for key, cutoff in cutoffs.items()}
+        tables, cutoffs = _by_series(table), self._cutoffs(y)
+        absolute = cache(lambda cutoff, step: _absolute_times(fh, cutoff, step))  # most series end together
+        times = {key: absolute(*cutoff) for key, cutoff in cutoffs.items()}
         known = [
             name
             for name in covariates
-            if any(_is_known(tables[key][name], cutoffs[key][0], times[key][-1]) for key in times)
+            if any(_is_known(tables[key][name], cutoffs[key].time, times[key][-1]) for key in times)
         ]
         if X is not None and not known:
             warn("X has no values for the times to forecast, so only its past is used. Index it by those times.")
 
         forecasts = forecast_windows(
             cached_pipeline(self.model_path, self.revision, self.device),
-            (window for key in times for window in _windows(tables[key], targets, cutoffs[key][0], times[key])),
+            (window for key in times for window in _windows(tables[key], targets, cutoffs[key].time, times[key])),
             targets,
             levels,
             covariates=known,
@@ -152,20 +157,24 @@ class AFAForecaster(BaseForecaster):
             batch_size=self.batch_size,
         )
         values = np.concatenate(list(forecasts)).reshape(-1, len(columns))  # (H, C, Q) to (H, C * Q)
-        if y.index.nlevels == 1:
-            index = times[None]
-        else:
-            index = pd.MultiIndex.from_tuples([(*key, time) for key, own in times.items() for time in own])
+        index, *others = times.values()
+        if y.index.nlevels > 1:
+            labels = pd.MultiIndex.from_tuples(times).repeat(list(map(len, times.values())))
+            index = pd.MultiIndex.from_arrays(
+                [*map(labels.get_level_values, range(labels.nlevels)), index.append(others)]
+            )
         return pd.DataFrame(values, index.set_names(y.index.names), columns)
 
-    def _cutoff_of(self, history: pd.Index) -> pd.Index:
+    def _cutoffs(self, y: pd.DataFrame) -> dict[Any, _Cutoff]:
         """Each series of a panel has its own, as it would with a forecaster for each."""
-        last = get_cutoff(pd.Series(0.0, history), return_index=True)
-        is_single = self._cur_y.index.nlevels == 1
-        cutoff = (self.cutoff if is_single else last).copy()
-        if isinstance(cutoff, pd.DatetimeIndex) and cutoff.freq is None:  # as after an update with one row
-            cutoff = pd.DatetimeIndex(cutoff, freq=last.freq or self.cutoff.freq)
-        return cutoff
+        # One row of an update, or one series with gaps, does not show the step that all the data together have.
+        step = getattr(self.cutoff, "freq", None) or _step(_times(self._cur_y).unique().sort_values())
+        if y.index.nlevels == 1:
+            return {None: _Cutoff(self.cutoff[0], step)}
+        return {
+            key: _Cutoff(min(own.index[-1], self.cutoff[0]), _step(own.index) or step)
+            for key, own in _by_series(y).items()
+        }
 
     def _with_covariates(self, X: pd.DataFrame | None) -> pd.DataFrame | None:
         """All that is known of the covariates once `X` is added."""
@@ -202,11 +211,18 @@ def _by_series(table: pd.DataFrame) -> dict[Any, pd.DataFrame]:
     return dict(iter(table.set_axis(_times(table)).groupby(labels, sort=False, observed=True)))
 
 
-def _absolute_times(fh: ForecastingHorizon, cutoff: pd.Index) -> pd.Index:
-    has_step = not isinstance(cutoff, pd.DatetimeIndex) or cutoff.freq is not None or fh.freq is not None
-    if fh.is_relative and fh.to_pandas().dtype.kind == "i" and not has_step:
+def _step(times: pd.Index) -> Any:
+    return times.inferred_freq if isinstance(times, pd.DatetimeIndex) else None
+
+
+def _absolute_times(fh: ForecastingHorizon, cutoff: Hashable, step: Any) -> pd.Index:
+    if not fh.is_relative:
+        return fh.to_pandas()
+    if not isinstance(cutoff, pd.Timestamp):
+        return fh.to_absolute_index(pd.Index([cutoff]))
+    if (step := fh.freq or step) is None and fh.to_pandas().dtype.kind == "i":
         raise InputError("The times of y have no fixed step to count. Give fh as a DatetimeIndex, or y a freq.")
-    return fh.to_absolute_index(cutoff) if fh.is_relative else fh.to_pandas()
+    return ForecastingHorizon(fh.to_pandas(), is_relative=True, freq=step).to_absolute_index(pd.Index([cutoff]))
 
 
 def _is_known(covariate: pd.Series, cutoff: Hashable, last_time: Any) -> bool:
@@ -217,9 +233,10 @@ def _is_known(covariate: pd.Series, cutoff: Hashable, last_time: Any) -> bool:
 
 def _windows(table: pd.DataFrame, targets: list[str], cutoff: Hashable, times: pd.Index) -> Iterator[Window]:
     """One for each time in the sample, which hides that time's reading and the later ones, and one for the rest."""
-    for position in np.flatnonzero(times <= cutoff):
+    in_sample = np.count_nonzero(times <= cutoff)
+    for position in range(in_sample):
         known = table.loc[: times[position]]
         earlier = known.loc[known.index < times[position], targets]
         yield Window(known.assign(**dict(earlier.items())), times[[position]])
-    if times[-1] > cutoff:
-        yield Window(table, times[times > cutoff])
+    if in_sample < len(times):
+        yield Window(table, times[in_sample:])

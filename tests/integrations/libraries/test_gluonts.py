@@ -4,6 +4,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from gluonts.dataset.common import ListDataset
 from gluonts.dataset.pandas import PandasDataset
 from gluonts.evaluation import Evaluator, make_evaluation_predictions
@@ -161,9 +162,10 @@ def test_dynamic_features_lower_the_error(field, benchmark_script):
 def test_a_model_trained_with_covariates_takes_them_in_order(tmp_path):
     sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2, "num_hidden_layers": 1}
     covariates = {"covariate_names": ["price", "visits"], "num_past_covariates": 2, "num_future_covariates": 1}
+    torch.manual_seed(0)
     model = AFAForTimeSeriesPrediction(AFAConfig(**sizes, **covariates))
     for parameter in model.parameters():
-        parameter.data += 0.1 * parameter.data.clone().normal_()
+        parameter.data += 0.1 * torch.randn_like(parameter)  # some start at zero, which would hide the covariates
     model.save_pretrained(tmp_path)
     table = pd.DataFrame({"target": cycle(63), "price": cycle(63, 1, 5), "visits": cycle(63, 2, 3)})
     table.index = as_series(table["target"]).index
