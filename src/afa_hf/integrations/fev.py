@@ -60,23 +60,33 @@ class AFAForecastingModel(fev.ForecastingModel):
         point = "mean" if get_metric(task.eval_metric).name in _SQUARED_ERRORS else 0.5
         outputs: dict[str, float | str] = {"predictions": point, **{str(q): q for q in task.quantile_levels}}
 
+        # Targets that go in together share one season, which only a model that mixes them has reason to accept.
+        is_joint = self.pipeline.model.config.channel_mixing
+        groups = [task.target_columns] if is_joint else [[target] for target in task.target_columns]
         with self._record_inference_time():
             rows = pd.concat([past, future]).set_index(task.timestamp_column)
-            series = rows.groupby(task.id_column, sort=False)[task.target_columns + task.dynamic_columns]
-            answers = forecast_windows(
-                self.pipeline,
-                (Window(table, table.index[-task.horizon :]) for _, table in series),
-                task.target_columns,
-                list(outputs.values()),
-                covariates=task.known_dynamic_columns if self.use_covariates else [],
-                past_covariates=task.past_dynamic_columns if self.use_covariates else [],
-                batch_size=self.batch_size,
-            )
-            forecasts = np.stack(list(zero_where_unobserved(answers)))  # (N, H, C, outputs)
+            forecasts = [own for group in groups for own in self._forecast(task, rows, group, list(outputs.values()))]
 
         return datasets.DatasetDict(
             {
                 target: datasets.Dataset.from_dict(dict(zip(outputs, own, strict=True)))
-                for target, own in zip(task.target_columns, forecasts.transpose(2, 3, 0, 1), strict=True)
+                for target, own in zip(task.target_columns, forecasts, strict=True)
             }
         )
+
+    def _forecast(
+        self, task: fev.Task, rows: pd.DataFrame, targets: list[str], outputs: list[float | str]
+    ) -> np.ndarray:
+        """(C, outputs, N, H), from each series' past `rows` and then its future ones."""
+        known, past = (task.known_dynamic_columns, task.past_dynamic_columns) if self.use_covariates else ([], [])
+        series = rows.groupby(task.id_column, sort=False)[targets + known + past]
+        forecasts = forecast_windows(
+            self.pipeline,
+            (Window(table, table.index[-task.horizon :]) for _, table in series),
+            targets,
+            outputs,
+            covariates=known,
+            past_covariates=past,
+            batch_size=self.batch_size,
+        )
+        return np.stack(list(zero_where_unobserved(forecasts))).transpose(2, 3, 0, 1)

@@ -2,8 +2,10 @@ import fev
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from numpy.testing import assert_allclose
 
+from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFAPipeline
 from afa_hf.integrations.fev import AFAForecastingModel
 
 DAYS = pd.date_range("2024-01-01", periods=200)
@@ -38,7 +40,8 @@ def pose(tmp_path):
 @pytest.mark.parametrize("name", ["plain", "uci_air_quality"], ids=["series", "targets with gaps"])
 def test_fevs_scores_equal_those_of_the_benchmark_script(name, benchmark_script):
     rng = np.random.default_rng(0)
-    values = 20 + np.arange(1, 4)[:, None] * (5 * np.sin(2 * np.pi * np.arange(200) / 7) + rng.normal(size=(3, 200)))
+    seasons = np.array([7, 7, 12])[:, None]
+    values = 20 + seasons * np.sin(2 * np.pi * np.arange(200) / seasons) + rng.normal(size=(3, 200))
     if name != "plain":
         values[rng.random(values.shape) < 0.1] = np.nan
     table = pd.DataFrame({"id": np.repeat(list("cab"), 200), "timestamp": np.tile(DAYS, 3), "target": values.ravel()})
@@ -56,18 +59,28 @@ def test_several_targets_with_covariates_equal_the_pipelines(metric, point, tabl
     [found] = AFAForecastingModel().fit_predict(task)
 
     is_future = table.groupby("id").cumcount(ascending=False) < 3
-    expected = pipeline.predict_df(
-        table[~is_future],
-        table.loc[is_future, ["id", "timestamp", "offer", "price"]],
-        id_column="id",
-        target=["returns", "sales"],
-        covariates=["offer", "price"],
-        past_covariates="visits",
-        mean=True,
-    ).sort_values(["id", "timestamp"])
-    for target, rows in expected.groupby("target_name"):
+    past, future = table[~is_future], table.loc[is_future, ["id", "timestamp", "offer", "price"]]
+    settings = {"id_column": "id", "covariates": ["offer", "price"], "past_covariates": "visits", "mean": True}
+    for target in ("sales", "returns"):
+        rows = pipeline.predict_df(past, future, target=target, **settings).sort_values(["id", "timestamp"])
         for ours, theirs in {"predictions": point, "0.1": "0.1", "0.9": "0.9"}.items():
             assert_allclose(np.ravel(found[target][ours]), rows[theirs], rtol=1e-4)
+
+
+def test_a_model_that_mixes_channels_is_given_the_targets_together(table, pose, tmp_path):
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2, "num_hidden_layers": 1}
+    torch.manual_seed(0)
+    model = AFAForTimeSeriesPrediction(AFAConfig(**sizes, channel_mixing=True))
+    for parameter in model.parameters():
+        parameter.data += 0.3 * torch.randn_like(parameter)  # some start at zero, which would hide the mixing
+    model.save_pretrained(tmp_path / "model")
+    table, targets = table[table["id"] == "b"], ["returns", "sales"]
+    [found] = AFAForecastingModel(tmp_path / "model").fit_predict(pose(table, target=targets))
+
+    predict_df = AFAPipeline.from_pretrained(tmp_path / "model").predict_df
+    together, alone = (predict_df(table[:-3], prediction_length=3, target=each)[-3:] for each in (targets, "sales"))
+    assert_allclose(found["sales"]["predictions"][0], together["predictions"], rtol=1e-5)
+    assert not np.allclose(together["predictions"], alone["predictions"], rtol=1e-4)
 
 
 def test_known_and_past_covariates_each_lower_the_error(table, pose):
