@@ -35,6 +35,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     add("--model", metavar="M", help=MODEL_HELP)
     add_model_flags(parser)
     add("--origins", type=int, default=20, metavar="N", help="forecasts to make in each series (default: 20)")
+    add("--drift", action="store_true", help="add a naive rule that keeps to the recent trend, as a meter does")
     add("--json", action="store_true", help="print JSON instead of a table")
 
     add = parser.add_argument_group("datasets", "FILE may also be a `datasets` folder or a Hub dataset.").add_argument
@@ -65,6 +66,7 @@ def run(args: argparse.Namespace) -> None:
         covariates=columns.covariates,
         past_covariates=args.past_covariates,
         holidays=args.holidays,
+        drift=args.drift,
     )
     if args.json:
         print(json.dumps({"scores": scores.astype(object).where(scores.notna(), None).to_dict("records")}, indent=2))

@@ -49,6 +49,7 @@ def backtest(
     covariates: str | Sequence[str] | None = None,
     past_covariates: str | Sequence[str] | None = None,
     holidays: str | None = None,
+    drift: bool = False,
     return_forecasts: bool = False,
 ) -> pd.DataFrame:
     """Score `model` beside the naive rules, from up to `origins` origins in the latest 40% of each series.
@@ -61,6 +62,7 @@ def backtest(
         df, prediction_length, season, id_column, timestamp_column, target, covariates: as in `predict_df`.
         kind, lower_bound, upper_bound, past_covariates, holidays: likewise. Where covariates are learned from the
             history, the same model is also scored without them.
+        drift: also score "naive_with_drift", which keeps to the recent trend. It is the fair rule for a running total.
         return_forecasts: return the model's forecasts in place of the scores.
 
     Returns:
@@ -86,10 +88,12 @@ def backtest(
     forecasts = forecast_trials(pipeline.model, trials)
     if return_forecasts:
         return _forecast_table(trials, forecasts, columns)
+    if not drift and any(quantity.kind == TOTAL for one in found for quantity in one.quantities):
+        note("The naive rules expect a running total to stop rising. For a fair one, pass --drift (drift=True).")
     if not any(trial.request.covariate_records for trial in trials):
-        return score(trials, forecasts)
+        return score(trials, forecasts, drift=drift)
     bare = [replace(trial, request=replace(trial.request, covariate_records=())) for trial in trials]
-    return score(trials, forecasts, forecast_trials(pipeline.model, bare))
+    return score(trials, forecasts, forecast_trials(pipeline.model, bare), drift)
 
 
 def forecast_trials(model: AFAForTimeSeriesPrediction, trials: Sequence[Trial]) -> list[np.ndarray]:
@@ -98,7 +102,10 @@ def forecast_trials(model: AFAForTimeSeriesPrediction, trials: Sequence[Trial]) 
 
 
 def score(
-    trials: Sequence[Trial], forecasts: Sequence[np.ndarray], without_covariates: Sequence[np.ndarray] = ()
+    trials: Sequence[Trial],
+    forecasts: Sequence[np.ndarray],
+    without_covariates: Sequence[np.ndarray] = (),
+    drift: bool = False,
 ) -> pd.DataFrame:
     """A row for each target and method, from the model's deciles (H, C, 9) for each trial."""
     collected = defaultdict(list)
@@ -116,6 +123,8 @@ def score(
             methods = {"afa": forecast[:, channel]}
             methods |= {"afa_without_covariates": without_covariates[index][:, channel]} if without_covariates else {}
             methods |= {"naive": last_value, "seasonal_naive": seasonal}
+            if drift:
+                methods["naive_with_drift"] = _naive_with_drift(history, times, values, future)
             for method, deciles in methods.items():
                 targets = trial.targets[:, channel]
                 if history.quantity(channel).kind == ANGLE:  # 359 is 2 degrees from 1
@@ -127,6 +136,19 @@ def score(
         {"target_name": name, "method": method, **summarise(*map(np.concatenate, zip(*parts, strict=True)))}
         for (name, method), parts in collected.items()
     )
+
+
+def _naive_with_drift(history: Series, times: np.ndarray, values: np.ndarray, future: np.ndarray) -> np.ndarray:
+    """The seasonal naive rule around a line, whose slope is that of the latest whole seasons that cover the horizon."""
+    cycle = history.season or history.spacing
+    span = min(cycle * max(1, np.ceil((future[-1] - times[-1]) / cycle - 0.01)), times[-1] - times[0])
+    rate = (values[-1] - np.interp(times[-1] - span, times, values)) / span if span > 0 else 0.0
+    level = values - rate * (times - times[-1])
+    if history.season:
+        deciles = seasonal_naive(times, level, future, DECILES, history.season, history.spacing)
+    else:
+        deciles = naive(times, level, future, DECILES)
+    return deciles + rate * (future - times[-1])[:, None]
 
 
 def _continuous_readings(history: Series, target: int) -> tuple[np.ndarray, np.ndarray]:
@@ -155,10 +177,8 @@ def _report_trials(planner: TrialPlanner, by_series: Sequence[Sequence[Trial]]) 
     if skipped := sum(not planned for planned in by_series):
         warn(f"{skipped:,} of {len(by_series):,} series have no readings to score, and are left out.")
     if planner.num_unrecorded:
-        note(
-            f"Scoring {count:,} forecasts. For {planner.num_unrecorded:,} of them the checkpoint does not record "
-            "whether training saw the readings; if it did, the scores flatter the model."
-        )
+        which = "the scores" if planner.num_unrecorded == count else f"{planner.num_unrecorded:,} of them"
+        note(f"Scoring {count:,} forecasts; {which} assume that these readings are new to the model.")
     else:
         note(f"Scoring {count:,} forecasts of readings that the model was not trained on.")
 
