@@ -7,6 +7,8 @@ customElements.define("afa-chart", class extends HTMLElement {
     // A chart that is hidden has no width, and is drawn when it gets one.
     this.sizes = new ResizeObserver(() => this.update());
     this.sizes.observe(this);
+    // Gradio empties the element when it updates the page around it.
+    new MutationObserver(() => this.plot?.isConnected === false && this.attributeChangedCallback()).observe(this, { childList: true });
   }
 
   disconnectedCallback() {

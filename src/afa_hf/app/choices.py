@@ -1,0 +1,93 @@
+"""What the visitor has set on the page, under the labels that the page and its messages use."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from afa_hf.data.quantities.kinds import ANGLE, LEVEL, TOTAL, Declared
+from afa_hf.errors import InputError
+
+KIND_NAMES = {LEVEL: "Ordinary values", TOTAL: "Running total", ANGLE: "Angle in degrees"}
+
+
+def _setting(label: str, flag: str, default: Any = None) -> Any:
+    """`flag` is what the library's messages call the setting."""
+    return field(default=default, metadata={"label": label, "flag": flag})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    """None, or no names, leaves a setting to detection."""
+
+    time: tuple[str, ...] = _setting("Time column", "--time", ())
+    targets: tuple[str, ...] = _setting("Measurements", "--target", ())
+    ids: tuple[str, ...] = _setting("Series names", "--id", ())
+    kind: str | None = _setting("Kind", "--kind")
+    season: str | None = _setting("Season", "--season")
+
+    date_order: str | None = _setting("Date order", "--day-first")
+    decimal: str | None = _setting("Decimal mark", "--decimal")
+    sheet: str | None = _setting("Sheet", "--sheet")
+    timezone: str | None = _setting("Time zone", "--timezone")
+    time_format: str | None = _setting("Time format", "--time-format")
+    encoding: str | None = _setting("Text encoding", "--encoding")
+    missing_codes: str | None = _setting("Codes for missing", "--na-value")
+    true_readings: str | None = _setting("True readings", "--keep-value")
+    lower_bound: str | None = _setting("Lowest possible value", "--lower-bound")
+    upper_bound: str | None = _setting("Highest possible value", "--upper-bound")
+
+    horizon: str | None = _setting("How far ahead", "--horizon")
+    step: str | None = _setting("Forecast step", "--freq")
+    covariates: tuple[str, ...] = _setting("Covariates known ahead", "--covariates", ())
+    past_covariates: tuple[str, ...] = _setting("Covariates not known ahead", "--past-covariates", ())
+    holidays: str | None = _setting("Public holidays", "--holidays")
+
+    @classmethod
+    def from_page(cls, values: Mapping[str, Any]) -> "Choices":
+        """A control that is empty holds None, "" or []."""
+        given: dict[str, Any] = {
+            name: tuple(map(str, value)) if isinstance(value, list) else str(value).strip() or None
+            for name, value in values.items()
+            if value
+        }
+        return cls(**given)
+
+    def with_one_role_each(self) -> "Choices":
+        """The page fills in the measurements itself, so they give way to any other role that a column is given."""
+        others = {*self.time, *self.ids, *self.covariates, *self.past_covariates}
+        return replace(self, targets=tuple(name for name in self.targets if name not in others))
+
+    def without_forecast(self) -> "Choices":
+        return replace(self, horizon=None, step=None, covariates=(), past_covariates=(), holidays=None)
+
+    @property
+    def reader_arguments(self) -> dict[str, Any]:
+        """For `read_table`."""
+        return {
+            "time": list(self.time) or None,
+            "id": list(self.ids) or None,
+            "na_values": _codes(self.missing_codes),
+            "keep_values": _codes(self.true_readings),
+            "day_first": self.date_order and self.date_order == "day",
+            **{name: getattr(self, name) for name in ("timezone", "time_format", "decimal", "encoding", "sheet")},
+        }
+
+    @property
+    def declared(self) -> Declared:
+        return Declared(self.kind, self._bound("lower_bound", "-inf"), self._bound("upper_bound", "inf"))
+
+    def _bound(self, name: str, no_bound: str) -> float | None:
+        text = getattr(self, name)
+        try:
+            return text and float(no_bound if text.lower() == "none" else text)
+        except ValueError:
+            raise InputError(f"Cannot read {text!r} as {FLAGS[name]}. Give a number such as 0.5, or none.") from None
+
+
+LABELS = {each.name: each.metadata["label"] for each in fields(Choices)}
+FLAGS = {each.name: each.metadata["flag"] for each in fields(Choices)}
+
+
+def _codes(text: str | None) -> list[str]:
+    """Messages show a code in quotation marks, which people copy along with it."""
+    return [code for part in (text or "").split(";") if (code := part.strip().strip("'\""))]

@@ -1,0 +1,65 @@
+"""A Gradio component for each of the `Choices`."""
+
+from typing import Any
+
+import gradio as gr
+from holidays.registry import COUNTRIES
+
+from afa_hf.app.choices import KIND_NAMES, LABELS
+
+COLUMN_CONTROLS = ("time", "targets", "ids", "covariates", "past_covariates")
+_DETECT = ("Detect", "")
+_HINTS = {
+    "time": "Or several, such as a date and an hour",
+    "targets": "The columns to forecast or clean",
+    "ids": "The column that tells shops or sensors apart, if any",
+    "kind": "A meter's count is a running total",
+    "season": "How often the pattern repeats, such as 1 week, or none",
+    "date_order": "What 01/02/2025 means",
+    "decimal": "How one and a half is written",
+    "sheet": "Of a workbook",
+    "timezone": "Such as Europe/Berlin or +01:00",
+    "time_format": "Such as %d.%m.%y, unix, excel or number",
+    "encoding": "Such as cp1252, if letters look wrong",
+    "missing_codes": "Such as -999; n/a",
+    "true_readings": "Numbers wrongly taken for such codes",
+    "lower_bound": "Such as 0, or none",
+    "upper_bound": "Such as 100, or none",
+    "horizon": "Such as 3 days, 6 months or 24 steps",
+    "step": "Such as 1 hour, if not the file's own",
+    "covariates": "Columns that help, such as price, with future values in the last rows",
+    "past_covariates": "Columns that help, but stop where the measurements stop",
+    "holidays": "Pick a country, or type a code like US-CA",
+}
+_EMPTY_MEANS = {"horizon": "24 steps", "step": "The file's own", "missing_codes": "Detect", "true_readings": "None"}
+_OPTIONS: dict[str, list[tuple[str, str]]] = {
+    "kind": [_DETECT, *((name, kind) for kind, name in KIND_NAMES.items())],
+    "date_order": [_DETECT, ("Day first: 1 February", "day"), ("Month first: 2 January", "month")],
+    "decimal": [_DETECT, ("Point: 1.5", "."), ("Comma: 1,5", ",")],
+    "sheet": [_DETECT],
+    "holidays": [("None", ""), *((key.replace("_", " ").title(), entry[1]) for key, entry in COUNTRIES.items())],
+}
+
+
+def make_control(name: str) -> gr.Dropdown | gr.Textbox:
+    common: dict[str, Any] = {"label": LABELS[name], "info": _HINTS[name], "interactive": True, "min_width": 230}
+    common["elem_id"] = f"control-{name}"
+    if name in COLUMN_CONTROLS:
+        return gr.Dropdown([], value=[], multiselect=True, **common)
+    if name in _OPTIONS:
+        is_long = name == "holidays"
+        return gr.Dropdown(_OPTIONS[name], value="", filterable=is_long, allow_custom_value=is_long, **common)
+    return gr.Textbox("", placeholder=_EMPTY_MEANS.get(name, "Detect"), max_lines=1, max_length=500, **common)
+
+
+def highlight_rule(name: str) -> str:
+    """CSS that lights up a control while a problem names it."""
+    return f"\n.app:has(.afa-problem [data-control={name}]) #control-{name} {{ box-shadow: inset 0 0 0 2px #d1495b; }}"
+
+
+def page_value(choice: tuple[str, ...] | str | None) -> list[str] | str:
+    return list(choice) if isinstance(choice, tuple) else choice or ""
+
+
+def sheet_options(sheets: list[str]) -> list[tuple[str, str]]:
+    return [_DETECT, *((name, name) for name in sheets)]

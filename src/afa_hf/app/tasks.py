@@ -1,0 +1,112 @@
+"""Hand the visitor's file and choices to the reader, the pipeline and the backtest."""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+from transformers.utils.logging import disable_progress_bar
+
+from afa_hf.app import limits
+from afa_hf.app.choices import Choices
+from afa_hf.data.columns import Columns
+from afa_hf.data.forecasts import Forecast
+from afa_hf.data.limits import check_limit
+from afa_hf.data.reading import read_table
+from afa_hf.data.reading.source import read_bytes
+from afa_hf.data.sensor_records import Estimate, read_estimates
+from afa_hf.data.series import Series, horizon_steps, split_series
+from afa_hf.evaluation.backtest import DEFAULT_ORIGINS, backtest
+from afa_hf.pipeline.afa_pipeline import AFAPipeline
+from afa_hf.pipeline.file_columns import settle_columns
+from afa_hf.pipeline.options import ForecastOptions
+
+_TOO_MUCH = "Split the file, or use the `afa` command, which takes far more."
+
+
+@functools.cache
+def load_pipeline(name: str) -> AFAPipeline:
+    disable_progress_bar()
+    return AFAPipeline.from_pretrained(name)
+
+
+def unpack(path: Path) -> bytes:
+    data = read_bytes(path)
+    most = limits.MAX_UNPACKED_BYTES // limits.MEGABYTE
+    check_limit(len(data) / limits.MEGABYTE, most, "megabytes of unpacked file", _TOO_MUCH)
+    return data
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A file as it was read, with the choices that it was read by."""
+
+    choices: Choices
+    table: pd.DataFrame
+    columns: Columns
+    series: list[Series]
+
+    @property
+    def count(self) -> int:
+        return len(self.series) * len(self.columns.targets)
+
+
+def read(path: Path, choices: Choices) -> Reading:
+    choices = choices.with_one_role_each()
+    table, columns = settle_columns(
+        read_table(path, **choices.reader_arguments),
+        time=choices.time,
+        ids=choices.ids,
+        target=choices.targets,
+        covariates=[*dict.fromkeys(choices.covariates + choices.past_covariates)],
+    )
+    cure = f"Choose fewer --target. {_TOO_MUCH}" if len(columns.targets) > 1 else _TOO_MUCH
+    check_limit(len(table) * len(columns.targets), limits.MAX_READINGS, "readings", cure)
+    num_ids = 1 if columns.id is None else table[columns.id].nunique()
+    check_limit(num_ids * len(columns.targets), limits.MAX_SERIES, "series", cure)
+    series = split_series(table, columns, season=choices.season, freq=choices.step, declared=choices.declared)
+    return Reading(choices, table, columns, series)
+
+
+def forecast(reading: Reading) -> tuple[pd.DataFrame, list[Forecast]]:
+    choices = reading.choices
+    options = ForecastOptions(
+        horizon=choices.horizon,
+        season=choices.season,
+        freq=choices.step,
+        declared=choices.declared,
+        past_covariates=choices.past_covariates,
+        holidays=choices.holidays,
+    )
+    if choices.horizon:
+        steps = sum(horizon_steps(series, choices.horizon) for series in reading.series if series.observed.any())
+        cure = "Shorten --horizon, or lengthen --freq."
+        check_limit(steps * len(reading.columns.targets), limits.MAX_FORECAST_ROWS, "rows of forecast", cure)
+    result = load_pipeline("afa-small").forecast(reading.table, reading.columns, None, options)
+    return result.to_frame(), result.forecasts
+
+
+def score(reading: Reading) -> pd.DataFrame:
+    choices = reading.choices
+    return backtest(
+        load_pipeline("afa-small"),
+        reading.table,
+        prediction_length=choices.horizon,
+        origins=min(DEFAULT_ORIGINS, limits.BACKTEST_FORECASTS // reading.count),
+        covariates=reading.columns.covariates,
+        past_covariates=choices.past_covariates,
+        holidays=choices.holidays,
+        drift=True,
+        **_shared_arguments(reading),
+    )
+
+
+def clean(reading: Reading) -> tuple[pd.DataFrame, list[Estimate]]:
+    table = load_pipeline("afa-filter").filter_df(reading.table, **_shared_arguments(reading))
+    return table, read_estimates(table, reading.columns, reading.choices.declared)
+
+
+def _shared_arguments(reading: Reading) -> dict:
+    columns, choices = reading.columns, reading.choices
+    names = {"id_column": columns.id, "timestamp_column": columns.time, "target": columns.targets}
+    return names | {"season": choices.season} | vars(choices.declared)
