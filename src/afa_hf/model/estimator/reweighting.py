@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from ..attention.dynamics import Dynamics, rotate, unrotate
-from ..attention.functional import attend_in_chunks, dispatch_attention
+from ..attention.functional import dispatch_attention
 from ..attention.isotropic import isotropic_attention
 from ..attention.pairs import Pairs
 from ..attention.radial_tangential import radial_tangential_attention
@@ -118,11 +118,9 @@ class Reweighting(nn.Module):
     def _polar_pass(
         self, estimate: Tensor, keys: Tensor, pairs: Pairs, dynamics: list[Dynamics], output_attentions: bool
     ) -> tuple[Tensor, ...]:
-        def form(part: Pairs, query: Tensor, key: Tensor) -> tuple[Tensor, ...]:
-            radial, tangential = (each._replace(key_var=each.key_var[..., : key.shape[2]]) for each in dynamics)
-            both = radial_tangential_attention(
-                query, key, key, part, radial, tangential, self.step, self.weighting, query
-            )
-            return both if output_attentions else both[:1]
-
-        return form(pairs, estimate, keys) if output_attentions else attend_in_chunks(form, pairs, estimate, keys)
+        radial, tangential = dynamics
+        backend = "reference" if output_attentions else "auto"
+        estimate, weights = radial_tangential_attention(
+            estimate, keys, keys, pairs, radial, tangential, self.step, self.weighting, estimate, backend
+        )
+        return (estimate, weights) if output_attentions and weights is not None else (estimate,)
