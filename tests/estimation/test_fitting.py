@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 import torch
 
-from afa_hf.data.simulators import OSCILLATOR, VELOCITY, NoisyRotation, Switching
-from afa_hf.estimation import mode_search
+from afa_hf.data.simulators import OSCILLATOR, RANDOM_WALK, VELOCITY, NoisyRotation, Switching
+from afa_hf.estimation import fitting, mode_search
 from afa_hf.estimation.fitting import fit_estimator
 from afa_hf.estimation.periodogram import strongest_cycle
+from afa_hf.model.estimator.state_space import LearnedSystem
 
 
 def scores(model, run):
@@ -104,3 +105,40 @@ def test_a_short_record_is_not_taken_to_start_at_a_known_value(monkeypatch):
     values[0, 0] = values.mean()
     spread = fit_estimator(values, attention_type="kalman").smooth(values).smoothed_std
     assert spread[0, 0] > spread[0, 10] / 2
+
+
+def test_a_fit_with_adaptive_noise_covers_both_sides_of_a_jump_in_noise():
+    def simulate(records, seed):
+        run = OSCILLATOR.simulate(records, 240, np.random.default_rng(seed), uneven=True)
+        scale = np.where(np.arange(240) < 120, 1, 10)[:, None]
+        return run, run.signal + scale * (run.readings - run.signal)
+
+    run, readings = simulate(8, seed=0)
+    model = fit_estimator(readings, run.times, adaptive_noise=True)
+    assert max(model.describe()["outlier_share"]) < 0.05  # with fixed noise, about half
+    run, readings = simulate(96, seed=1)
+    output, _ = model.step(torch.tensor(readings), torch.tensor(run.times))
+    inside = np.abs(output.filtered.numpy() - run.signal) < 1.645 * output.filtered_std.numpy()
+    assert [inside[:, 10:120].mean(), inside[:, 120:].mean()] == pytest.approx([0.9, 0.9], abs=0.05)
+
+
+def test_where_the_noise_is_constant_the_adaptive_fit_finds_the_same_system():
+    run = RANDOM_WALK.simulate(1, 500, np.random.default_rng(0))
+    fixed, adaptive = (fit_estimator(run.readings, attention_type="kalman", adaptive_noise=x) for x in (False, True))
+    torch.testing.assert_close(adaptive.state_dict(), fixed.state_dict())
+
+
+def test_adapted_noise_stays_above_that_of_rounding():
+    rounded = 10 * (np.arange(400) / 80).round()[None, :, None]
+    output, _ = fit_estimator(rounded, adaptive_noise=True).step(torch.tensor(rounded), torch.arange(400)[None])
+    assert output.reading_noise.min() == pytest.approx(10 / np.sqrt(12), rel=0.02)
+
+
+def test_a_mode_that_may_be_noise_is_reported(monkeypatch, caplog):
+    run = RANDOM_WALK.simulate(1, 100, np.random.default_rng(0))
+    system = LearnedSystem(1, 1, is_polar=False).double()
+    monkeypatch.setattr(fitting, "search_system", lambda *_: system)
+    for log_decay, is_reported in ((-2.0, False), (-0.4, True)):
+        system.log_decay.data.fill_(log_decay)
+        fit_estimator(run.readings, attention_type="kalman")
+        assert ("bands are too narrow" in caplog.text) == is_reported

@@ -7,12 +7,12 @@ from torch import Tensor, nn
 
 from afa_hf.estimation.optimiser import minimise
 from afa_hf.model.estimator.attention_inputs import AttentionInputs
-from afa_hf.model.estimator.kalman_filter import Readings, matvec
+from afa_hf.model.estimator.kalman_filter import Readings, matvec, with_tracked_noise
 from afa_hf.model.estimator.kalman_kernel import filter_loss, filter_track
 from afa_hf.model.modeling_estimation import AFAForStateEstimation
 
 MAX_EVALUATIONS = 25
-# Radial-tangential attention has no kernel, and costs several times as much for each row. So it is fitted to fewer.
+# Radial-tangential attention costs several times as much for each row. So it is fitted to fewer.
 MAX_POLAR_ROWS = 2560
 # Steps that change the loss about equally.
 STEP_SIZES = {
@@ -33,11 +33,12 @@ def fit_attention(model: AFAForStateEstimation, windows: Readings, *, only_if_be
     With `only_if_better`, the fit is abandoned as soon as that is out of reach.
     """
     assert model.reweighting is not None
-    system = model.system()
+    system = model._system()
     system = system._make(field if field is None else field.detach() for field in system)
     if system.is_polar:
         windows = _thinned(windows, MAX_POLAR_ROWS // windows.lags.shape[1])
-    inputs = AttentionInputs(system, windows, filter_track(system, windows))
+    track = filter_track(system, windows)
+    inputs = AttentionInputs(with_tracked_noise(system, track), windows, track)
     model.reweighting.load_state_dict(model.reweighting.initial_values(*_gain_and_token_var(inputs)))
 
     named = {name: parameter for name, parameter in model.named_parameters() if not name.startswith("system.")}

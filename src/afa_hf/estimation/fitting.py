@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afa_hf.data.notes import note
+from afa_hf.data.notes import note, warn
 from afa_hf.errors import InputError
 from afa_hf.estimation.attention_fit import fit_attention
-from afa_hf.estimation.mode_search import FitSample, search_system
+from afa_hf.estimation.mode_search import FASTEST_DECAY, FitSample, search_system
 from afa_hf.model.configuration_afa import AFAConfig
 from afa_hf.model.estimator.estimator_inputs import prepare_inputs
 from afa_hf.model.estimator.kalman_filter import Readings
@@ -30,6 +30,7 @@ def fit_estimator(
     variances: Tensor | np.ndarray | None = None,
     *,
     attention_type: str | None = None,
+    adaptive_noise: bool = False,
     **settings: Any,
 ) -> AFAForStateEstimation:
     """Choose the scaling and the modes, and fit them by the likelihood of each reading given those before it.
@@ -39,19 +40,30 @@ def fit_estimator(
     Args:
         values, times, variances: as `past_values`, `past_times` and `past_variances` of the estimator.
         attention_type: by default "isotropic" or "kalman", whichever predicts these readings better.
+        adaptive_noise: let the noise change along a record, in the fit and in later use. The default `attention_type`
+            is then "kalman", because the attention's weights suit only the noise that they were fitted to.
         settings: further fields of `AFAConfig`, such as `num_passes`.
     """
     values, times, variances = _as_tensors(values, times, variances)
     settings |= _scaling(values, times)
-    config = AFAConfig(attention_type=attention_type or "isotropic", **settings)
+    attention_type = attention_type or ("kalman" if adaptive_noise else None)
+    config = AFAConfig(attention_type=attention_type or "isotropic", adaptive_noise=adaptive_noise, **settings)
     AFAForStateEstimation(config)  # refuses bad settings before the slow work
 
     sample = _cut_into_windows(config, values, times, variances)
     # Without this floor, the likeliest model of coarsely rounded readings calls every change an outlier.
     floor = _rounding_var(sample.windows)
     floored = sample.windows._replace(variances=sample.windows.variances + floor)
-    system = search_system(FitSample(floored, sample.times), is_polar=attention_type == "radial_tangential")
+    is_polar = attention_type == "radial_tangential"
+    system = search_system(FitSample(floored, sample.times, adaptive_noise), is_polar)
     system.log_reading_var.data = system.log_reading_var.data.logaddexp(floor.log())
+    if adaptive_noise and config.min_reading_noise is None:
+        config.min_reading_noise = (floor.sqrt() * floor.new_tensor(config.channel_scale)).tolist()
+    if (system.log_decay > math.log(FASTEST_DECAY)).any():
+        warn(
+            "Part of the fitted signal fades within two readings. If that part is really reading noise, the estimates "
+            "keep some of it and their bands are too narrow. Compare them with those of the pretrained filter."
+        )
     config.num_modes = system.num_modes
     model = AFAForStateEstimation(config).eval()
     model.system.load_state_dict(system.state_dict())

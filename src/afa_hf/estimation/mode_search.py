@@ -6,7 +6,7 @@ unexplained. Everything here is in standardised units. Shapes: B records, T read
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,9 @@ from torch import Tensor, nn
 
 from afa_hf.estimation.optimiser import minimise
 from afa_hf.estimation.periodogram import Cycle, strongest_cycle
-from afa_hf.model.estimator.kalman_filter import Readings
+from afa_hf.model.estimator.kalman_filter import Readings, with_tracked_noise
 from afa_hf.model.estimator.kalman_kernel import filter_loss, filter_track
-from afa_hf.model.estimator.state_space import LearnedSystem
+from afa_hf.model.estimator.state_space import LearnedSystem, System
 
 MAX_CYCLES = 5
 MAX_FALSE_ALARM = 0.01
@@ -36,10 +36,15 @@ class FitSample:
 
     windows: Readings  # (B * windows in a record, window length, ...)
     times: np.ndarray  # (B, T) in typical steps from the record's start
+    adaptive_noise: bool = False
 
     @property
     def count(self) -> int:
         return int(self.windows.observed.sum())
+
+    def system(self, learned: LearnedSystem) -> System:
+        """As the filter is to run it."""
+        return learned(self.windows.values.new_zeros(learned.num_channels) if self.adaptive_noise else None)
 
 
 class Mode(NamedTuple):
@@ -56,6 +61,13 @@ class Fit(NamedTuple):
 
 
 def search_system(sample: FitSample, is_polar: bool) -> LearnedSystem:
+    best = _search(replace(sample, adaptive_noise=False), is_polar)
+    # Where the noise is constant, adapting it only costs likelihood. A search would dodge that cost by passing the
+    # noise off as a quick mode, so its result counts only if it beats that of fixed noise.
+    return (_better(best, _search(sample, is_polar)) if sample.adaptive_noise else best).system
+
+
+def _search(sample: FitSample, is_polar: bool) -> Fit:
     """Start from a level or a rotation, then add a second timescale and further cycles for as long as they pay."""
     channels = sample.windows.values.shape[-1]
     step_var, reading_var = _random_walk_variances(sample.windows)
@@ -77,7 +89,7 @@ def search_system(sample: FitSample, is_polar: bool) -> LearnedSystem:
             for share in (0.05, 0.3, 1)
         ]
     if is_polar:
-        return _fit(_polar_starts(_fit(starts, sample).system), sample, FULL_STEPS).system
+        return _fit(_polar_starts(_fit(starts, sample).system), sample, FULL_STEPS)
 
     # Unless the first fit converges, the next mode gets the credit for finishing it.
     best = first = _fit(starts, sample, FULL_STEPS)
@@ -94,14 +106,14 @@ def search_system(sample: FitSample, is_polar: bool) -> LearnedSystem:
     # A mode may only have stood in for one that came later. The first stays, to carry any level.
     for mode in range(best.system.num_modes - 1, 0, -1):
         best = _better(best, _fit([_without_mode(best.system, mode)], sample, 0))
-    return best.system
+    return best
 
 
 def _fit(starts: Iterable[LearnedSystem], sample: FitSample, steps: int = TRIAL_STEPS) -> Fit:
     """Fit the likeliest of `starts`."""
 
     def loss(learned: LearnedSystem) -> Tensor:
-        return filter_loss(learned(), sample.windows) + _penalty(learned) / sample.count
+        return filter_loss(sample.system(learned), sample.windows) + _penalty(learned) / sample.count
 
     with torch.no_grad():
         losses = {start: loss(start).nan_to_num(math.inf).item() for start in starts}
@@ -163,8 +175,9 @@ def _random_walk_variances(windows: Readings) -> tuple[float, Tensor]:
 
 @torch.no_grad()
 def _unexplained_cycle(learned: LearnedSystem, sample: FitSample) -> Cycle:
-    system, windows = learned(), sample.windows
-    prior = filter_track(system, windows).prior
+    system, windows = sample.system(learned), sample.windows
+    track = filter_track(system, windows)
+    system, prior = with_tracked_noise(system, track), track.prior
     deviation = (system.signal_var(prior.cov) + system.reading_var + windows.variances).sqrt()
     scores = ((windows.values - system.signal(prior.mean)) / deviation).clamp(-3, 3) * windows.observed
     residuals = scores * deviation.flatten(0, 1).median(0).values

@@ -9,7 +9,8 @@ from transformers import PreTrainedConfig
 
 from .attention.layer import ATTENTION_OPTIONS, check_attention_settings
 
-FORMAT_VERSION = 2
+# A checkpoint is written in the usual format unless it needs the latest, so that earlier releases can read it.
+USUAL_FORMAT_VERSION, FORMAT_VERSION = 2, 3
 
 
 def _check_format(version: object) -> None:
@@ -22,7 +23,8 @@ def _check_format(version: object) -> None:
 
 @strict
 class AFAConfig(PreTrainedConfig):
-    """
+    """The settings of every model in the family.
+
     Args:
         hidden_size, intermediate_size, num_hidden_layers, num_attention_heads: the size of the network.
         attention_type: "isotropic", "radial_tangential", "radial_tangential_norm", "tensor", "separable", "kalman",
@@ -56,6 +58,8 @@ class AFAConfig(PreTrainedConfig):
         prediction_gate: let a learned gate mix the latest estimate into its prediction.
         channel_loc, channel_scale: the fixed scaling of each channel; by default 0 and 1.
         time_step: the typical time between readings, in which the learned rates are counted.
+        adaptive_noise: estimate the reading noise and the process noise anew as the readings arrive.
+        min_reading_noise: for each channel, the deviation below which adapted noise may not fall; by default 0.
     """
 
     model_type = "afa"
@@ -89,7 +93,7 @@ class AFAConfig(PreTrainedConfig):
     target_names: list[str] | None = None
     time_unit: str | None = None
     trained_until: dict[str, float | int] | None = None
-    format_version: int = FORMAT_VERSION
+    format_version: int = USUAL_FORMAT_VERSION
 
     num_input_channels: int = 1
     num_modes: int = 1
@@ -99,10 +103,14 @@ class AFAConfig(PreTrainedConfig):
     channel_loc: list[float | int] | None = None
     channel_scale: list[float | int] | None = None
     time_step: float | int = 1.0
+    adaptive_noise: bool = False
+    min_reading_noise: list[float | int] | None = None
 
     def __post_init__(self, **kwargs: Any) -> None:
         # JSON has no tuples, and a config should equal its saved copy.
         self.quantile_levels = list(self.quantile_levels)
+        if self.adaptive_noise:
+            self.format_version = max(self.format_version, 3)
         super().__post_init__(**kwargs)
         # `AutoModel` looks through these to choose between the backbone and the estimator.
         self.architectures = self.architectures or []
@@ -113,12 +121,16 @@ class AFAConfig(PreTrainedConfig):
         _check_format(config_dict.get("format_version", FORMAT_VERSION))
         # This key would let a checkpoint name a pickle as its weights.
         config_dict.pop("transformers_weights", None)
+        if "adaptive_noise" in kwargs:  # Transformers would set it too late to decide the format
+            config_dict = config_dict | {"adaptive_noise": kwargs.pop("adaptive_noise")}
         return super().from_dict(config_dict, **kwargs)
 
     def validate_format(self) -> None:
         _check_format(self.format_version)
         if (self.whole_history or self.sparse_channels) and self.format_version < 2:
             raise ValueError("whole_history and sparse_channels need format_version 2, and weights trained with them.")
+        if self.adaptive_noise and self.format_version < 3:
+            raise ValueError("adaptive_noise needs format_version 3. Set that too.")
 
     def validate_network(self) -> None:
         options = [name for name in ATTENTION_OPTIONS if getattr(self, name)]
@@ -166,7 +178,7 @@ class AFAConfig(PreTrainedConfig):
                 raise ValueError(f"{name} must be positive, got {getattr(self, name)}.")
         if not self.inverse_penalty >= 0:
             raise ValueError(f"inverse_penalty must not be negative, got {self.inverse_penalty}.")
-        for name in ("channel_loc", "channel_scale"):
+        for name in ("channel_loc", "channel_scale", "min_reading_noise"):
             entries = getattr(self, name)
             if entries is not None and len(entries) != self.num_input_channels:
                 raise ValueError(
@@ -174,3 +186,5 @@ class AFAConfig(PreTrainedConfig):
                 )
         if not all(scale > 0 for scale in self.channel_scale or ()):
             raise ValueError(f"channel_scale must be positive, got {self.channel_scale}.")
+        if not all(0 <= noise < math.inf for noise in self.min_reading_noise or ()):
+            raise ValueError(f"min_reading_noise must be finite and not negative, got {self.min_reading_noise}.")

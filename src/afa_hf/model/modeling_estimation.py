@@ -11,9 +11,17 @@ from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
 from .configuration_afa import AFAConfig
+from .estimator.adaptive_noise import initial_noise
 from .estimator.attention_inputs import AttentionInputs, recentred
 from .estimator.estimator_inputs import EstimatorInputs, prepare_inputs
-from .estimator.kalman_filter import Belief, Readings, Track, negative_log_likelihood, unit_process_cov
+from .estimator.kalman_filter import (
+    Belief,
+    Readings,
+    Track,
+    negative_log_likelihood,
+    unit_process_cov,
+    with_tracked_noise,
+)
 from .estimator.kalman_kernel import filter_track
 from .estimator.polar_chart import polar_cov
 from .estimator.reweighting import Reweighting
@@ -36,6 +44,8 @@ class AFAEstimateOutput(ModelOutput):
         predicted, predicted_std: this reading, noise included, given only those before it.
         anomaly_score: how many `predicted_std` the reading lies from `predicted`; 0 where it is missing.
         attentions: (B, 1, T, T) for each pass, over the rows in order of time.
+        reading_noise, process_noise: with `adaptive_noise`, what `describe` calls so, as expected at this row from
+            the readings before it.
     """
 
     loss: Tensor | None = None
@@ -45,6 +55,8 @@ class AFAEstimateOutput(ModelOutput):
     predicted_std: Tensor | None = None
     anomaly_score: Tensor | None = None
     attentions: tuple[Tensor, ...] | None = None
+    reading_noise: Tensor | None = None
+    process_noise: Tensor | None = None
 
 
 @dataclass
@@ -76,6 +88,8 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         channels, is_polar = config.num_input_channels, config.attention_type == "radial_tangential"
         if is_polar and config.num_modes != 1:
             raise ValueError(f"A radial-tangential estimator has one mode, not {config.num_modes}. Set num_modes=1.")
+        if is_polar and config.adaptive_noise:
+            raise ValueError("A radial-tangential estimator cannot adapt its noise. Drop one of the two settings.")
         self.system = LearnedSystem(channels, config.num_modes, is_polar)
         self.reweighting, self.gate_logit = None, None
         if config.attention_type != "kalman":
@@ -118,8 +132,9 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         record = prepare_inputs(self.config, past_values, past_observed_mask, past_times, past_variances)
         readings, loss, attentions = record.readings, None, None
         with full_precision(past_values.device):
-            system = self.system()
+            system = self._system()
             track = filter_track(system, readings)
+            system = with_tracked_noise(system, track)
             prior, posterior = track.prior, track.posterior
             if return_loss:
                 loss = negative_log_likelihood(system, track.prior, readings)
@@ -129,7 +144,7 @@ class AFAForStateEstimation(AFAPreTrainedModel):
                 if loss is not None:
                     # Both forms are scored, so that training keeps `step` as good as `forward`.
                     loss = (loss + self.attention_loss(system, prior, readings)) / 2
-            estimates = _estimates(system, prior, posterior, record)
+            estimates = _estimates(system, track._replace(prior=prior, posterior=posterior), record)
         return AFAEstimateOutput(loss=loss, **estimates, attentions=attentions or None)
 
     def attend(
@@ -152,6 +167,16 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         predicted = inputs.predict(self.reweighting(inputs, False)[0], self._gate())
         return inputs.negative_log_likelihood(predicted) + self._inverse_penalty()
 
+    def _system(self) -> System:
+        config = self.config
+        if not config.adaptive_noise:
+            return self.system()
+        zeros = torch.zeros_like(self.system.offset, dtype=torch.float64)
+        least = zeros + zeros.new_tensor(config.min_reading_noise or 0.0) / zeros.new_tensor(
+            config.channel_scale or 1.0
+        )
+        return self.system(min_reading_var=least.square())
+
     def _gate(self) -> Tensor | None:
         return None if self.gate_logit is None else self.gate_logit.double().sigmoid()
 
@@ -169,7 +194,7 @@ class AFAForStateEstimation(AFAPreTrainedModel):
     ) -> AFASmoothOutput:
         """Estimate the signal at each row from all the readings. Takes the arguments of `forward`."""
         record = prepare_inputs(self.config, past_values, past_observed_mask, past_times, past_variances)
-        system = self.system()
+        system = self._system()
         mean, cov = smooth_track(system, filter_track(system, record.readings), record.lags)
         return AFASmoothOutput(record.restore_signal(system.signal(mean)), record.restore_std(system.signal_var(cov)))
 
@@ -187,7 +212,7 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         if num_samples < 1:
             raise ValueError(f"num_samples must be at least 1, got {num_samples}.")
         record = prepare_inputs(self.config, past_values, past_observed_mask, past_times, past_variances)
-        system = self.system()
+        system = self._system()
         states = sample_track(system, filter_track(system, record.readings), record.lags, num_samples)
         return AFASampleOutput(record.restore_signal(system.signal(states)).transpose(0, 1))
 
@@ -206,16 +231,17 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         if is_one_row:
             values, times = values[:, None], times.reshape(-1, 1)
             variances = None if variances is None else variances[:, None]
+        system = self._system()
         if state is not None:
-            self._check_state(state, values)
+            self._check_state(system, state, values)
         record = prepare_inputs(self.config, values, None, times, variances, since=state.time if state else None)
-        system = self.system()
-        track = filter_track(system, record.readings, (Belief(state.mean, state.cov), state.streak) if state else None)
-        estimates = _estimates(system, track.prior, track.posterior, record)
+        start = (Belief(state.mean, state.cov), state.streak) if state else None
+        track = filter_track(system, record.readings, start, state.noise if state else None)
+        estimates = _estimates(with_tracked_noise(system, track), track, record)
         mean, cov = (x[:, -1].clone() for x in track.posterior)
         return (
             AFAEstimateOutput(**{name: x[:, 0] if is_one_row else x for name, x in estimates.items()}),
-            AFAStreamState(mean, cov, track.streak, record.last_time),
+            AFAStreamState(mean, cov, track.streak, record.last_time, track.noise.last if track.noise else None),
         )
 
     def load_state(self, path: str | os.PathLike) -> AFAStreamState:
@@ -229,7 +255,7 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         Returns:
             For each mode its "period" (infinite if it does not turn) and "decay_time". For each channel the standard
             deviation of its "reading_noise", that of the "process_noise" it gains over `config.time_step`, and its
-            "outlier_share".
+            "outlier_share". With `adaptive_noise`, the two noises are those that a record starts from.
         """
         system, step = self.system(), self.config.time_step
         scale = system.offset.new_tensor(self.config.channel_scale or [1.0])
@@ -246,28 +272,39 @@ class AFAForStateEstimation(AFAPreTrainedModel):
             "outlier_share": system.outlier_logit.sigmoid().tolist(),
         }
 
-    def _check_state(self, state: AFAStreamState, values: Tensor) -> None:
+    def _check_state(self, system: System, state: AFAStreamState, values: Tensor) -> None:
         channels = self.config.num_input_channels
         streams = len(values) * (values.shape[-1] if channels == 1 else 1)
         states = 2 * self.config.num_modes
         expected = (streams, states), (streams, states, states), (streams, channels), (streams,)
-        if (state.mean.shape, state.cov.shape, state.streak.shape, state.time.shape) != expected:
+        fits = (state.mean.shape, state.cov.shape, state.streak.shape, state.time.shape) == expected
+        # A state without noise suits an adaptive estimator, which starts to learn it from there.
+        if fits and state.noise:
+            pairs = zip(state.noise, initial_noise(system, streams), strict=True)
+            fits = system.is_adaptive and all(given.shape == initial.shape for given, initial in pairs)
+        if not fits:
             raise ValueError(
                 "This state comes from another estimator or another number of streams. Use the one that this "
                 "estimator returned for these streams, or start with state=None."
             )
 
 
-def _estimates(system: System, prior: Belief, posterior: Belief, record: EstimatorInputs) -> dict[str, Any]:
+def _estimates(system: System, track: Track, record: EstimatorInputs) -> dict[str, Any]:
+    prior, posterior = track.prior, track.posterior
     readings, predicted = record.readings, system.signal(prior.mean)
     cov = prior.cov
     if system.polar_reading_var is not None:
         cov = cov + polar_cov(prior.mean, system.polar_reading_var)
     variance = system.signal_var(cov) + system.reading_var + readings.variances
-    return {
+    estimates = {
         "filtered": record.restore_signal(system.signal(posterior.mean)),
         "filtered_std": record.restore_std(system.signal_var(posterior.cov)),
         "predicted": record.restore_signal(predicted),
         "predicted_std": record.restore_std(variance),
         "anomaly_score": record.restore((readings.values - predicted).abs() * readings.observed / variance.sqrt()),
     }
+    if track.noise:
+        process_var = track.noise.process_scale[..., None] * system.signal_var(unit_process_cov(system))
+        estimates["reading_noise"] = record.restore_std(track.noise.reading_var)
+        estimates["process_noise"] = record.restore_std(process_var)
+    return estimates

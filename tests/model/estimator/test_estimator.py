@@ -14,6 +14,8 @@ FORMS = {
     "gaussian": {"weighting": "gaussian"},
     "radial_tangential": {"attention_type": "radial_tangential"},
     "kalman": {"attention_type": "kalman", "num_modes": 2},
+    "adaptive": {"attention_type": "kalman", "num_modes": 2, "adaptive_noise": True},
+    "adaptive attention": {"adaptive_noise": True, "min_reading_noise": [0.1, 0.2]},
 }
 every_form = pytest.mark.parametrize("form", FORMS)
 
@@ -118,9 +120,10 @@ def test_a_lone_outlier_of_any_size_is_as_good_as_missing(size, row):
     torch.testing.assert_close(found["filtered"], expected["filtered"], rtol=0, atol=0.06)
 
 
+@pytest.mark.parametrize("adaptive_noise", [False, True])
 @pytest.mark.parametrize("jump", [30, 1e6])
-def test_a_lasting_shift_is_followed(jump):
-    model = make(num_input_channels=1, num_modes=1)
+def test_a_lasting_shift_is_followed(jump, adaptive_noise):
+    model = make(num_input_channels=1, num_modes=1, adaptive_noise=adaptive_noise)
     model.system.log_decay.data.fill_(-30)
     model.system.frequencies.data.zero_()
     values = torch.zeros(1, 30, 1, dtype=torch.float64)
@@ -150,7 +153,7 @@ def test_a_one_channel_estimator_takes_each_channel_on_its_own():
     assert model.generate(values, past_times=times, num_samples=5).sequences.shape == (2, 5, 16, 3)
 
 
-@pytest.mark.parametrize("form", ["kalman", "radial_tangential"])
+@pytest.mark.parametrize("form", ["kalman", "radial_tangential", "adaptive"])
 def test_a_saved_stream_goes_on_as_if_unbroken(form, tmp_path):
     model, (values, times) = make(form), record()
     values[0, :2] = torch.nan
@@ -161,7 +164,7 @@ def test_a_saved_stream_goes_on_as_if_unbroken(form, tmp_path):
         state.save(tmp_path / "state.safetensors")
         state = model.load_state(tmp_path / "state.safetensors")
         torch.testing.assert_close(dict(output), {name: x[:, row] for name, x in whole.items()})
-    if form == "kalman":
+    if model.config.attention_type == "kalman":
         torch.testing.assert_close(whole.filtered, model(values, past_times=times).filtered)
 
 
@@ -175,7 +178,7 @@ def test_streams_refuse_the_past_and_foreign_states(tmp_path):
     with pytest.raises(ValueError, match="another estimator"):
         model.step(values[:, 0], times[:, -1], replace(state, cov=state.cov[:, :2]))
     state.save(path)
-    save_file(load_file(path), path, metadata={"format": "afa-stream-state", "format_version": "2"})
+    save_file(load_file(path), path, metadata={"format": "afa-stream-state", "format_version": "99"})
     with pytest.raises(ValueError, match="Upgrade afa_hf"):
         model.load_state(path)
     path.write_bytes(b"cut")
@@ -202,6 +205,7 @@ def test_what_was_learned_is_told_in_the_users_units():
         (lambda: make()(torch.zeros(1, 5, 2), past_variances=-torch.ones(1, 5, 2)), "must not be negative"),
         (lambda: make(attention_type="rotary"), "attention_type is one of"),
         (lambda: make("radial_tangential", num_modes=2), "has one mode"),
+        (lambda: make("radial_tangential", adaptive_noise=True), "cannot adapt its noise"),
     ],
 )
 def test_bad_input_is_refused(call, message):

@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from afa_hf.model.estimator import kalman_kernel
-from afa_hf.model.estimator.kalman_filter import Belief, Readings, negative_log_likelihood, run_filter
+from afa_hf.model.estimator.kalman_filter import Belief, Readings, negative_log_likelihood, run_filter, track_loss
 from afa_hf.model.estimator.kalman_kernel import KERNEL, filter_loss, filter_track
 from afa_hf.model.estimator.state_space import LearnedSystem
 
@@ -41,7 +41,8 @@ def problem(shape, records=11, rows=21, is_even=False, seed=0):
 
 
 def fields(track):
-    return [*track.prior, *track.posterior, track.shift_var, track.streak]
+    noise = [*track.noise[:2], *track.noise.last] if track.noise else []
+    return [*track.prior, *track.posterior, track.shift_var, track.streak, *noise]
 
 
 def assert_same(found, expected):
@@ -62,6 +63,21 @@ def test_values_and_gradients_match_the_pytorch_recursion(compiled, shape, recor
     with torch.no_grad():
         assert_same(fields(filter_track(system, readings)), fields(expected))
         assert_same([filter_loss(system, readings)], losses[1:])
+
+
+@pytest.mark.parametrize(("channels", "modes", "is_even"), [(1, 1, True), (1, 3, False), (3, 2, False)])
+def test_with_adaptive_noise_values_and_gradients_match_too(compiled, channels, modes, is_even):
+    learned, readings = problem((channels, modes, False), rows=45, is_even=is_even)
+    readings.values[:, 25:] += 8 * torch.randn(11, 20, channels) * readings.observed[:, 25:]
+    least, parameters = torch.full((channels,), 0.05).double(), list(learned.parameters())
+    system = learned(least)
+    expected = run_filter(system, readings)
+    assert expected.shift_var.any()
+    assert expected.noise.reading_var.max() > 100 * expected.noise.reading_var.min()
+    losses = filter_loss(learned(least), readings), track_loss(system, expected, readings)
+    assert_same(*([loss, *torch.autograd.grad(loss, parameters)] for loss in losses))
+    with torch.no_grad():
+        assert_same(fields(filter_track(system, readings)), fields(expected))
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -172,7 +172,7 @@ def test_bad_inputs_are_named(random_model, arguments, message):
         ({"quantile_levels": [0.9, 0.5]}, "must increase"),
         ({"quantile_levels": [0.1, 0.9]}, r"hold 0\.5"),
         ({"num_future_covariates": 1}, "also has a past"),
-        ({"format_version": 3}, "Upgrade afa_hf"),
+        ({"format_version": 99}, "Upgrade afa_hf"),
     ],
 )
 def test_bad_settings_are_named(settings, message):

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from ..attention.dynamics import noise_growth
+from .adaptive_noise import NoiseBelief, Verdict, adapt_process_noise, expected_reading_var, initial_noise, weigh_levels
 from .polar_chart import from_chart, polar_cov, to_chart
 from .state_space import MAX_PATIENCE, System
 
@@ -37,6 +38,14 @@ class Belief(NamedTuple):
     cov: Tensor  # (..., N, N)
 
 
+class NoiseTrack(NamedTuple):
+    """The noise that an adaptive filter expected at each row, from the rows before it."""
+
+    reading_var: Tensor  # (B, T, C)
+    process_scale: Tensor  # (B, T) the process variance since the row before, over the fitted one
+    last: NoiseBelief  # after the last row
+
+
 class Track(NamedTuple):
     """The filter's results for every row. Beliefs have the axes (B, T)."""
 
@@ -44,6 +53,7 @@ class Track(NamedTuple):
     posterior: Belief
     shift_var: Tensor  # (B, T) how many steps' worth of process noise a level shift added to the prior
     streak: Tensor  # (B, C) outliers in a row at the end
+    noise: NoiseTrack | None = None
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -73,27 +83,44 @@ def predict(system: System, belief: Belief, transition: Tensor, process_cov: Ten
     return Belief(mean, transition @ belief.cov @ transition.mT + process_cov)
 
 
-def run_filter(system: System, readings: Readings, start: tuple[Belief, Tensor] | None = None) -> Track:
-    """`start` is the belief and the streak after an earlier row. The loop's cost is its count of operations."""
+def run_filter(
+    system: System, readings: Readings, start: tuple[Belief, Tensor] | None = None, noise: NoiseBelief | None = None
+) -> Track:
+    """`start` is the belief and the streak after an earlier row, and `noise` what had been learned of the noise then.
+
+    The loop's cost is its count of operations.
+    """
     belief, streak = start or initial_belief(system, len(readings.lags))
+    noise = (noise or initial_noise(system, len(streak))) if system.is_adaptive else None
     shift_cov, no_shift = unit_process_cov(system), torch.zeros_like(readings.lags[:, 0])
     shift_signal_var = system.signal_var(shift_cov) + MIN_WEIGHT
-    noise_cov = (system.reading_var + readings.variances).diag_embed()
+    noise_cov = (readings.variances if noise else system.reading_var + readings.variances).diag_embed()
     columns = (*discretised_dynamics(system, readings.lags), readings.values, readings.observed.double(), noise_cov)
 
     rows = []
-    for *dynamics, value, observed, noise_cov in zip(*(column.unbind(1) for column in columns), strict=True):
-        prior = predict(system, belief, *dynamics)
+    for row in zip(*(column.unbind(1) for column in columns), strict=True):
+        transition, process_cov, polar_growth, value, observed, noise_cov = row
+        expected_noise: tuple[Tensor, ...] = ()
+        if noise:
+            expected_noise = expected_reading_var(system, noise), noise.log_process_scale.exp()
+            process_cov = expected_noise[1][:, None, None] * process_cov
+            noise = noise._replace(mean_slope=matvec(transition, noise.mean_slope))
+        prior = predict(system, belief, transition, process_cov, polar_growth)
         (mean, cov), noise_cov, anchor = _linearise(system, prior, value, observed, noise_cov)
         residual = value - system.signal(mean)
         squared = residual.square()
         cross_cov, innovation_cov = innovation_covs(system, cov, noise_cov)
 
-        # An outlier is dismissed, unless it prolongs a streak of them: then it is the signal that has shifted.
-        inlier_prob = system.inlier_log_odds(squared, innovation_cov.diagonal(0, -2, -1)).sigmoid()
-        outlier_prob = 1 - inlier_prob
-        streak = torch.lerp(streak, torch.addcmul(outlier_prob, outlier_prob, streak), observed)
-        shift_prob = outlier_prob * (streak - system.patience).clamp(0, 1) * observed
+        variance = innovation_cov.diagonal(0, -2, -1)
+        if noise:
+            noise, verdict, (reading_var, gain_spread) = weigh_levels(
+                system, noise, streak, residual, variance, observed
+            )
+            noise_cov, innovation_cov = (x + reading_var.diag_embed() for x in (noise_cov, innovation_cov))
+            spread_cov = (cross_cov * gain_spread[:, None]) @ cross_cov.mT
+        else:
+            verdict = _weigh_reading(system, streak, squared, variance, observed)
+        inlier_prob, shift_prob, streak = verdict
         shift_var = no_shift
         if shift_prob.any():
             shift_var = ((shift_prob * squared).clamp(max=MAX_SHIFT_VAR) / shift_signal_var).amax(-1)
@@ -101,15 +128,36 @@ def run_filter(system: System, readings: Readings, start: tuple[Belief, Tensor] 
             cross_cov, innovation_cov = innovation_covs(system, cov, noise_cov)
 
         gain = _gain(cross_cov, innovation_cov, torch.addcmul(shift_prob, inlier_prob, observed))
+        correction = matvec(gain, residual)
+        if noise:
+            variances = system.signal_var(cov), innovation_cov.diagonal(0, -2, -1)
+            noise = adapt_process_noise(system, noise, residual, *variances, inlier_prob * observed)
+            slope = noise.mean_slope + correction  # dx <- (I - K H) (dx + K r)
+            noise = noise._replace(mean_slope=slope - matvec(gain, linear(slope, system.readout)))
+            cov = cov + spread_cov
         cov = torch.baddbmm(cov, gain, cross_cov.mT, alpha=-1)
-        belief = Belief(mean + matvec(gain, residual), cov.lerp(cov.mT, 0.5))
+        belief = Belief(mean + correction, cov.lerp(cov.mT, 0.5))
         if anchor is not None:
             mean, rotation = from_chart(belief.mean, anchor)
             belief = Belief(mean, rotation @ belief.cov @ rotation.mT)
-        rows.append((*prior, *belief, shift_var))
+        rows.append((*prior, *belief, shift_var, *expected_noise))
 
     stacked = [torch.stack(column, 1) for column in zip(*rows, strict=True)]
-    return Track(Belief(*stacked[:2]), Belief(*stacked[2:4]), stacked[4], streak)
+    adapted = NoiseTrack(stacked[5], stacked[6], noise) if noise else None
+    return Track(Belief(*stacked[:2]), Belief(*stacked[2:4]), stacked[4], streak, adapted)
+
+
+def _weigh_reading(system: System, streak: Tensor, squared: Tensor, variance: Tensor, observed: Tensor) -> Verdict:
+    """An outlier is dismissed, unless it prolongs a streak of them: then it is the signal that has shifted."""
+    inlier_prob = system.inlier_log_odds(squared, variance).sigmoid()
+    outlier_prob = 1 - inlier_prob
+    streak = torch.lerp(streak, torch.addcmul(outlier_prob, outlier_prob, streak), observed)
+    return Verdict(inlier_prob, outlier_prob * (streak - system.patience).clamp(0, 1) * observed, streak)
+
+
+def with_tracked_noise(system: System, track: Track) -> System:
+    """For scoring a track's rows: where the noise adapts, `reading_var` becomes what each row expected, (B, T, C)."""
+    return system._replace(reading_var=track.noise.reading_var) if track.noise else system
 
 
 def residual_to_state(system: System, cov: Tensor, observed: Tensor, noise_cov: Tensor) -> Tensor:
@@ -118,6 +166,11 @@ def residual_to_state(system: System, cov: Tensor, observed: Tensor, noise_cov: 
     It is H^-1 if H has an inverse. Its columns are zero for the channels that are not `observed`.
     """
     return _gain(*innovation_covs(system, cov, EXACT_NOISE_SHARE * noise_cov), observed) * observed[..., None, :]
+
+
+def track_loss(system: System, track: Track, readings: Readings) -> Tensor:
+    """The `negative_log_likelihood` of the filter's own predictions."""
+    return negative_log_likelihood(with_tracked_noise(system, track), track.prior, readings)
 
 
 def negative_log_likelihood(system: System, prior: Belief, readings: Readings) -> Tensor:

@@ -49,14 +49,22 @@ extern "C" int afa_kalman_likelihood(const Problem* problem, double* result, dou
 }
 
 // The fields of `Track`, from a start of `mean` (B, N), `cov` (B, N, N) and `streak` (B, C), which it overwrites.
+// If the noise adapts it overwrites `noise` too, the five fields of a `NoiseBelief`; else the last three are not used.
 extern "C" int afa_kalman_track(const Problem* problem, const double* mean, const double* cov, double* streak,
                                 double* prior_mean, double* prior_cov, double* posterior_mean, double* posterior_cov,
-                                double* shift_var) try {
+                                double* shift_var, double* reading_var, double* process_scale, double** noise) try {
   const Problem& p = *problem;
   const int states = 2 * p.modes;
   const Vector constants(p.system, p.system + p.system_size);
   Filter filter(p, constants);
   State& state = filter.state;
+  auto for_each_noise_entry = [&](auto visit) {
+    int field = 0;
+    for (Vector* part : state.noise.parts()) {
+      for (size_t k = 0; k < part->size(); k++) visit((*part)[k], noise[field], part->size(), k);
+      field++;
+    }
+  };
   for (int64_t first = 0; first < p.records; first += LANES) {
     filter.start(first);
     for (int c = 0; c < p.channels; c++) state.streak[c] = filter.load(streak, p.channels, c);
@@ -64,12 +72,17 @@ extern "C" int afa_kalman_track(const Problem* problem, const double* mean, cons
       state.mean[i] = filter.load(mean, states, i);
       for (int j = 0; j <= i; j++) state.cov(i, j) = filter.load(cov, states * states, i * states + j);
     }
+    for_each_noise_entry([&](Real& number, auto... place) { number = filter.load(place...); });
     for (int64_t row = 0; row < p.rows; row++) {
       filter.predict(row), filter.store_belief(prior_mean, prior_cov, row);
+      if (p.is_adaptive) filter.store(filter.process_scale, process_scale, p.rows, row);
+      for (int c = 0; p.is_adaptive && c < p.channels; c++)
+        filter.store(filter.reading_var[c], reading_var, p.rows * p.channels, row * p.channels + c);
       filter.observe(row), filter.update(), filter.store_belief(posterior_mean, posterior_cov, row);
       filter.store(filter.shift_var, shift_var, p.rows, row);
     }
     for (int c = 0; c < p.channels; c++) filter.store(state.streak[c], streak, p.channels, c);
+    for_each_noise_entry([&](Real& number, auto... place) { filter.store(number, place...); });
   }
   return 0;
 } catch (const std::bad_alloc&) {

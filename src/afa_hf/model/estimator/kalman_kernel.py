@@ -12,35 +12,41 @@ import torch
 from torch import Tensor
 
 from ..native_library import NativeLibrary, has_cpu_memory
-from .kalman_filter import Belief, Readings, Track, initial_belief, negative_log_likelihood, run_filter
+from .adaptive_noise import NoiseBelief, initial_noise
+from .kalman_filter import Belief, NoiseTrack, Readings, Track, initial_belief, run_filter, track_loss
 from .state_space import LearnedSystem, System
 
 SOURCES = [
     Path(__file__).with_name(name)
-    for name in ("kalman_kernel.cpp", "kalman_recursion.h", "kalman_types.h", "autodiff.h")
+    for name in ("kalman_kernel.cpp", "kalman_recursion.h", "adaptive_noise.h", "kalman_types.h", "autodiff.h")
 ]
 
 
 class _KalmanProblem(ctypes.Structure):
     _fields_ = [
-        *((name, ctypes.c_int64) for name in ("records", "rows", "channels", "modes", "is_polar", "system_size")),
+        *((name, ctypes.c_int64) for name in ("records", "rows", "channels", "modes")),
+        *((name, ctypes.c_int64) for name in ("is_polar", "is_adaptive", "system_size")),
         *((name, ctypes.c_void_p) for name in ("system", *Readings._fields)),
     ]
 
 
-def filter_track(system: System, readings: Readings, start: tuple[Belief, Tensor] | None = None) -> Track:
+def filter_track(
+    system: System, readings: Readings, start: tuple[Belief, Tensor] | None = None, noise: NoiseBelief | None = None
+) -> Track:
     """The same as `run_filter`, which it calls if a gradient is needed."""
     belief, streak = start = start or initial_belief(system, len(readings.lags))
-    tensors = (*system, *readings, *belief, streak)
+    tensors = (*system, *readings, *belief, streak, *(noise or ()))
     kernel = None if _needs_gradient(*tensors) else _load_kernel(*tensors)
-    return run_filter(system, readings, start) if kernel is None else _compiled_track(kernel, system, readings, start)
+    if kernel is None:
+        return run_filter(system, readings, start, noise)
+    return _compiled_track(kernel, system, readings, start, noise)
 
 
 def filter_loss(system: System, readings: Readings) -> Tensor:
-    """The `negative_log_likelihood` of the filter's predictions. It can be differentiated once."""
+    """The `track_loss` of the filter. It can be differentiated once."""
     kernel = None if _needs_gradient(*readings) else _load_kernel(*system, *readings)
     if kernel is None:
-        return negative_log_likelihood(system, run_filter(system, readings).prior, readings)
+        return track_loss(system, run_filter(system, readings), readings)
     return _CompiledLoss.apply(_pack(system), kernel, system, readings)
 
 
@@ -54,23 +60,23 @@ def _load_kernel(*tensors: Tensor | None) -> ctypes.CDLL | None:
     return KERNEL.load() if all(x is None or has_cpu_memory(x) for x in tensors) else None
 
 
-def _compiled_track(kernel: ctypes.CDLL, system: System, readings: Readings, start: tuple[Belief, Tensor]) -> Track:
+def _compiled_track(
+    kernel: ctypes.CDLL, system: System, readings: Readings, start: tuple[Belief, Tensor], noise: NoiseBelief | None
+) -> Track:
     (batch, rows), states, empty = readings.lags.shape, 2 * len(system.decay), system.decay.new_empty
+    channels = len(system.offset)
     prior, posterior = (Belief(empty(batch, rows, states), empty(batch, rows, states, states)) for _ in range(2))
-    track = Track(prior, posterior, empty(batch, rows), empty(batch, len(system.offset)).copy_(start[1]))
+    track = Track(prior, posterior, empty(batch, rows), empty(batch, channels).copy_(start[1]))
     mean, cov = _dense(start[0].mean, batch, states), _dense(start[0].cov, batch, states, states)
-    _call(
-        kernel.afa_kalman_track,
-        system,
-        _pack(system),
-        readings,
-        mean,
-        cov,
-        track.streak,
-        *prior,
-        *posterior,
-        track.shift_var,
-    )
+    noise_arrays: tuple[Tensor | None, ...] = (None, None, None)
+    if system.is_adaptive:
+        initial = initial_noise(system, batch)
+        last = NoiseBelief(*(empty(x.shape).copy_(given) for x, given in zip(initial, noise or initial, strict=True)))
+        adapted = NoiseTrack(empty(batch, rows, channels), empty(batch, rows), last)
+        addresses = torch.tensor([field.data_ptr() for field in last], device="cpu")
+        track, noise_arrays = track._replace(noise=adapted), (adapted.reading_var, adapted.process_scale, addresses)
+    arrays = (mean, cov, track.streak, *prior, *posterior, track.shift_var, *noise_arrays)
+    _call(kernel.afa_kalman_track, system, _pack(system), readings, *arrays)
     return track
 
 
@@ -103,7 +109,8 @@ def _dense(tensor: Tensor, *shape: int) -> Tensor:
 def _call(function: Any, system: System, packed: Tensor, readings: Readings, *arrays: Tensor | None) -> None:
     shape = (*readings.lags.shape, len(system.offset))
     inputs = [packed, *(_dense(x, *shape) for x in readings[:-1]), _dense(readings.lags, *shape[:2])]
-    problem = _KalmanProblem(*shape, len(system.decay), system.is_polar, len(packed), *(x.data_ptr() for x in inputs))
+    sizes = (*shape, len(system.decay), system.is_polar, system.is_adaptive, len(packed))
+    problem = _KalmanProblem(*sizes, *(x.data_ptr() for x in inputs))
     if function(ctypes.byref(problem), *(ctypes.c_void_p(None if x is None else x.data_ptr()) for x in arrays)):
         raise MemoryError(f"Not enough memory to filter {readings.lags.numel():,} rows.")
 
@@ -111,8 +118,8 @@ def _call(function: Any, system: System, packed: Tensor, readings: Readings, *ar
 def check_kalman_kernel(kernel: ctypes.CDLL) -> None:
     """Raise unless the track, the loss and its gradient match those of the PyTorch recursion."""
     torch.manual_seed(0)
-    for channels, modes, is_polar in ((1, 3, False), (3, 2, False), (2, 1, True)):
-        learned = LearnedSystem(channels, modes, is_polar).double()
+    for channels, modes, form in ((1, 3, "plain"), (3, 2, "plain"), (2, 1, "polar"), (2, 2, "adaptive")):
+        learned = LearnedSystem(channels, modes, form == "polar").double()
         parameters = list(learned.parameters())
         for parameter in parameters:
             parameter.data += 0.3 * torch.randn_like(parameter)
@@ -123,18 +130,19 @@ def check_kalman_kernel(kernel: ctypes.CDLL) -> None:
         observed = chances > 0.2
         readings = Readings(values * observed, observed, variances * observed, torch.rand(11, 19).double())
 
-        system = learned()
+        system = learned(torch.full((channels,), 0.01).double() if form == "adaptive" else None)
         results = []
         reference = run_filter(system, readings)
         for track, loss in (
-            (reference, negative_log_likelihood(system, reference.prior, readings)),
+            (reference, track_loss(system, reference, readings)),
             (
-                _compiled_track(kernel, system, readings, initial_belief(system, 11)),
+                _compiled_track(kernel, system, readings, initial_belief(system, 11), None),
                 _CompiledLoss.apply(_pack(system), kernel, system, readings),
             ),
         ):
             gradients = torch.autograd.grad(loss, parameters, retain_graph=True)
-            results.append([*track.prior, *track.posterior, track.shift_var, track.streak, loss, *gradients])
+            noise = (*track.noise[:2], *track.noise.last) if track.noise else ()
+            results.append([*track.prior, *track.posterior, track.shift_var, track.streak, *noise, loss, *gradients])
         for expected, found in zip(*results, strict=True):
             if not (found - expected).norm() <= 1e-6 * expected.norm() + 1e-9:
                 raise ArithmeticError("the kernel and the PyTorch recursion differ")

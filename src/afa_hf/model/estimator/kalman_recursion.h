@@ -2,11 +2,11 @@
 //
 // B records, T rows, C channels, D modes, N = 2D states.
 #pragma once
-#include "kalman_types.h"
+#include "adaptive_noise.h"
 
-// As in kalman_filter.py and state_space.py.
-constexpr double MIN_WEIGHT = 1e-40, EXACT_NOISE_SHARE = 1e-6, MAX_SHIFT_VAR = 1e10, MAX_PATIENCE = 5;
-constexpr double PI = 3.141592653589793, EPSILON = 0x1p-52;
+// As in kalman_filter.py.
+constexpr double MIN_WEIGHT = 1e-40, EXACT_NOISE_SHARE = 1e-6, MAX_SHIFT_VAR = 1e10;
+constexpr double EPSILON = 0x1p-52;
 // Even times such as 0.1, 0.2, 0.3 have lags that differ by rounding, and by less than this share.
 constexpr double SAME_LAG = 1e-12;
 
@@ -28,23 +28,29 @@ class Filter {
   Vector residual, remaining, weight;
   std::vector<Densities> marginal;  // of each channel's residual
   Complex anchor;
+  std::vector<Verdict> verdicts;
+  Vector cross_cov;  // (C, N), before any level shift
 
  public:
   State state;
-  Real shift_var;
+  NoiseTracker tracker;
+  Real shift_var, process_scale;
+  Vector reading_var;  // of the current row
 
   Filter(const Problem& p, const Vector& packed)
       : p(p), channels(p.channels), modes(p.modes), states(2 * modes),
-        system(packed.data(), channels, modes, p.is_polar), step(modes), unit_step(modes), values(channels),
-        observed(channels), variances(channels), joint(channels + states), eliminated(channels + states),
-        residual(channels + states), remaining(channels + states), weight(channels), marginal(channels),
-        state(states, channels) {}
+        system(packed.data(), channels, modes, p.is_polar, p.is_adaptive), step(modes), unit_step(modes),
+        values(channels), observed(channels), variances(channels), joint(channels + states),
+        eliminated(channels + states), residual(channels + states), remaining(channels + states), weight(channels),
+        marginal(channels), verdicts(channels), cross_cov(channels * states), state(states, channels, p.is_adaptive),
+        tracker(system, channels, state.noise), reading_var(system.reading_var, system.reading_var + channels) {}
 
   void start(int64_t first_record) {
     first = first_record;
     step.lag = unit_step.lag = Lanes{} + NAN;  // their nodes may be gone from the tape
     std::fill(state.mean.begin(), state.mean.end(), 0), unpack(system.initial_cov, state.cov);
     std::fill(state.streak.begin(), state.streak.end(), MAX_PATIENCE);
+    if (p.is_adaptive) tracker.start();
   }
 
   // Filters the rows from `begin` to before `end`. Returns their log likelihood, or 0 if that is not wanted.
@@ -81,6 +87,7 @@ class Filter {
     discretise(load(p.lags, p.rows, row), step);
     for (int m = 0; m < modes; m++) multiply(step.transition[m], state.mean[2 * m], state.mean[2 * m + 1]);
     transform(state.cov, step.transition.data(), modes);
+    if (p.is_adaptive) return predict_with_adapted_noise();
     for (size_t k = 0; k < state.cov.entries.size(); k++)
       state.cov.entries[k] = state.cov.entries[k] + step.process_cov.entries[k];
     if (!p.is_polar) return;
@@ -120,14 +127,16 @@ class Filter {
   }
 
   void update() {
+    if (p.is_adaptive) weigh_levels();
+    else weigh_readings();
     bool may_shift = false;
     for (int c = 0; c < channels; c++) {
-      weight[c] = marginal[c].inlier / (marginal[c].inlier + marginal[c].outlier);
-      state.streak[c] = select(observed[c] > 0, (1 - weight[c]) * (state.streak[c] + 1), state.streak[c]);
+      weight[c] = verdicts[c].inlier_prob;
       may_shift |= any((state.streak[c].value > system.patience->value) & (observed[c] > 0));
     }
     shift_var = 0;
     if (may_shift) follow_shift();
+    if (p.is_adaptive) adapt_process_noise();
 
     for (int c = 0; c < channels; c++) joint(c, c) = joint(c, c) / maximum(weight[c], MIN_WEIGHT);
     eliminate(joint, residual, channels + states);
@@ -135,6 +144,7 @@ class Filter {
       state.mean[i] = state.mean[i] - residual[channels + i];
       for (int j = 0; j <= i; j++) state.cov(i, j) = joint(channels + i, channels + j);
     }
+    if (p.is_adaptive) finish_adaptive_update();
     if (p.is_polar) leave_chart();
   }
 
@@ -177,7 +187,7 @@ class Filter {
       for (int d = 0; d <= c; d++) {
         Sum variance;
         for (int i = 0; i < states; i++) variance.plus_product(readout(d, i), joint(channels + i, c));
-        if (d == c) variance.plus(system.reading_var[c], noise_factor).plus(variances[c], noise_factor);
+        if (d == c) variance.plus(reading_var[c], noise_factor).plus(variances[c], noise_factor);
         joint(c, d) = variance;
       }
     }
@@ -209,6 +219,13 @@ class Filter {
     return {inlier, outlier.depends_on(variance, by_width).depends_on(outlier_var, by_width)};
   }
 
+  void weigh_readings() {
+    for (int c = 0; c < channels; c++) {
+      Real& inlier_prob = verdicts[c].inlier_prob = marginal[c].inlier / (marginal[c].inlier + marginal[c].outlier);
+      state.streak[c] = select(observed[c] > 0, (1 - inlier_prob) * (state.streak[c] + 1), state.streak[c]);
+    }
+  }
+
   // An outlier that prolongs a streak of them is a level shift: extra process noise is added before it.
   void follow_shift() {
     discretise(Lanes{} + 1, unit_step);
@@ -219,7 +236,9 @@ class Filter {
         for (int j = 0; j < states; j++) cross.plus_product(unit_step.process_cov(i, j), readout(c, j));
         signal_var.plus_product(cross, readout(c, i));
       }
-      Real shift_prob = (1 - weight[c]) * minimum(maximum(state.streak[c] - *system.patience, 0), 1) * observed[c];
+      Real shift_prob = verdicts[c].shift_prob;
+      if (!p.is_adaptive)
+        shift_prob = (1 - weight[c]) * minimum(maximum(state.streak[c] - *system.patience, 0), 1) * observed[c];
       Real squared_shift = minimum(shift_prob * residual[c] * residual[c], MAX_SHIFT_VAR);
       shift_var = maximum(shift_var, squared_shift / (maximum(signal_var, 0) + MIN_WEIGHT));
       weight[c] = weight[c] + shift_prob;
@@ -227,6 +246,59 @@ class Filter {
     for (size_t k = 0; k < state.cov.entries.size(); k++)
       state.cov.entries[k] = state.cov.entries[k] + shift_var * unit_step.process_cov.entries[k];
     project(1, p.is_polar);
+  }
+
+  // The next five are for noise that adapts.
+  void predict_with_adapted_noise() {
+    Vector& slope = state.noise.mean_slope;
+    for (int m = 0; m < modes; m++) multiply(step.transition[m], slope[2 * m], slope[2 * m + 1]);
+    process_scale = exp(state.noise.log_process_scale[0]);
+    for (size_t k = 0; k < state.cov.entries.size(); k++)
+      state.cov.entries[k] = Sum().plus(state.cov.entries[k]).plus_product(process_scale, step.process_cov.entries[k]);
+    for (int c = 0; c < channels; c++) reading_var[c] = tracker.expected_reading_var(c);
+  }
+
+  Real read_out(int c, const Real* vector) const {
+    Sum sum;
+    for (int i = 0; i < states; i++) sum.plus_product(readout(c, i), vector[i]);
+    return sum;
+  }
+
+  // Puts the noise that each reading suggests in place of the noise that was expected.
+  void weigh_levels() {
+    for (int c = 0; c < channels; c++) {
+      for (int i = 0; i < states; i++) cross_cov[c * states + i] = joint(channels + i, c);
+      Real other_var = read_out(c, &cross_cov[c * states]) + variances[c];
+      verdicts[c] = tracker.weigh_levels(c, state.streak[c], residual[c], other_var, observed[c]);
+      reading_var[c] = verdicts[c].reading_var, joint(c, c) = other_var + reading_var[c];
+    }
+  }
+
+  void adapt_process_noise() {
+    Real score, believed;
+    for (int c = 0; c < channels; c++) {
+      for (int i = 0; i < states; i++) remaining[i] = joint(channels + i, c);
+      Real signal_var = maximum(read_out(c, remaining.data()), 0), share = verdicts[c].inlier_prob * observed[c];
+      Real signal_slope = read_out(c, state.noise.mean_slope.data());
+      score = score + share * NoiseTracker::score(residual[c], signal_slope, signal_var, joint(c, c));
+      believed = believed + share;
+    }
+    tracker.adapt_process_noise(score, believed);
+  }
+
+  // `joint` still holds the multipliers of the elimination, which apply the same gain to another vector.
+  void finish_adaptive_update() {
+    Vector& slope = state.noise.mean_slope;
+    for (int i = 0; i < states; i++) remaining[channels + i] = slope[i] = slope[i] - residual[channels + i];
+    for (int c = 0; c < channels; c++) remaining[c] = read_out(c, slope.data());
+    for (int c = 0; c < channels; c++) {
+      Real scaled = remaining[c] * observed[c] / joint(c, c);
+      for (int i = c + 1; i < channels + states; i++) remaining[i] = remaining[i] - joint(i, c) * scaled;
+      const Real* cross = &cross_cov[c * states];
+      for (int i = 0; i < states; i++)
+        for (int j = 0; j <= i; j++) state.cov(i, j) = state.cov(i, j) + verdicts[c].gain_spread * cross[i] * cross[j];
+    }
+    std::copy_n(&remaining[channels], states, slope.begin());
   }
 
   // The rest is the radial-tangential form, as in polar_chart.py.

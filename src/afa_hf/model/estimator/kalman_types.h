@@ -1,10 +1,17 @@
 // What the compiled Kalman filter reads and carries. B records, T rows, C channels, D modes, N = 2D states.
 #pragma once
+#include <array>
+
 #include "autodiff.h"
+
+constexpr double PI = 3.141592653589793;
+// As in state_space.py and adaptive_noise.py.
+constexpr double MAX_PATIENCE = 5;
+constexpr int NUM_LEVELS = 37;
 
 // Mirrored by `_KalmanProblem` in kalman_kernel.py.
 struct Problem {
-  int64_t records, rows, channels, modes, is_polar, system_size;
+  int64_t records, rows, channels, modes, is_polar, is_adaptive, system_size;
   const double* system;                            // the fields of `System` below, in its order
   const double *values, *observed, *variances, *lags;  // (B, T, C), and lags (B, T)
 };
@@ -36,15 +43,29 @@ static void transform(Symmetric& cov, const Complex* factors, int modes) {
 // Views of the packed parameters. Matrices are stored row by row.
 struct System {
   const Real *decay, *frequencies, *stationary_cov, *initial_cov, *readout, *offset, *reading_var, *outlier_share;
-  const Real *outlier_var, *patience, *polar_process_var, *polar_reading_var;
+  const Real *outlier_var, *patience, *polar_process_var, *polar_reading_var, *min_reading_var;
 
-  System(const Real* next, int channels, int modes, bool is_polar) {
+  System(const Real* next, int channels, int modes, bool is_polar, bool is_adaptive) {
     auto take = [&](int count) { return (next += count) - count; };
     decay = take(modes), frequencies = take(modes);
     stationary_cov = take(4 * modes * modes), initial_cov = take(4 * modes * modes);
     readout = take(channels * 2 * modes), offset = take(channels), reading_var = take(channels);
     outlier_share = take(channels), outlier_var = take(channels), patience = take(1);
     polar_process_var = take(2 * is_polar), polar_reading_var = take(2 * is_polar);
+    min_reading_var = take(channels * is_adaptive);
+  }
+};
+
+// The fields of `NoiseBelief` in adaptive_noise.py, flattened. They are empty unless the noise adapts.
+struct NoiseBelief {
+  Vector level_probs, last_residual, log_process_scale, mean_score, mean_slope;
+
+  NoiseBelief(int states, int channels, bool is_used)
+      : level_probs(is_used * channels * 2 * NUM_LEVELS), last_residual(is_used * channels),
+        log_process_scale(is_used), mean_score(is_used), mean_slope(is_used * states) {}
+
+  std::array<Vector*, 5> parts() {
+    return {&level_probs, &last_residual, &log_process_scale, &mean_score, &mean_slope};
   }
 };
 
@@ -52,15 +73,23 @@ struct System {
 struct State {
   Vector mean, streak;
   Symmetric cov;
+  NoiseBelief noise;
 
-  State(int states, int channels) : mean(states), streak(channels), cov(states) {}
+  State(int states, int channels, bool is_adaptive)
+      : mean(states), streak(channels), cov(states), noise(states, channels, is_adaptive) {}
 
-  int64_t size() const { return mean.size() + streak.size() + cov.entries.size(); }
+  int64_t size() {
+    int64_t count = 0;
+    for_each([&](Real&, int) { count++; });
+    return count;
+  }
 
   template <class Visit>
   void for_each(Visit visit) {
     int index = 0;
     for (Vector* part : {&mean, &streak, &cov.entries})
+      for (Real& number : *part) visit(number, index++);
+    for (Vector* part : noise.parts())
       for (Real& number : *part) visit(number, index++);
   }
 };

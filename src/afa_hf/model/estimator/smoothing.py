@@ -63,6 +63,8 @@ def _backward_model(system: System, track: Track, lags: Tensor) -> tuple[Tensor,
     """For each row but the last: its prediction of the next state, J, and its covariance once that state is known."""
     filtered = Belief(track.posterior.mean[:, :-1], track.posterior.cov[:, :-1])
     transition, process_cov, polar_growth = discretised_dynamics(system, lags[:, 1:])
+    if track.noise:
+        process_cov = track.noise.process_scale[:, 1:, None, None] * process_cov
     process_cov = process_cov + track.shift_var[:, 1:, None, None] * unit_process_cov(system)
     predicted = predict(system, filtered, transition, process_cov, polar_growth)
     # J = P F^T (P-)^-1. A mode that has died out leaves P- singular to rounding.

@@ -31,6 +31,7 @@ class System(NamedTuple):
         outlier_logit, outlier_var: (C,) log odds that a reading is an outlier, and how much wider those scatter.
         patience: () how many outliers in a row are dismissed before they count as a level shift.
         polar_process_var, polar_reading_var: (2,) further noise along and across the state, if radial-tangential.
+        min_reading_var: (C,) the least to which the reading noise may adapt; None if the noise is fixed.
     """
 
     decay: Tensor
@@ -45,10 +46,15 @@ class System(NamedTuple):
     patience: Tensor
     polar_process_var: Tensor | None = None
     polar_reading_var: Tensor | None = None
+    min_reading_var: Tensor | None = None
 
     @property
     def is_polar(self) -> bool:
         return self.polar_process_var is not None
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.min_reading_var is not None
 
     def mode_factors(self, lags: Tensor) -> Tensor:
         """What `lags` (...) multiply each complex mode by, (..., D)."""
@@ -146,7 +152,8 @@ class LearnedSystem(nn.Module):
             values["log_polar_var"] = torch.full((2, 2), -3.0)  # (process, reading) by (radial, tangential)
         return values
 
-    def forward(self) -> System:
+    def forward(self, min_reading_var: Tensor | None = None) -> System:
+        """With a `min_reading_var`, the noise adapts to the readings."""
         decay, frequencies = self.log_decay.double().exp() + MIN_DECAY, self.frequencies.double()
         root = (self.log_process_var.double() / 2).exp().repeat_interleave(2)[:, None] * self.process_mixing.double()
         polar_var = self.log_polar_var.double().exp() if self.is_polar else (None, None)
@@ -163,4 +170,5 @@ class LearnedSystem(nn.Module):
             patience=MIN_PATIENCE + (MAX_PATIENCE - MIN_PATIENCE) * self.patience_logit.double().sigmoid(),
             polar_process_var=polar_var[0],
             polar_reading_var=polar_var[1],
+            min_reading_var=min_reading_var,
         )

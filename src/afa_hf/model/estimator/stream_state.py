@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -10,7 +10,12 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-FORMAT, FORMAT_VERSION = "afa-stream-state", 1
+from .adaptive_noise import NoiseBelief
+
+FORMAT = "afa-stream-state"
+# Version 2 adds the fields of `noise`. A state without them is written as version 1, which earlier releases read.
+PLAIN_VERSION, ADAPTIVE_VERSION = "1", "2"
+PLAIN_FIELDS = ("mean", "cov", "streak", "time")
 
 
 @dataclass(frozen=True)
@@ -21,19 +26,23 @@ class AFAStreamState:
         mean, cov: (B, N) and (B, N, N), the belief at `time`.
         streak: (B, C) how many outliers have come in a row.
         time: (B,) of the latest row, in the user's unit; -inf until the first reading.
+        noise: what an estimator with `adaptive_noise` has learned of the noise.
     """
 
     mean: Tensor
     cov: Tensor
     streak: Tensor
     time: Tensor
+    noise: NoiseBelief | None = None
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a safetensors file, whole or not at all."""
-        tensors = {field.name: getattr(self, field.name).contiguous() for field in fields(self)}
+        fields = {name: getattr(self, name) for name in PLAIN_FIELDS} | (self.noise._asdict() if self.noise else {})
+        tensors = {name: tensor.contiguous() for name, tensor in fields.items()}
+        version = ADAPTIVE_VERSION if self.noise else PLAIN_VERSION
         with tempfile.TemporaryDirectory(dir=Path(path).parent, prefix=".afa-") as scratch:
             partial = Path(scratch) / "state"
-            save_file(tensors, partial, metadata={"format": FORMAT, "format_version": str(FORMAT_VERSION)})
+            save_file(tensors, partial, metadata={"format": FORMAT, "format_version": version})
             partial.replace(path)
 
     @classmethod
@@ -43,11 +52,12 @@ class AFAStreamState:
                 metadata = file.metadata() or {}
                 if metadata.get("format") != FORMAT:
                     raise ValueError(f"{path} is not a streaming state. Name a file that `state.save` wrote.")
-                if metadata.get("format_version") != str(FORMAT_VERSION):
+                if (version := metadata.get("format_version")) not in (PLAIN_VERSION, ADAPTIVE_VERSION):
                     raise ValueError(
-                        f"{path} has format version {metadata.get('format_version')}, but this afa_hf reads version "
-                        f"{FORMAT_VERSION}. Upgrade afa_hf."
+                        f"{path} has format version {version}, but this afa_hf reads versions up to "
+                        f"{ADAPTIVE_VERSION}. Upgrade afa_hf."
                     )
-                return cls(**{field.name: file.get_tensor(field.name) for field in fields(cls)})
+                noise = NoiseBelief(*map(file.get_tensor, NoiseBelief._fields)) if version == ADAPTIVE_VERSION else None
+                return cls(**{name: file.get_tensor(name) for name in PLAIN_FIELDS}, noise=noise)
         except SafetensorError as error:
             raise ValueError(f"{path} is damaged ({error}). Start the stream again with state=None.") from error
