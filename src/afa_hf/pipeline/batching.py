@@ -4,6 +4,7 @@ Shapes: B batch, T context, H horizon, C targets, Q quantile levels.
 """
 
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -72,8 +73,10 @@ def forecast_series(
 
     was_training = model.training
     model.eval()
+    # The bars of a cluster's workers would overwrite each other.
+    hidden = None if threading.current_thread() is threading.main_thread() else True
     try:
-        with tqdm(total=len(jobs), desc="Forecasting", unit="series", delay=1, leave=False, disable=None) as progress:
+        with tqdm(total=len(jobs), desc="Forecasting", unit="series", delay=1, leave=False, disable=hidden) as progress:
             for batch in _batches(jobs, batch_size):
                 _run(model, batch, quantile_levels)
                 progress.update(len(batch))

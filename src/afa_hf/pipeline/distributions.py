@@ -52,10 +52,10 @@ class Distribution:
         decay, noise = error_process(torch.tensor(readings)[None], past, season)
 
         pairs = int(np.clip(MAX_ENTRIES // len(self.times), MIN_PATHS, NUM_PATHS)) // 2
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            scores = correlated_scores(future, decay, noise, pairs)[0]
-            scores = (1 - LEVEL_SHARE) ** 0.5 * scores + LEVEL_SHARE**0.5 * torch.randn(pairs, dtype=scores.dtype)
+        generator = torch.Generator().manual_seed(0)  # the global one is shared with other threads
+        scores = correlated_scores(future, decay, noise, pairs, generator)[0]
+        level = torch.randn(pairs, generator=generator, dtype=scores.dtype)
+        scores = (1 - LEVEL_SHARE) ** 0.5 * scores + LEVEL_SHARE**0.5 * level
         # Each path's mirror image cancels its luck in the mean.
         return self._at_scores(torch.from_numpy(self.knots), torch.cat([scores, -scores], dim=1))
 

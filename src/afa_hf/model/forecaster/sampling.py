@@ -43,13 +43,16 @@ def error_process(readings: Tensor, positions: Tensor, season: Tensor) -> tuple[
     return decay, (1 - near * decay.exp()).clamp(min=0)
 
 
-def correlated_scores(positions: Tensor, decay: Tensor, noise: Tensor, num_samples: int) -> Tensor:
+def correlated_scores(
+    positions: Tensor, decay: Tensor, noise: Tensor, num_samples: int, generator: torch.Generator | None = None
+) -> Tensor:
     """Standard normal scores (R, H, S), correlated over `positions` (R, H), which may come in any order."""
     positions, order = positions.nan_to_num(1.0).clamp(min=1).sort(1)
     steps = positions.diff(dim=1, prepend=torch.zeros_like(decay))
     # In units of the stationary variance, the process gains 2 mu g(d) over a step d.
     gained, variance = (2 * decay * (1 - noise) * noise_growth(decay, lag) for lag in (steps, positions))
-    shocks, jitter = torch.randn(2, *positions.shape, num_samples, dtype=positions.dtype, device=positions.device)
+    shape = (2, *positions.shape, num_samples)
+    shocks, jitter = torch.randn(shape, generator=generator, dtype=positions.dtype, device=positions.device)
     shocks *= gained.sqrt()[..., None]
     kept = (-decay * steps).exp()[..., None]
     for step in range(1, positions.shape[1]):
