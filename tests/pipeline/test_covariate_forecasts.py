@@ -138,7 +138,7 @@ def test_the_command_takes_daily_rain_in_its_own_file_beside_a_well(tmp_path, mo
     assert main([*command, "--plot", "out.svg"]) == 0
     assert np.abs(pd.read_csv("out.csv")["predictions"] - visits["target"][-12:].to_numpy()).mean() < 3
     assert "covariates lowered the error of 'target'" in capsys.readouterr().err
-    assert "their share" in (tmp_path / "out.svg").read_text()
+    assert "if covariates kept" in (tmp_path / "out.svg").read_text()
     assert main([*command[:-1], "rain.csv"]) == 1  # it would overwrite an input
 
 

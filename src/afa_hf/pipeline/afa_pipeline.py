@@ -1,29 +1,26 @@
-"""The forecasting pipeline: a table of readings in, a table of quantiles out."""
+"""The pipeline: a table of readings in, a table of quantiles or of filtered signals out."""
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from transformers import Pipeline
 
 from afa_hf.data.columns import Columns
-from afa_hf.data.notes import warn
 from afa_hf.data.quantities.kinds import Declared
-from afa_hf.data.sensor_records import estimate_table, split_records
 from afa_hf.data.time.durations import DurationLike
-from afa_hf.errors import InputError
-from afa_hf.hub.architectures import FORECASTER, architecture_in, architecture_of
+from afa_hf.hub.architectures import architecture_in
 from afa_hf.hub.checkpoints import load_strict, locate_checkpoint, read_config
 from afa_hf.model import AFAForDenoising, AFAForTimeSeriesPrediction
 from afa_hf.pipeline.batching import BATCH_SIZE
-from afa_hf.pipeline.column_roles import Names, choose_columns, with_past_covariates
+from afa_hf.pipeline.column_roles import Names, choose_columns, given_names, with_past_covariates
 from afa_hf.pipeline.device_choice import DeviceLike, choose_device
-from afa_hf.pipeline.filter_choice import Filter, choose_filter, fitted_targets
-from afa_hf.pipeline.layouts import TARGET, TIME, as_table
-from afa_hf.pipeline.options import DEFAULT_LEVELS, ForecastOptions, check_model_levels
+from afa_hf.pipeline.filter_choice import Filter, choose_filter
+from afa_hf.pipeline.layouts import TARGET, TIME, as_table, as_table_of_times, is_dask
+from afa_hf.pipeline.options import DEFAULT_LEVELS, FilterOptions, ForecastOptions, check_forecaster
 from afa_hf.pipeline.planning import plan_forecast
 from afa_hf.pipeline.quantity_forecasts import forecast_quantities
 from afa_hf.pipeline.results import ForecastResult, label_forecasts, with_median
@@ -32,7 +29,13 @@ _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_dow
 
 
 class AFAPipeline(Pipeline):
-    """Forecasts and filters DataFrames. Calling the pipeline is the same as calling `predict_df`."""
+    """Forecasts and filters DataFrames. Calling the pipeline is the same as calling `predict_df`. It can be pickled.
+
+    Args:
+        model: a forecaster, or for `filter_df` alone a denoiser or a state estimator.
+        device: where the model runs, such as "cpu" or "cuda". By default a forecaster takes a GPU that has float64,
+            and any other model stays where it is.
+    """
 
     model: AFAForTimeSeriesPrediction
 
@@ -43,7 +46,6 @@ class AFAPipeline(Pipeline):
     _load_tokenizer: Any = False
 
     def __init__(self, model: Any, *args: Any, device: DeviceLike = None, **kwargs: Any) -> None:
-        """`device` is by default a GPU with float64 for a forecaster, and otherwise where the model already is."""
         self._asked_device = device
         is_placed_by_accelerate = getattr(model, "hf_device_map", None) is not None
         kwargs["device"] = device if is_placed_by_accelerate else choose_device(model, device)
@@ -53,14 +55,18 @@ class AFAPipeline(Pipeline):
     def from_pretrained(cls, path_or_hub_id: str | Path, *, device: DeviceLike = None, **kwargs: Any) -> "AFAPipeline":
         """Load a checkpoint's safetensors into this package's classes. No code or pickle of the checkpoint is run.
 
-        Further arguments, such as `revision` or `dtype`, go to the model's `from_pretrained`. Weights are float32
-        by default, because half precision is many times slower on some CPUs.
+        Args:
+            path_or_hub_id: a checkpoint's folder, its id on the Hub, or the name of a shipped one, such as "afa-small".
+            device: where the model runs, such as "cpu" or "cuda".
+            **kwargs: for the model's `from_pretrained`, such as `revision` or `dtype`. Weights are float32 by default,
+                because half precision is many times slower on some CPUs.
         """
         checkpoint = locate_checkpoint(path_or_hub_id)
         config = read_config(checkpoint, **{name: kwargs[name] for name in _HUB_OPTIONS if name in kwargs})
         return cls(model=load_strict(architecture_in(config).model_class, checkpoint, **kwargs), device=device)
 
     def save_pretrained(self, save_directory: str | os.PathLike, **kwargs: Any) -> None:
+        """Save the model in the folder `save_directory`. Further arguments go to its `save_pretrained`."""
         # The base class would copy this file in as remote code, and `pipeline()` would then refuse the folder.
         self.model.save_pretrained(save_directory, **kwargs)
 
@@ -89,30 +95,37 @@ class AFAPipeline(Pipeline):
         """Forecast every series in `df`.
 
         Args:
-            df: a long or wide DataFrame, a pandas Series or a `datasets.Dataset`. Rows may be in any order.
-            future_df: the times to forecast, with any known covariates. Without ids it applies to every series.
-            prediction_length: steps, or a duration such as "2 days". By default the checkpoint's.
+            df: a long or wide DataFrame, a pandas Series or a `datasets.Dataset`. Rows may be in any order. A Dask
+                DataFrame gives a lazy Dask DataFrame.
+            future_df: the times to forecast, as a list or as a pandas or Dask table with any known covariates. Without
+                ids they apply to every series.
+            prediction_length: how far ahead, in steps or as a duration such as "2 days". By default the checkpoint's.
             quantile_levels: any levels within the range that the model was trained on.
-            season: a duration, a number of steps, "none", or None for the checkpoint's or else a detected one.
-            freq: the step of the forecast, such as "h" or "MS", in place of the detected spacing.
-            id_column, timestamp_column, target: column names, found from the table if the defaults are not in it.
+            season: the length of the repeating pattern, as a duration, a number of steps or "none". By default the
+                checkpoint's, or else detected for each series.
+            freq: the step of the forecast, such as "h" or "MS". By default each series' own spacing.
+            id_column: the column that tells series apart. By default it is found from the table.
+            timestamp_column: the column of dates or numeric times. Found from the table if it has no "timestamp".
+            target: the column or columns to forecast. If the table has no "target": those that the model was trained
+                on, or else all that hold measurements.
             covariates: columns that are known ahead: numbers, booleans or categories. Their effects are learned from
                 each series' history, unless the model was trained with covariates, which are then the default.
-            past_covariates: columns that are known only up to the last reading.
-            holidays: a country's code, such as "DE" or "US-CA", to learn the effect of its holidays.
-            kind: "level", "total" for a running total such as a meter's, "angle" in degrees, or None to detect it.
-            lower_bound, upper_bound: limits for every quantile. By default those at which a series has rested; an
-                infinite one is none.
+            kind: "level", "total" for a running total such as a meter's, or "angle" in degrees. Detected by default.
+            lower_bound: a floor for every quantile, or `-inf` for none. By default 0 if a series has rested there.
+            upper_bound: a ceiling for every quantile, or `inf` for none. By default one at which a series has rested.
             mean: add the column "mean". Unlike medians, means can be added up.
             sum_over: steps or a duration, such as "1 week". Each row is then the total of the period that it starts.
-            batch_size: the most series in one pass of the network. It does not change the result.
+            holidays: a country's code, such as "DE" or "US-CA", to learn the effect of its holidays.
+            past_covariates: columns that are known only up to the last reading.
+            batch_size: the most series in one pass of the network. It changes the result only by rounding.
 
         Returns:
-            The id column if any, the timestamp column, "target_name", "predictions" (the median), "mean" if asked
-            for, and a column for each level, named like "0.1".
+            A row for each series, target and time. The columns are the id if any, the timestamp, "target_name",
+                "predictions" (the median), "mean" if asked for, and one for each level, named like "0.1".
+
+        Raises:
+            InputError: if the table or an argument cannot be used. The message names the cause and the cure.
         """
-        table, id_column = as_table(df, id_column, freq)
-        covariates, past = with_past_covariates(table, covariates, past_covariates)
         options = ForecastOptions(
             horizon=prediction_length,
             levels=[float(level) for level in quantile_levels],
@@ -121,11 +134,19 @@ class AFAPipeline(Pipeline):
             declared=Declared(kind, lower_bound, upper_bound),
             mean=mean,
             sum_over=sum_over,
-            past_covariates=past,
             holidays=holidays,
         )
-        columns = self.find_columns(table, id_column, timestamp_column, target, covariates)
-        return self.forecast(table, columns, _as_table_of_times(future_df, columns), options, batch_size).to_frame()
+        table, id_column = _flatten(df, id_column, freq)
+        covariates, past = with_past_covariates(table, covariates, past_covariates)
+        names = self._names(table, id_column, timestamp_column, target, covariates)
+        options = replace(options, past_covariates=past)
+        if is_dask(table):
+            from afa_hf.pipeline import partitioned
+
+            job = partitioned.ForecastJob(self, options, batch_size, self._asked_device)
+            return partitioned.run_lazily(job, table, names, future_df)
+        columns = choose_columns(table, **names)
+        return self.forecast(table, columns, as_table_of_times(future_df, columns), options, batch_size).to_frame()
 
     def forecast(
         self,
@@ -136,9 +157,7 @@ class AFAPipeline(Pipeline):
         batch_size: int = BATCH_SIZE,
     ) -> ForecastResult:
         """`predict_df` for a flat table whose columns have been chosen. The result can also be plotted."""
-        if (held := architecture_of(self.model)) is not FORECASTER:
-            raise InputError(f"This pipeline holds a {held.noun}. Call filter_df, or load a forecaster.")
-        check_model_levels(self.model.config.quantile_levels, options.levels)
+        check_forecaster(self.model, options.levels)
         plan = self.preprocess(table, columns=columns, future=future, options=options)
         answers = self._forward(plan, options=options, batch_size=batch_size)
         return self.postprocess(answers, plan=plan, options=options)
@@ -169,56 +188,64 @@ class AFAPipeline(Pipeline):
         """Recover the signal behind every series in `df`.
 
         Args:
-            df, id_column, timestamp_column, target, kind, lower_bound, upper_bound: as in `predict_df`.
-            at: further times at which to estimate, in any form that `future_df` takes.
+            df: any table that `predict_df` takes. A Dask DataFrame gives a lazy Dask DataFrame.
+            at: further times at which to estimate, as a list or as a pandas or Dask table. Without ids they apply to
+                every series.
+            id_column: the column that tells series apart. By default it is found from the table.
+            timestamp_column: the column of dates or numeric times. Found from the table if it has no "timestamp".
+            target: the column or columns to filter. If the table has no "target": those that the `estimator` was
+                fitted to, or else all that hold measurements.
             error: for each target, the column of its error bars, as standard deviations.
-            season: as in `predict_df`, for the pretrained filter.
-            freq: report a regular grid of this step, and `at`, in place of the rows of `df`.
+            kind: "level", "total" for a running total such as a meter's, or "angle" in degrees. Detected by default.
+            lower_bound: a floor for every estimate, or `-inf` for none. By default 0 if a series has rested there.
+            upper_bound: a ceiling for every estimate, or `inf` for none. By default one at which a series has rested.
+            season: for the pretrained filter, a duration, a number of steps or "none". Detected by default.
+            freq: report a regular grid of this step, such as "15min", and `at`, in place of the rows of `df`.
             band: the share of new readings, such as 0.8, to hold between "reading_lower" and "reading_upper".
             fit: fit a state estimator to each series. `joint`, `attention_type` and `save_to` imply it.
             joint: the targets observe one state together. By default each has its own.
-            attention_type: the form to fit: "isotropic", "radial_tangential" or "kalman".
+            attention_type: the form to fit: "isotropic", "radial_tangential" or "kalman". By default the first or the
+                last, whichever predicts better.
             estimator: a state estimator or a denoiser, as a model, folder or Hub id. By default the pipeline's model
                 if it is one of these, and otherwise afa-filter.
-            save_to, overwrite: a folder in which to keep what is fitted, and whether to replace what is there.
+            save_to: a folder in which to keep what is fitted, to be passed as `estimator` later. Not with Dask.
+            overwrite: replace what an earlier call left in `save_to`.
             revision: the branch, tag or commit of an `estimator` on the Hub.
 
         Returns:
-            The id column if any, the timestamp column, "target_name", "observed", "filtered", "filtered_std",
-            "smoothed", "smoothed_std" and "anomaly_score", and the two columns of a `band`.
-        """
-        from afa_hf.pipeline.denoising import denoise_records
-        from afa_hf.pipeline.filtering import filter_records
+            A row for each series, target and time. The columns are the id if any, the timestamp, "target_name",
+                "observed", "filtered" (from readings up to that time), "filtered_std", "smoothed" (from all readings),
+                "smoothed_std", "anomaly_score", and the two of a `band`.
 
-        if band is not None and not 0 < band < 1:
-            raise InputError(f"band is a share between 0 and 1, such as 0.8, not {band}.")
-        fit_options = bool(attention_type or save_to)
-        chosen = choose_filter(self.model, estimator, fit=fit, fit_options=fit_options, joint=joint, revision=revision)
-        trained_targets, is_joint = fitted_targets(chosen, revision)
-        table, id_column = as_table(df, id_column)
-        columns = _choose_columns(
-            table, id_column, timestamp_column, target, errors=error, trained_targets=trained_targets
+        Raises:
+            InputError: if the table or an argument cannot be used. The message names the cause and the cure.
+        """
+        from afa_hf.pipeline.filter_tables import filter_table
+
+        options = FilterOptions(
+            declared=Declared(kind, lower_bound, upper_bound),
+            season=season,
+            freq=freq,
+            band=band,
+            fit=fit,
+            joint=joint,
+            attention_type=attention_type,
+            save_to=None if save_to is None else Path(save_to),
+            overwrite=overwrite,
+            revision=revision,
         )
-        times, declared = _as_table_of_times(at, columns), Declared(kind, lower_bound, upper_bound)
-        records = split_records(table, columns, joint=joint or is_joint, at=times, freq=freq, declared=declared)
-        if isinstance(chosen, AFAForDenoising):
-            if chosen is not self.model:
-                chosen.to(choose_device(chosen, self._asked_device))
-            estimates = denoise_records(chosen, records, season, band)
-        else:
-            if season is not None:
-                warn("The season has no effect here: a state estimator finds its own cycles.")
-            estimates = filter_records(
-                records,
-                chosen,
-                attention_type=attention_type,
-                save_to=None if save_to is None else Path(save_to),
-                overwrite=overwrite,
-                revision=revision,
-                device=self._asked_device,
-                band=band,
-            )
-        return estimate_table(estimates, columns.time, None if columns.id is None else table[columns.id])
+        choice = choose_filter(self.model, estimator, options)
+        table, id_column = _flatten(df, id_column)
+        names = given_names(table, id_column, timestamp_column, target)
+        names |= {"errors": error, "trained_targets": choice.trained_targets}
+        if is_dask(table):
+            from afa_hf.pipeline import partitioned
+
+            return partitioned.run_lazily(partitioned.FilterJob(choice, self._asked_device), table, names, at)
+        if isinstance(choice.model, AFAForDenoising) and choice.model is not self.model:
+            choice.model.to(choose_device(choice.model, self._asked_device))
+        columns = choose_columns(table, **names)
+        return filter_table(choice, table, columns, as_table_of_times(at, columns), self._asked_device).table
 
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> pd.DataFrame:
         # The base class would cut a list into examples and keep `batch_size` to itself.
@@ -253,20 +280,17 @@ class AFAPipeline(Pipeline):
         self, table: pd.DataFrame, id_column: str | None, time: str, target: Names, covariates: Names
     ) -> Columns:
         """The roles of the table's columns: as named, else as in training, else as the table suggests."""
+        return choose_columns(table, **self._names(table, id_column, time, target, covariates))
+
+    def _names(self, table: Any, id: str | None, time: str, target: Names, covariates: Names) -> dict[str, Any]:
         config = self.model.config
         trained = {"trained_targets": config.target_names, "trained_covariates": config.covariate_names}
-        return _choose_columns(table, id_column, time, target, covariates=covariates, **trained)
+        return given_names(table, id, time, target) | {"covariates": covariates} | trained
 
 
-def _choose_columns(table: pd.DataFrame, id_column: str | None, time: str, target: Names, **others: Any) -> Columns:
-    """The default names of the time and the target count as given only if the table has such columns."""
-    if isinstance(target, str) and target == TARGET and TARGET not in table:
-        target = None
-    time_column = None if time == TIME and TIME not in table else time
-    return choose_columns(table, time=time_column, id=id_column, target=target, **others)
+def _flatten(df: Any, id_column: str | None, freq: DurationLike | None = None) -> tuple[Any, str | None]:
+    if not is_dask(df):
+        return as_table(df, id_column, freq)
+    from afa_hf.pipeline import partitioned
 
-
-def _as_table_of_times(times: Any, columns: Columns) -> pd.DataFrame | None:
-    if isinstance(times, pd.Index | pd.Series | np.ndarray | list):
-        return pd.Series(times).reset_index(drop=True).to_frame(columns.time)
-    return None if times is None else as_table(times, columns.id)[0]
+    return partitioned.flatten(df), id_column

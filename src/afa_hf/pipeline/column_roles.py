@@ -1,13 +1,14 @@
 """Choose the columns of a table for a checkpoint: those named, else those it was trained on, else the table's own."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
 from afa_hf.data.columns import Columns, find_columns
 from afa_hf.data.reading.names import match_columns, similar_columns
 from afa_hf.errors import InputError
-from afa_hf.pipeline.layouts import TARGET
+from afa_hf.pipeline.layouts import TARGET, TIME
 
 Names = str | Sequence[str] | None
 
@@ -35,6 +36,13 @@ def choose_columns(
     if covariates is None:
         covariates = _unclaimed(table, trained_covariates, claimed=targets)
     return find_columns(table, time=time, target=targets, id=id, covariates=covariates, errors=errors)
+
+
+def given_names(table: pd.DataFrame, id: str | None, time: str, target: Names) -> dict[str, Any]:
+    """Arguments for `choose_columns`. The default names of the time and the target count only if the table has them."""
+    if isinstance(target, str) and target == TARGET and TARGET not in table.columns:
+        target = None
+    return {"id": id, "time": None if time == TIME and TIME not in table.columns else time, "target": target}
 
 
 def with_past_covariates(table: pd.DataFrame, known: Names, past: Names) -> tuple[Names, list[str]]:

@@ -1,6 +1,6 @@
 """Gather each series' covariates from the history's table, the future's table and the calendar."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,7 +76,11 @@ class CovariateTable:
 
 
 def check_known_ahead(
-    names: Sequence[str], records: Sequence[Sequence[Covariate]], series: Sequence[Series], last: Sequence[np.ndarray]
+    names: Sequence[str],
+    records: Sequence[Sequence[Covariate]],
+    series: Sequence[Series],
+    last: Sequence[np.ndarray],
+    refuse: Callable[[str], None],
 ) -> None:
     """Each of `names` needs values after a series' last reading, and should reach its `last` time."""
     for name in names:
@@ -90,7 +94,7 @@ def check_known_ahead(
             else:
                 is_given = True
         if not is_given:
-            raise InputError(
+            refuse(
                 f"There are no future values of {name!r}. Give them beside the times to forecast (--at, or future_df), "
                 "or in rows with an empty target at the end of the table. If they are not known, name the column in "
                 "--past-covariates instead."

@@ -9,6 +9,7 @@ from afa_hf.data.covariates.records import holds_categories
 from afa_hf.data.reading.missing import mark_missing
 from afa_hf.data.reading.names import match_columns
 from afa_hf.data.reading.time_columns import JOINED_NAME
+from afa_hf.data.text import TEXT
 from afa_hf.pipeline.column_roles import Names, choose_columns
 
 
@@ -39,6 +40,6 @@ def join_ids(table: pd.DataFrame, ids: Sequence[str]) -> str:
     """Replace several id columns with one, such as "store/item", and return its name."""
     names = match_columns(table, ids)
     if len(names) > 1:
-        first, *others = (table.pop(name).astype("str") for name in names)
+        first, *others = (table.pop(name).astype(TEXT) for name in names)
         table["/".join(names)] = first.str.cat(others, sep="/", na_rep="")
     return "/".join(names)

@@ -1,24 +1,35 @@
 """Decide what filters a table: the pretrained filter, a saved or given model, or an estimator fitted on the spot."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import load_strict
 from afa_hf.hub.estimator_folders import find_denoiser, read_targets
 from afa_hf.hub.pretrained import pretrained_path
 from afa_hf.model import AFAForDenoising, AFAForStateEstimation
+from afa_hf.pipeline.options import FilterOptions
 
 Filter = AFAForDenoising | AFAForStateEstimation | str | Path | None
 
 
-def choose_filter(
-    held: Any, given: Filter, *, fit: bool, fit_options: bool, joint: bool, revision: str | None
-) -> Filter:
-    """A denoiser, an estimator, the name of saved estimators, or None to fit them.
+class FilterChoice(NamedTuple):
+    model: Filter  # a denoiser, an estimator, the name of saved estimators, or None to fit them
+    options: FilterOptions  # joint if the estimator is
+    trained_targets: list[str] | None
 
-    `held` is the pipeline's own model. `fit_options` says that a setting was given which only a fit can use.
-    """
+
+def choose_filter(held: Any, given: Filter, options: FilterOptions) -> FilterChoice:
+    """`held` is the pipeline's own model, if there is one, and `given` is what the user has named."""
+    model = _choose_model(held, given, options)
+    trained_targets, is_joint = _fitted_targets(model, options.revision)
+    return FilterChoice(model, replace(options, joint=options.joint or is_joint), trained_targets)
+
+
+def _choose_model(held: Any, given: Filter, options: FilterOptions) -> Filter:
+    fit, joint, revision = options.fit, options.joint, options.revision
+    fit_options = bool(options.attention_type or options.save_to)  # settings that only a fit can use
     if not isinstance(given, Filter):
         raise InputError(f"estimator must be a state estimator or a denoiser, or name one, not {type(given).__name__}.")
     if given is None and isinstance(held, AFAForStateEstimation) and not fit:
@@ -39,7 +50,7 @@ def choose_filter(
     return given
 
 
-def fitted_targets(chosen: Filter, revision: str | None) -> tuple[list[str] | None, bool]:
+def _fitted_targets(chosen: Filter, revision: str | None) -> tuple[list[str] | None, bool]:
     """The targets that an estimator was fitted to, if that is known, and whether it reads several jointly."""
     if isinstance(chosen, str | Path):
         return read_targets(chosen, revision=revision)

@@ -13,7 +13,7 @@ from afa_hf.data.rows import group_rows, read_instants, read_numbers
 from afa_hf.data.series import Series
 from afa_hf.data.time.clocks import from_wall
 from afa_hf.data.time.durations import YEAR, Duration
-from afa_hf.errors import InputError
+from afa_hf.errors import InputError, NoResultError
 from afa_hf.pipeline.periods import whole_periods
 
 
@@ -57,8 +57,6 @@ class FutureTable:
         self.instants = from_wall(instants, like.clock.zone) if zone is None else instants
 
         order, groups = group_rows(None if self.id_column is None else table[self.id_column], self.instants)
-        if not len(order):
-            raise InputError("The table of future times has none. Give it a row for each time to forecast.")
         # Ids are compared as text, because one file may hold 7 where the other holds "7".
         self.rows = {str(id): order[rows] for id, rows in groups.items() if len(order[rows])}
 
@@ -87,13 +85,18 @@ def read_futures(
         note(f"The forecast has no use for the future values of {first_few(unused)}.")
 
     rows = {series.id: own for series in found if len(own := future.rows_of(series.id))}
-    if not rows:
-        raise InputError(
-            f"No series with observations has any of the future times' ids: {first_few(list(future.rows))}."
-        )
-    ids = set(map(str, rows))
+    ids, warnings = set(map(str, rows)), []
     if future.id_column is not None and (strangers := [id for id in future.rows if id not in ids]):
-        warn(f"No history, and so no forecast, for series {first_few(strangers)}.")
+        warnings.append(f"No history, and so no forecast, for series {first_few(strangers)}.")
     if left_out := [repr(series.id) for series in found if series.id not in rows]:
-        warn(f"No future times, and so no forecast, for series {first_few(left_out)}.")
+        warnings.append(f"No future times, and so no forecast, for series {first_few(left_out)}.")
+    if not rows:
+        raise NoResultError(
+            f"No series with observations has any of the future times' ids: {first_few(list(future.rows))}."
+            if future.rows
+            else "The table of future times has none. Give it a row for each time to forecast.",
+            " ".join(warnings),
+        )
+    for warning in warnings:
+        warn(warning)
     return {id: Future(future.instants[own], covariates[own]) for id, own in rows.items()}

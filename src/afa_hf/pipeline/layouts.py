@@ -1,10 +1,12 @@
 """Turn the containers that users hold their series in into one flat table."""
 
+import sys
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from afa_hf.data.columns import Columns
 from afa_hf.data.limits import MAX_ROWS, check_limit
 from afa_hf.data.notes import warn
 from afa_hf.data.reading.names import with_joined_levels
@@ -17,6 +19,12 @@ from afa_hf.errors import InputError
 TIME, TARGET, ID = "timestamp", "target", "item_id"
 
 
+def is_dask(data: Any) -> bool:
+    """Without importing Dask: whoever holds one of its frames has done so."""
+    dask = sys.modules.get("dask.dataframe")
+    return dask is not None and isinstance(data, dask.DataFrame | dask.Series | dask.Index)
+
+
 def as_table(
     data: Any, id_column: str | None = None, freq: DurationLike | None = None
 ) -> tuple[pd.DataFrame, str | None]:
@@ -25,6 +33,8 @@ def as_table(
     Takes a DataFrame, a pandas Series, a sequence of numbers, or a `datasets.Dataset`. A table may hold a whole series
     in each row, as lists beside a list of timestamps or a `start`.
     """
+    if is_dask(data):
+        raise InputError("Only predict_df and filter_df take a Dask DataFrame. Select some series and call .compute().")
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     elif isinstance(data, list | tuple | np.ndarray) and np.ndim(data) == 1:
@@ -44,6 +54,15 @@ def as_table(
     if TARGET in nested or TIME in nested:
         return _unnest(table, nested, id_column, freq)
     return table, id_column
+
+
+def as_table_of_times(times: Any, columns: Columns) -> pd.DataFrame | None:
+    """`future_df` or `at` as a table in memory."""
+    if is_dask(times):
+        times = times.compute()
+    if isinstance(times, pd.Index | pd.Series | np.ndarray | list):
+        return pd.Series(times).reset_index(drop=True).to_frame(columns.time)
+    return None if times is None else as_table(times, columns.id)[0]
 
 
 def _index_as_columns(df: pd.DataFrame) -> pd.DataFrame:

@@ -1,12 +1,15 @@
-"""What a user asks of a forecast, checked before any table or model is loaded."""
+"""What a user asks of a forecast or a filter, checked before any table or model is loaded."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 from afa_hf.data.quantities.kinds import UNDECLARED, Declared
 from afa_hf.data.series import check_horizon
 from afa_hf.data.time.durations import DurationLike, parse_duration
 from afa_hf.errors import InputError
+from afa_hf.hub.architectures import FORECASTER, architecture_of
 
 DEFAULT_LEVELS = (0.1, 0.5, 0.9)
 
@@ -32,6 +35,32 @@ class ForecastOptions:
             raise InputError(f"Give one or more quantile levels, each once, not {list(self.levels)}.")
         if self.sum_over is not None:
             parse_duration(self.sum_over, "period to sum over")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterOptions:
+    """The arguments of `AFAPipeline.filter_df` that do not choose a table, its columns or a model."""
+
+    declared: Declared = UNDECLARED
+    season: DurationLike | None = None
+    freq: DurationLike | None = None
+    band: float | None = None
+    fit: bool = False
+    joint: bool = False
+    attention_type: str | None = None
+    save_to: Path | None = None
+    overwrite: bool = False
+    revision: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.band is not None and not 0 < self.band < 1:
+            raise InputError(f"band is a share between 0 and 1, such as 0.8, not {self.band}.")
+
+
+def check_forecaster(model: Any, levels: Sequence[float]) -> None:
+    if (held := architecture_of(model)) is not FORECASTER:
+        raise InputError(f"This pipeline holds a {held.noun}. Call filter_df, or load a forecaster.")
+    check_model_levels(model.config.quantile_levels, levels)
 
 
 def check_model_levels(trained: Sequence[float], asked: Sequence[float]) -> None:

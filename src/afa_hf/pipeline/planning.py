@@ -6,7 +6,7 @@ Shapes: H horizon, K covariates known in the future.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -18,9 +18,10 @@ from afa_hf.data.covariates.records import Covariate
 from afa_hf.data.limits import MAX_FORECAST_ROWS, MAX_HORIZON, check_dates, check_limit
 from afa_hf.data.notes import first_few, in_series, warn
 from afa_hf.data.quantities.kinds import ANGLE, UNDECLARED, Declared
+from afa_hf.data.reading.missing import IS_PART
 from afa_hf.data.series import Series, check_horizon, count_steps, split_series
 from afa_hf.data.time.durations import Duration, DurationLike, parse_duration
-from afa_hf.errors import InputError
+from afa_hf.errors import InputError, NoResultError
 from afa_hf.hub.checkpoints import TableSettings
 from afa_hf.pipeline.covariate_tables import CovariateRoles, CovariateTable, check_known_ahead
 from afa_hf.pipeline.future_times import Future, FutureTable, first_rows, future_after, read_futures
@@ -50,6 +51,7 @@ class ForecastPlan:
     future_instants: list[np.ndarray]  # each (H,)
     period: Duration | None = None  # to sum over
     period_starts: list[np.ndarray] | None = None  # for each request, the index of each period's first time
+    objections: tuple[str, ...] = ()  # in a part of a table: errors, if every other part has them too
 
 
 def prepare_series(
@@ -106,15 +108,16 @@ def plan_forecast(
     found, covariates = [series for series in found if series.id in futures], CovariateTable(df, columns, roles, future)
     instants = [futures[series.id].instants for series in found]
     requests = [_request(series, futures[series.id], covariates) for series in found]
-    _check_known_covariates(requests, known)
-    check_known_ahead(
-        roles.known, [request.covariate_records for request in requests], found, [own[-1] for own in instants]
-    )
+    objections: list[str] = []
+    refuse = objections.append if df.attrs.get(IS_PART) else _refuse
+    _check_known_covariates(requests, known, refuse)
+    records = [request.covariate_records for request in requests]
+    check_known_ahead(roles.known, records, found, [own[-1] for own in instants], refuse)
     id_dtype = None if columns.id is None else df[columns.id].dtype
     starts = None
     if period is not None:
         starts = [period_starts(request.series, own, period) for request, own in zip(requests, instants, strict=True)]
-    plan = ForecastPlan(columns, id_dtype, requests, instants, period, starts)
+    plan = ForecastPlan(columns, id_dtype, requests, instants, period, starts, tuple(objections))
     _warn_about_weak_histories(plan)
     return plan
 
@@ -153,10 +156,11 @@ def _with_observations(found: list[Series]) -> list[Series]:
     targets = range(len(found[0].target_names))
     names = [series.label(target) for series in found for target in targets if not series.has_values(target)]
     kept = [series for series in found if any(map(series.has_values, targets))]
+    warning = f"No observations, and so no forecast, of {first_few(names)}."
     if not kept:
-        raise InputError(f"There is nothing to forecast from: no observations of {first_few(names)}.")
+        raise NoResultError(f"There is nothing to forecast from: no observations of {first_few(names)}.", warning)
     if names:
-        warn(f"No observations, and so no forecast, of {first_few(names)}.")
+        warn(warning)
     return kept
 
 
@@ -204,12 +208,16 @@ def _request(series: Series, future: Future, table: CovariateTable) -> Request:
     return Request(series, times, covariates, records)
 
 
-def _check_known_covariates(requests: list[Request], known: Sequence[str]) -> None:
+def _refuse(message: str) -> None:
+    raise InputError(message)
+
+
+def _check_known_covariates(requests: list[Request], known: Sequence[str], refuse: Callable[[str], None]) -> None:
     given = [request.future_covariates for request in requests if request.future_covariates is not None]
     for position, name in enumerate(known):
         missing = np.isnan(np.concatenate([covariates[:, position] for covariates in given]))
         if missing.all():
-            raise InputError(
+            refuse(
                 f"This model needs the future values of {name!r}. Give them beside the times to forecast (--at, or "
                 "future_df), or in rows with an empty target at the end of the table."
             )

@@ -1,0 +1,120 @@
+"""What a worker does with a group of series, and what can be said of the result beforehand."""
+
+from __future__ import annotations
+
+import threading
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from afa_hf.data.columns import Columns
+from afa_hf.data.reading.names import similar_columns
+from afa_hf.data.sensor_records import ESTIMATES
+from afa_hf.data.time.durations import DurationLike, parse_duration
+from afa_hf.errors import InputError
+from afa_hf.hub.checkpoints import load_strict, locate_checkpoint
+from afa_hf.model import AFAForDenoising, AFAForStateEstimation
+from afa_hf.pipeline.device_choice import DeviceLike, choose_device
+from afa_hf.pipeline.filter_choice import FilterChoice
+from afa_hf.pipeline.filter_tables import filter_table
+from afa_hf.pipeline.options import ForecastOptions, check_forecaster
+from afa_hf.pipeline.partitioned.shipping import FolderCopy, Shipment, read_checkpoints
+
+if TYPE_CHECKING:
+    from afa_hf.pipeline.afa_pipeline import AFAPipeline
+
+Answer = tuple[pd.DataFrame, tuple[str, ...]]  # a group's result, and its plan's `objections`
+
+# Transformers patches PyTorch's globals while it builds a model, so threads take turns with state estimators.
+_estimator_lock = threading.Lock()
+
+
+class ForecastJob:
+    bytes_per_reading = 160  # of one long series, measured at the peak
+    readings_in_a_group = 1_000_000  # where we choose the size of the groups
+
+    def __init__(self, pipeline: AFAPipeline, options: ForecastOptions, batch_size: int, device: DeviceLike) -> None:
+        check_forecaster(pipeline.model, options.levels)
+        self.options, self.batch_size, self.config = options, batch_size, pipeline.model.config
+        self.model = Shipment(_load_forecaster, type(pipeline), pipeline.model, device)
+
+    def measurements(self, table: pd.DataFrame, columns: Columns) -> list[list[str]]:
+        """The columns that the pipeline reads, in the sets that it searches together for codes."""
+        if not self.config.num_past_covariates:
+            return [list(columns.targets), list(columns.covariates)]
+        trained = [found for name in self.config.covariate_names or () for found in similar_columns(table, name)]
+        return [list(dict.fromkeys([*columns.targets, *columns.covariates, *trained]))]
+
+    def value_names(self) -> list[str]:
+        return ["predictions", *["mean"] * self.options.mean, *map(str, self.options.levels)]
+
+    def number_dtype(self, history: np.dtype, asked: np.dtype | None) -> np.dtype:
+        """That of the result's times, if they are plain numbers."""
+        return _with_steps(history, self.options.freq) if asked is None else asked
+
+    def run(self, group: pd.DataFrame, columns: Columns, future: pd.DataFrame | None) -> Answer:
+        result = self.model.open().forecast(group, columns, future, self.options, self.batch_size)
+        return result.to_frame(), result.plan.objections
+
+
+class FilterJob:
+    bytes_per_reading = 250
+    readings_in_a_group = 250_000
+
+    def __init__(self, choice: FilterChoice, device: DeviceLike) -> None:
+        chosen, options = choice.model, choice.options
+        if options.save_to is not None:
+            raise InputError(
+                "Estimators cannot be saved from a cluster, whose workers may each have their own disk. Fit and save "
+                "them from a table in memory or a single file, and then pass that folder as the model."
+            )
+        self.options, self.device, self.folder = options, device, None
+        if isinstance(chosen, str | Path) and (files := _saved_for_each_series(Path(chosen).expanduser())):
+            self.model, self.folder = Shipment(FolderCopy, files), str(chosen)
+            return
+        if isinstance(chosen, str | Path):
+            chosen = load_strict(AFAForStateEstimation, locate_checkpoint(chosen), revision=options.revision)
+        self.model = Shipment(_load_filter, chosen, device)
+
+    def measurements(self, table: pd.DataFrame, columns: Columns) -> list[list[str]]:
+        return [[*columns.targets, *columns.errors]]
+
+    def value_names(self) -> list[str]:
+        return ["observed", *ESTIMATES, *(("reading_lower", "reading_upper") if self.options.band else ())]
+
+    def number_dtype(self, history: np.dtype, asked: np.dtype | None) -> np.dtype:
+        return np.result_type(_with_steps(history, self.options.freq), history if asked is None else asked)
+
+    def run(self, group: pd.DataFrame, columns: Columns, at: pd.DataFrame | None) -> Answer:
+        model = self.model.open()
+        choice = FilterChoice(model.path if self.folder else model, self.options, None)
+        try:
+            with nullcontext() if isinstance(model, AFAForDenoising) else _estimator_lock:
+                return filter_table(choice, group, columns, at, self.device).table, ()
+        except InputError as error:
+            if self.folder:  # the user knows the folder by its own name
+                error.args = (str(error).replace(str(model.path), self.folder),)
+            raise
+
+
+Job = ForecastJob | FilterJob
+
+
+def _load_forecaster(pipeline_class: type[AFAPipeline], model: Any, device: DeviceLike) -> AFAPipeline:
+    return pipeline_class(model=model.eval(), device=device)
+
+
+def _load_filter(model: Any, device: DeviceLike) -> Any:
+    return None if model is None else model.eval().to(choose_device(model, device))
+
+
+def _saved_for_each_series(folder: Path) -> dict[str, bytes]:
+    return {} if (folder / "config.json").exists() else read_checkpoints(folder)
+
+
+def _with_steps(times: np.dtype, freq: DurationLike | None) -> np.dtype:
+    is_whole = freq is None or parse_duration(freq, "freq").amount.is_integer()
+    return times if is_whole else np.dtype(np.float64)

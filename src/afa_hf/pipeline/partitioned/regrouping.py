@@ -1,0 +1,111 @@
+"""Move the rows of a partitioned table so that each group holds whole series, with their rows in the first order."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from dask import delayed
+from dask.delayed import Delayed
+from dask.utils import get_default_shuffle_method
+
+from afa_hf.data.notes import collect_notes
+from afa_hf.data.text import TEXT
+from afa_hf.pipeline.partitioned.cells import TimeFormat, read_measurements
+from afa_hf.pipeline.partitioned.codes import Evidence, Verdict, judge_codes
+from afa_hf.pipeline.partitioned.roster import Roster
+
+_GROUP, _ORDER = "group", "order"
+_ROWS_IN_A_PARTITION = 2**40  # at most
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableLayout:
+    """Which columns of a table travel, and how they are read on the way."""
+
+    carried: Sequence[str]
+    time: str
+    id: str | None
+    is_history: bool  # else it holds future times, and its ids need not be in the roster
+    time_format: TimeFormat | None = None  # if the times need parsing
+    judged: Sequence[Sequence[str]] = ()  # the columns of measurements, as `judge_codes` takes them
+    words: Mapping[str, Sequence[str]] = field(default_factory=dict)  # for each of these that is text
+    categories: Sequence[str] = ()  # text that a group must take as categories, even if its own share is all digits
+
+    @property
+    def needed(self) -> list[str]:
+        return list(dict.fromkeys([*self.carried, *(name for names in self.judged for name in names)]))
+
+    def pack(self, part: pd.DataFrame, number: int, roster: Roster) -> tuple[pd.DataFrame, Evidence]:
+        """The carried columns, named by position so that any name will do, with each row's group and place."""
+        part = part.copy(deep=False)
+        with collect_notes() as messages:
+            for name, words in self.words.items():
+                part[name] = read_measurements(part[name], words)
+        evidence = Evidence.of(part, [name for names in self.judged for name in names], messages)
+        groups = np.zeros(len(part), np.int32)
+        if self.id is not None and self.is_history:
+            part[self.id] = ranks = roster.ranks(part[self.id])
+            groups = roster.groups[ranks]
+        elif self.id is not None:
+            groups = roster.groups_by_text(part[self.id])
+        packed = {str(position): _for_arrow(part[name]).array for position, name in enumerate(self.carried)}
+        packed |= {_GROUP: groups.astype(np.int32), _ORDER: number * _ROWS_IN_A_PARTITION + np.arange(len(part))}
+        return pd.DataFrame(packed, copy=False), evidence
+
+    def unpack(self, packed: pd.DataFrame, roster: Roster, verdict: Verdict) -> pd.DataFrame:
+        order = np.argsort(packed[_ORDER].to_numpy(), kind="stable")
+        group = pd.DataFrame(
+            {name: packed[str(position)].array.take(order) for position, name in enumerate(self.carried)}, copy=False
+        )
+        if self.id is not None and self.is_history:
+            group[self.id] = roster.ids.array.take(group[self.id].to_numpy())
+        if self.time_format is not None:
+            # Not before, because the order of a series' rows tells the two passes through a repeated hour apart.
+            group[self.time] = self.time_format.read(group[self.time])
+        return verdict.apply(group.astype(dict.fromkeys(self.categories, "category")) if self.categories else group)
+
+
+def regroup(
+    frame: dd.DataFrame, layout: TableLayout, roster: Delayed, num_groups: int
+) -> tuple[list[Delayed], Delayed]:
+    """The packed groups, and the `Verdict` to unpack them with. Without an id, every group is the whole table."""
+    frame = frame[layout.needed]
+    pack = as_constant(layout).pack
+    pairs = [pack(part, number, roster) for number, part in enumerate(frame.to_delayed())]
+    parts, verdict = [pair[0] for pair in pairs], delayed(judge_codes)([pair[1] for pair in pairs], layout.judged)
+    if layout.id is None or num_groups == 1:
+        return [delayed(_concat)(parts)] * num_groups, verdict
+
+    meta = layout.pack(frame._meta, 0, Roster(frame._meta[layout.id], np.empty(0, np.int32)))[0]
+    # Dask gets the divisions wrong if it is asked for more partitions than it is given.
+    parts += [as_constant(meta) for _ in range(num_groups - len(parts))]
+    # The shuffle that Dask picks before there is a cluster uses one disk, which would be wrong on a cluster made later.
+    method = dask.config.get("dataframe.shuffle.method", None) or get_default_shuffle_method().replace("disk", "tasks")
+    divisions = list(range(num_groups + 1))
+    return from_parts(parts, meta).set_index(_GROUP, divisions=divisions, shuffle_method=method).to_delayed(), verdict
+
+
+def from_parts(parts: Sequence[Delayed], meta: pd.DataFrame) -> dd.DataFrame:
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(parts, meta=meta, verify_meta=False)
+
+
+def as_constant(value: Any) -> Delayed:
+    """One key of the graph, which Dask neither looks into nor copies for each task."""
+    return delayed(value, traverse=False)
+
+
+def _concat(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    parts = [part for part in parts if len(part)] or parts[:1]
+    # pandas drops the categories of partitions that differ in them.
+    categorical = {name: "category" for name, dtype in parts[0].dtypes.items() if dtype == "category"}
+    return pd.concat(parts, ignore_index=True).astype(categorical)
+
+
+def _for_arrow(column: pd.Series) -> pd.Series:
+    """The shuffle cannot carry arbitrary objects."""
+    return column.astype(TEXT) if column.dtype == object else column

@@ -1,0 +1,125 @@
+"""Build the graph of tasks that takes a partitioned table through a job. Nothing here computes it."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dask.dataframe as dd
+import pandas as pd
+from dask import delayed
+from dask.delayed import Delayed
+
+from afa_hf.data.columns import Columns
+from afa_hf.data.notes import Message, collect_notes, warn
+from afa_hf.data.rows import read_instants
+from afa_hf.data.time.clocks import to_timestamps
+from afa_hf.errors import InputError, NoResultError
+from afa_hf.pipeline.partitioned.codes import Verdict
+from afa_hf.pipeline.partitioned.column_choice import Choice, choose_for_frame, confirm_id
+from afa_hf.pipeline.partitioned.jobs import Job
+from afa_hf.pipeline.partitioned.regrouping import TableLayout, as_constant, from_parts, regroup
+from afa_hf.pipeline.partitioned.reports import Report, conclude, listen, send
+from afa_hf.pipeline.partitioned.roster import Roster, list_series
+from afa_hf.pipeline.partitioned.tables import asked_times, history_layout
+
+Source = tuple[dd.DataFrame, TableLayout]
+
+
+class Run(NamedTuple):
+    meta: pd.DataFrame  # the result's columns, without rows
+    outcomes: list[Delayed]  # for each group in order, its part of the result and its `Report`
+    messages: Delayed  # about the table as a whole, for `conclude`
+
+
+def run_lazily(job: Job, frame: dd.DataFrame, names: Mapping[str, Any], times: Any) -> dd.DataFrame:
+    """`names` are the arguments of `choose_columns`, and `times` is `future_df` or `at`."""
+    choice = choose_for_frame(frame, names)
+    layout = history_layout(choice, job.measurements(choice.sample, choice.columns))
+    run = plan_run(job, choice, (frame, layout), None if times is None else asked_times(times, choice.columns))
+    parts = [outcome[0] for outcome in run.outcomes]
+    # Some errors and all counts need every group, so the last partition waits for the others' reports.
+    parts[-1] = delayed(_finish)(parts[-1], run.messages, [outcome[1] for outcome in run.outcomes], listen())
+    return from_parts(parts, run.meta)
+
+
+def plan_run(job: Job, choice: Choice, history: Source, asked: Source | None, num_groups: int | None = None) -> Run:
+    """By default there are as many groups as partitions."""
+    (frame, layout), columns = history, choice.columns
+    num_groups = 1 if columns.id is None else num_groups or frame.npartitions
+    meta = _result_meta(job, columns, history, asked)
+    roster = list_series(
+        frame, columns, is_id_named=choice.is_id_named, num_groups=num_groups, bytes_per_reading=job.bytes_per_reading
+    )
+    groups, verdict = regroup(frame, layout, roster, num_groups)
+    times, times_verdict = regroup(*asked, roster, num_groups) if asked else ([None] * num_groups, None)
+    task = as_constant(_GroupTask(job, columns, layout, asked[1] if asked else None, bool(choice.rival_ids), meta))
+    outcomes = [
+        task.forecast_or_filter(*pair, roster, verdict, times_verdict) for pair in zip(groups, times, strict=True)
+    ]
+    found_id = None if choice.is_id_named else columns.id
+    return Run(meta, outcomes, delayed(_about_table)(roster, found_id, verdict, times_verdict))
+
+
+@dataclass(frozen=True)
+class _GroupTask:
+    job: Job
+    columns: Columns
+    layout: TableLayout
+    times_layout: TableLayout | None
+    is_id_in_doubt: bool
+    meta: pd.DataFrame
+
+    def forecast_or_filter(
+        self, rows: pd.DataFrame, times: Any, roster: Roster, verdict: Verdict, times_verdict: Verdict
+    ) -> tuple[pd.DataFrame, Report]:
+        dtypes = dict(self.meta.dtypes) | ({} if self.columns.id is None else {self.columns.id: roster.ids.dtype})
+        if not len(rows):  # there are more groups than series, or a long series has taken this group's share
+            return self.meta.astype(dtypes), Report([])
+        with collect_notes() as messages:
+            group = self.layout.unpack(rows, roster, verdict)
+            times = self.times_layout and self.times_layout.unpack(times, roster, times_verdict)
+            if self.is_id_in_doubt:
+                confirm_id(group, self.columns)
+            try:
+                result, objections = self.job.run(group, self.columns, times)
+            except NoResultError as error:
+                if error.warning:
+                    warn(error.warning)
+                return self.meta.astype(dtypes), Report(messages, False, (str(error),))
+        return result[list(dtypes)].astype(dtypes), Report(messages, True, objections)
+
+
+def _result_meta(job: Job, columns: Columns, history: Source, asked: Source | None) -> pd.DataFrame:
+    instants, zone = read_instants(_no_times(*history))
+    if instants.dtype.kind != "M":
+        asked_dtype = read_instants(_no_times(*asked))[0].dtype if asked else instants.dtype
+        if asked_dtype.kind == "M":
+            raise InputError("The readings' times and the further times must both be dates, or both be plain numbers.")
+        instants = instants.astype(job.number_dtype(instants.dtype, asked_dtype if asked else None))
+    named = [
+        *([] if columns.id is None else [(columns.id, history[0]._meta[columns.id].array)]),
+        (columns.time, to_timestamps(instants, zone)),
+        ("target_name", pd.Index([""])[:0]),
+        *((name, pd.Index([], dtype="float64")) for name in job.value_names()),
+    ]
+    if len(dict(named)) < len(named):
+        raise InputError(f"The result would have the columns {[name for name, _ in named]}. Rename the repeated one.")
+    return pd.DataFrame(dict(named))
+
+
+def _no_times(frame: dd.DataFrame, layout: TableLayout) -> pd.Series:
+    return pd.Series(dtype=frame.dtypes[layout.time] if layout.time_format is None else layout.time_format.dtype)
+
+
+def _about_table(roster: Roster, found_id: str | None, *verdicts: Verdict | None) -> list[Message]:
+    messages = [message for verdict in verdicts if verdict for message in verdict.messages]
+    if found_id is not None and len(roster.ids) > 1:
+        told = f"Column {found_id!r} tells {len(roster.ids):,} series apart; --id names another."
+        messages.insert(0, (logging.INFO, told))
+    return messages
+
+
+def _finish(last: pd.DataFrame, messages: Sequence[Message], reports: Sequence[Report], topic: str | None) -> Any:
+    send(conclude(messages, reports), topic)
+    return last
