@@ -3,20 +3,20 @@
 import argparse
 from pathlib import Path
 
-from afa_hf.cli.model_flags import add_model_flags, check_revision, load_pipeline
+from afa_hf.cli.cluster_flags import add_cluster_flags, check_cluster_run, wants_cluster
+from afa_hf.cli.model_flags import add_model_flags, check_revision, load_filter
 from afa_hf.cli.output_flags import add_output_flags, check_destinations
 from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table, read_with_flags
 from afa_hf.data.notes import note
 from afa_hf.errors import InputError
-from afa_hf.hub.pretrained import pretrained_path
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
         "filter",
         help="recover the signal from noisy readings",
-        description="Filter and smooth each series in a file, fill its gaps and score its anomalies.",
+        description="Filter and smooth each series in a file or a folder, fill its gaps and score its anomalies.",
     )
     add_table_flags(parser)
     add_quantity_flags(parser)
@@ -38,52 +38,51 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     add("--overwrite", action="store_true", help="replace what an earlier run saved in DIR")
     add_model_flags(parser, default_device="cpu")
     add_output_flags(parser, "estimate")
+    add_cluster_flags(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
     from afa_hf.data.quantities.kinds import Declared
-    from afa_hf.data.sensor_records import read_estimates
     from afa_hf.data.writing import write_table
     from afa_hf.hub.estimator_folders import find_denoiser, read_targets
+    from afa_hf.pipeline.options import FilterOptions
 
-    check_destinations(args)
-    declared = Declared(args.kind, args.lower_bound, args.upper_bound)
-    check_revision(args.model, args.revision)
-    if args.covariates:
-        raise InputError("A filter takes no covariates. Name them as further --target columns, with --joint.")
-    is_estimator = args.model and not find_denoiser(args.model, revision=args.revision)
-    trained_targets = read_targets(args.model, revision=args.revision)[0] if is_estimator else None
-    table, columns = load_table(args, default_targets=trained_targets, errors=args.error)
-    if columns.id == "timestamp":
-        raise InputError("The result calls its times 'timestamp', and so is the id column called. Rename it.")
-    at = read_with_flags(args.at, args) if args.at else None
-
-    result = load_pipeline(pretrained_path("afa-filter"), device=args.device).filter_df(
-        table,
-        at,
-        id_column=columns.id,
-        timestamp_column=columns.time,
-        target=columns.targets,
-        error=columns.errors,
-        kind=args.kind,
-        lower_bound=args.lower_bound,
-        upper_bound=args.upper_bound,
+    (check_cluster_run if wants_cluster(args) else check_destinations)(args)
+    options = FilterOptions(
+        declared=Declared(args.kind, args.lower_bound, args.upper_bound),
         season=args.season,
         freq=args.freq,
         band=args.band,
         fit=args.fit,
         joint=args.joint,
         attention_type=args.attention_type,
-        estimator=args.model,
-        revision=args.revision,
         save_to=args.save,
         overwrite=args.overwrite,
+        revision=args.revision,
     )
+    check_revision(args.model, args.revision)
+    if args.covariates:
+        raise InputError("A filter takes no covariates. Name them as further --target columns, with --joint.")
+    is_estimator = args.model and not find_denoiser(args.model, revision=args.revision)
+    trained_targets = read_targets(args.model, revision=args.revision)[0] if is_estimator else None
+    if wants_cluster(args):
+        from afa_hf.cli.cluster_run import filter_folder
+
+        filter_folder(args, options, trained_targets)
+        return
+    table, columns = load_table(args, default_targets=trained_targets, errors=args.error)
+    if columns.id == "timestamp":
+        raise InputError("The result calls its times 'timestamp', and so is the id column called. Rename it.")
+    at = read_with_flags(args.at, args) if args.at else None
+
+    from afa_hf.pipeline.filter_tables import filter_table
+
+    result = filter_table(load_filter(args.model, options, device=args.device), table, columns, at, args.device)
     if args.save:
         note(f"Saved in {args.save}. Reuse it with --model.")
     if args.plot:
         from afa_hf.plots import save_plot
 
-        save_plot(read_estimates(result, columns, declared), args.plot)
-    write_table(result.rename(columns={columns.time: "timestamp"}), args.output)
+        save_plot(result.estimates, args.plot)
+    write_table(result.table.rename(columns={columns.time: "timestamp"}), args.output)

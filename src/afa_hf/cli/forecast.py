@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import replace
 
+from afa_hf.cli.cluster_flags import add_cluster_flags, check_cluster_run, wants_cluster
 from afa_hf.cli.covariate_flags import add_covariate_flags
 from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags, find_forecaster, load_pipeline
 from afa_hf.cli.output_flags import add_output_flags, check_destinations
@@ -12,7 +13,9 @@ from afa_hf.cli.table_flags import add_table_flags, load_table, read_with_flags
 
 def register(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
-        "forecast", help="forecast the series in a file", description="Forecast the series in a file, with quantiles."
+        "forecast",
+        help="forecast the series in a file",
+        description="Forecast the series in a file or a folder of Parquet files, with quantiles.",
     )
     add_table_flags(parser)
     add_quantity_flags(parser)
@@ -31,6 +34,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     parser.add_argument("--mean", action="store_true", help="add the mean, which unlike the median can be added up")
     parser.add_argument("--sum-over", metavar="DURATION", help="a row for each period's total, as '1 week' or 7")
     add_output_flags(parser, "forecast")
+    add_cluster_flags(parser)
     parser.set_defaults(run=run)
 
 
@@ -49,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
     from afa_hf.data.writing import write_table
     from afa_hf.pipeline.options import DEFAULT_LEVELS, ForecastOptions
 
-    check_destinations(args)
+    (check_cluster_run if wants_cluster(args) else check_destinations)(args)
     options = ForecastOptions(
         horizon=args.horizon,
         levels=[level for group in args.quantiles or [DEFAULT_LEVELS] for level in group],
@@ -61,6 +65,11 @@ def run(args: argparse.Namespace) -> None:
         holidays=args.holidays,
     )
     checkpoint, trained = find_forecaster(args.model, args.revision)
+    if wants_cluster(args):
+        from afa_hf.cli.cluster_run import forecast_folder
+
+        forecast_folder(args, options, checkpoint, trained)
+        return
     table, columns = load_table(args, default_targets=trained.target_names, default_covariates=trained.covariate_names)
     future = read_with_flags(args.at, args) if args.at else None
 

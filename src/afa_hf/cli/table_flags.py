@@ -67,37 +67,24 @@ def load_table(
 
     Files that are named as covariates are joined in, and `args.past_covariates` becomes the table's own names.
     """
-    from afa_hf.data.covariates.records import holds_categories
-    from afa_hf.data.reading.missing import mark_missing
     from afa_hf.data.reading.names import match_columns, similar_columns
-    from afa_hf.data.reading.time_columns import JOINED_NAME
-    from afa_hf.pipeline.column_roles import choose_columns
+    from afa_hf.pipeline.file_columns import settle_columns
 
     if args.file == getattr(args, "at", None) == "-":
         raise InputError("Standard input can supply the readings or the --at times, but not both.")
     table = _read(args.file, args, args.time, args.id)
     named = [*(args.covariates or ()), *getattr(args, "past_covariates", ())]
     files = [name for name in named if not similar_columns(table, name) and Path(name).is_file()]
-    columns = choose_columns(
+    table, columns = settle_columns(
         table,
-        time=args.time and (args.time[0] if len(args.time) == 1 else JOINED_NAME),
-        id=args.id and _join_ids(table, args.id),
+        time=args.time,
+        ids=args.id,
         target=args.target,
         covariates=[name for name in dict.fromkeys(named) if name not in files] if named else None,
         errors=errors,
         trained_targets=default_targets,
         trained_covariates=default_covariates,
     )
-    # Only now is it known that a column of "045" is a measurement, or that one of 1.0 and 2.0 is an id.
-    measured = [
-        *columns.targets,
-        *(name for name in columns.covariates if not holds_categories(table[name])),
-        *columns.errors,
-    ]
-    as_text = [name for name in measured if table[name].dtype.kind == "O"]
-    table = mark_missing(table, as_text).astype(dict.fromkeys(measured, "float64"))
-    if columns.id is not None and table[columns.id].dtype.kind == "f":
-        table[columns.id] = table[columns.id].map("{:.15g}".format)
     in_files = {}
     for path in dict.fromkeys(files):
         table, in_files[path] = join_covariate_file(table, columns, read_with_flags(path, args), path)
@@ -112,6 +99,7 @@ def load_table(
 def read_with_flags(path: str, args: argparse.Namespace) -> pd.DataFrame:
     """Read a second file as FILE is read, except that it may lack the id and call its time something else."""
     from afa_hf.data.reading.names import UnknownColumnError
+    from afa_hf.pipeline.file_columns import join_ids
 
     # The sheet was named for FILE.
     args = argparse.Namespace(**{**vars(args), "sheet": args.sheet if path == args.file else None})
@@ -119,7 +107,7 @@ def read_with_flags(path: str, args: argparse.Namespace) -> pd.DataFrame:
         with contextlib.suppress(UnknownColumnError):
             table = _read(path, args, time, ids)
             if ids:
-                _join_ids(table, ids)
+                join_ids(table, ids)
             return table
     return _read(path, args, None, None)
 
@@ -141,14 +129,3 @@ def _read(path: str, args: argparse.Namespace, time: list[str] | None, ids: list
         encoding=args.encoding,
         sheet=args.sheet,
     )
-
-
-def _join_ids(table: pd.DataFrame, ids: list[str]) -> str:
-    """Replace several id columns with one, such as "store/item", and return its name."""
-    from afa_hf.data.reading.names import match_columns
-
-    names = match_columns(table, ids)
-    if len(names) > 1:
-        first, *others = (table.pop(name).astype("str") for name in names)
-        table["/".join(names)] = first.str.cat(others, sep="/", na_rep="")
-    return "/".join(names)

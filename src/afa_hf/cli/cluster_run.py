@@ -1,0 +1,107 @@
+"""`afa forecast` and `afa filter` for a folder of Parquet files. Importing this needs Dask."""
+
+import argparse
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from afa_hf.cli.cluster_flags import is_folder
+from afa_hf.cli.model_flags import load_filter, load_pipeline
+from afa_hf.cli.table_flags import read_with_flags
+from afa_hf.data.columns import Columns
+from afa_hf.data.notes import note
+from afa_hf.data.part_folders import staged_parts
+from afa_hf.data.reading.names import match_columns, similar_columns
+from afa_hf.errors import InputError
+from afa_hf.hub.checkpoints import TableSettings
+from afa_hf.integrations.dask_cluster import connect, store
+from afa_hf.integrations.dask_reading import FolderTable, read_folder
+from afa_hf.integrations.parquet_folders import ParquetFolder, open_folder
+from afa_hf.pipeline.batching import BATCH_SIZE
+from afa_hf.pipeline.options import FilterOptions, ForecastOptions
+from afa_hf.pipeline.partitioned.cells import TimeFormat
+from afa_hf.pipeline.partitioned.column_choice import Choice, choose_for_sample
+from afa_hf.pipeline.partitioned.jobs import FilterJob, ForecastJob, Job
+from afa_hf.pipeline.partitioned.runs import Source, plan_run
+from afa_hf.pipeline.partitioned.tables import asked_times, history_layout
+
+GROUPS_FOR_EACH_THREAD = 2  # at least, so that none is idle for long
+
+
+def forecast_folder(
+    args: argparse.Namespace, options: ForecastOptions, checkpoint: str, trained: TableSettings
+) -> None:
+    table = _read(open_folder(args.file), args, args.time, args.id)
+    named = list(dict.fromkeys([*(args.covariates or ()), *args.past_covariates]))
+    sample = table.sample
+    if files := [name for name in named if not similar_columns(sample, name) and Path(name).exists()]:
+        raise InputError(f"With a folder, covariates must be columns of its files. Join {files[0]} to them first.")
+    trained_names = {"trained_targets": trained.target_names, "trained_covariates": trained.covariate_names}
+    choice = _choose(table, target=args.target, covariates=named or None, **trained_names)
+    options = replace(options, past_covariates=match_columns(sample, args.past_covariates))
+    # The workers choose the device, which this machine may lack.
+    pipeline = load_pipeline(checkpoint, device="cpu", revision=args.revision)
+    _run(args, ForecastJob(pipeline, options, BATCH_SIZE, args.device), table, choice)
+
+
+def filter_folder(args: argparse.Namespace, options: FilterOptions, trained_targets: list[str] | None) -> None:
+    table = _read(open_folder(args.file), args, args.time, args.id)
+    choice = _choose(table, target=args.target, errors=args.error, trained_targets=trained_targets)
+    _run(args, FilterJob(load_filter(args.model, options, device="cpu"), args.device), table, choice)
+
+
+def _read(
+    folder: ParquetFolder, args: argparse.Namespace, time: Any, ids: Any, ignore_absent: bool = False
+) -> FolderTable:
+    return read_folder(
+        folder,
+        time=time,
+        id=ids,
+        na_values=args.na_value,
+        keep_values=args.keep_value,
+        ignore_absent=ignore_absent,
+        time_format=TimeFormat(args.day_first, args.timezone, args.time_format),
+    )
+
+
+def _choose(table: FolderTable, **roles: Any) -> Choice:
+    choice = choose_for_sample(table.sample, {"time": table.reader.time, "id": table.reader.id, **roles})
+    if choice.columns.id == "timestamp":
+        raise InputError("The result calls its times 'timestamp', and so is the id column called. Rename it.")
+    return choice
+
+
+def _run(args: argparse.Namespace, job: Job, table: FolderTable, choice: Choice) -> None:
+    columns = choice.columns
+    table = table.with_id(columns.id)
+    layout = history_layout(choice, job.measurements(choice.sample, columns))
+    # `read_table` searches all of a file's measurements together for codes, also those that are not used.
+    judged = dict.fromkeys([*table.reader.measured, *(name for names in layout.judged for name in names)])
+    layout = replace(layout, time_format=table.time_format, judged=[list(judged)])
+    asked = _asked(args, columns) if args.at else None
+
+    readings = table.folder.rows * len(columns.targets)
+    most_workers = 1 if columns.id is None else table.folder.rows
+    with staged_parts(args.output) as staged, connect(args.scheduler, most_workers) as client:
+        threads = client.nthreads()
+        note(f"Running {table.folder.rows:,} rows on {len(threads):,} Dask worker(s).")
+        groups = max(math.ceil(readings / job.readings_in_a_group), GROUPS_FOR_EACH_THREAD * sum(threads.values()))
+        run = plan_run(job, choice, (table.to_dask(), layout), asked, groups)
+        store(client, run, staged, {columns.time: "timestamp"})
+
+
+def _asked(args: argparse.Namespace, columns: Columns) -> Source:
+    """As with single files, the table of times may lack the id and call its time something else."""
+    if not is_folder(args.at):
+        return asked_times(read_with_flags(args.at, args), columns)
+    folder = open_folder(args.at)
+    header = pd.DataFrame(columns=folder.schema.names)
+    time, ids = (
+        names if names and all(similar_columns(header, name) for name in names) else None
+        for names in (args.time, args.id or (columns.id and [columns.id]))
+    )
+    table = _read(folder, args, time, ids, ignore_absent=True)
+    return asked_times(table.to_dask().rename(columns={table.reader.time: columns.time}), columns, table.time_format)
