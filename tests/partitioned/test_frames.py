@@ -198,7 +198,7 @@ def test_an_id_that_the_sample_missed_is_not_passed_over(pipeline, readings, spl
         (lambda df: df.assign(target=np.nan), "nothing to forecast from"),
         (lambda df: df[:0], "no rows"),
         (lambda df: df.assign(item_id=range(len(df))), "named like an id"),
-        (lambda df: pd.concat([df.assign(store="x"), df.assign(store="y")]), "'store' tells them apart"),
+        (lambda df: pd.concat([df.assign(store="x"), df.assign(store="y")]), "It takes both"),
         (lambda df: df.assign(timestamp=df.timestamp.dt.strftime("01/%m/%Y %H:%M")), "day or the month"),
         (lambda df: df.groupby("item_id").agg(list).reset_index(), "explode"),
         (lambda df: df.rename(columns={"timestamp": "predictions"}), "Rename the repeated one"),
