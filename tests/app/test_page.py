@@ -47,7 +47,7 @@ def test_the_example_reads_without_a_warning(page, visitor):
     anna = visitor()
     anna.apply(page.open_example(anna.request))
     assert anna.shown[page.ui.controls["covariates"]] == [example.TEMPERATURE]
-    assert "<td>1 hour</td>" in anna.shown[page.ui.reading]
+    assert ">1 hour</td>" in anna.shown[page.ui.reading]
     assert "afa-warning" not in anna.shown[page.ui.reading]
 
 
@@ -56,12 +56,12 @@ def test_the_example_reads_without_a_warning(page, visitor):
     [
         ("day,x\n01/02/2024,1\n03/04/2024,2\n02/07/2024,3\n", "date_order", "month", "2 Jan 2024"),
         ("day;x\n2024-01-01;1.500\n2024-01-02;2.250\n", "decimal", ",", "2250"),
-        ("a,b\n3,1.5\n1,2.5\n2,0.5\n", "time", ["a"], "<td>b</td>"),
+        ("a,b\n3,1.5\n1,2.5\n2,0.5\n", "time", ["a"], ">b</td>"),
         (
             SHOP[["date", "sales"]].to_csv(index=False).replace(",12.0", ",1x2", 1),
             "missing_codes",
             "-1; '1x2'",
-            "<td>59</td>",
+            ">59</td>",
         ),
     ],
     ids=["dates", "decimals", "time", "missing"],

@@ -121,6 +121,7 @@ def test_a_visitor_can_act_on_the_readers_questions(app, open_page):
     drop(page, "day;level\n01/02/2024;1.500\n03/04/2024;2.250\n05/06/2024;1.125\n02/07/2024;3.500\n")
     alert = page.locator("#reading").get_by_role("alert")
     expect(alert).to_contain_text("Date order")
+    expect(page.locator("#control-date_order")).to_have_css("outline-style", "solid")
     choose(page, "Date order", "Day first")
     expect(alert).to_contain_text("Decimal mark")
     choose(page, "Decimal mark", "Point")
@@ -195,6 +196,7 @@ def test_a_phone_needs_no_sideways_scrolling(app, open_page):
     press(page, "Clean it")
     expect(page.locator("#cleaned .legendtext")).to_contain_text(["smoothed"])
     assert page.evaluate("document.documentElement.scrollWidth") == 390
+    assert page.locator("#reading .afa-wide").evaluate("table => table.scrollWidth <= table.clientWidth")
     assert 300 < page.locator("#cleaned .main-svg").first.bounding_box()["width"] < 390
 
 

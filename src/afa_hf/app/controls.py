@@ -54,7 +54,8 @@ def make_control(name: str) -> gr.Dropdown | gr.Textbox:
 
 def highlight_rule(name: str) -> str:
     """CSS that lights up a control while a problem names it."""
-    return f"\n.app:has(.afa-problem [data-control={name}]) #control-{name} {{ box-shadow: inset 0 0 0 2px #d1495b; }}"
+    look = "outline: 2px solid #d1495b; outline-offset: -3px;"
+    return f"\nbody:has(.afa-problem [data-control={name}]) #control-{name} {{ {look} }}"
 
 
 def page_value(choice: tuple[str, ...] | str | None) -> list[str] | str:

@@ -14,7 +14,7 @@ from afa_hf.app import example, limits, tasks, views
 from afa_hf.app.choices import Choices
 from afa_hf.app.controls import COLUMN_CONTROLS, page_value, sheet_options
 from afa_hf.app.layout import FINE_PRINT, TITLE, Layout
-from afa_hf.app.visits import Visit, Visits
+from afa_hf.app.visits import GONE, Visit, Visits
 from afa_hf.app.wording import controls_named
 from afa_hf.data.columns import Columns
 from afa_hf.data.notes import Message, collect_notes, logger
@@ -47,6 +47,8 @@ def attempt() -> Iterator[Outcome]:
             yield outcome
     except (InputError, FloatingPointError) as error:
         outcome.problem = str(error)
+    except FileNotFoundError:  # the visit ended while its request ran
+        outcome.problem = GONE
     except MemoryError:
         outcome.problem = "There is not enough memory. Try fewer series or rows at a time."
     except Exception:

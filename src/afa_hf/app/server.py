@@ -65,6 +65,7 @@ def run_server(listener: socket.socket, uploads: Path) -> None:
 def build_app(page: Page, own_address: str | None) -> FastAPI:
     app = FastAPI(openapi_url=None)
     style, script = ((files(__package__) / name).read_text("utf-8") for name in ("page.css", "page.js"))
+    style += chart_style() + "".join(map(highlight_rule, LABELS))
     script += chart_script()
 
     @app.get("/page.js")
@@ -90,8 +91,8 @@ def build_app(page: Page, own_address: str | None) -> FastAPI:
         theme=theme.set(
             body_text_color_subdued="*neutral_500", block_title_text_color="*neutral_800", block_title_text_weight="600"
         ),
-        css=style + "".join(map(highlight_rule, LABELS)),
-        head=f'<script src="page.js"></script><style>{chart_style()}</style>',
+        # Gradio would rewrite the selectors of a style that is passed as `css`.
+        head=f'<script src="page.js"></script><style>{style}</style>',
         max_file_size=limits.MAX_UPLOAD_BYTES,
         footer_links=[],
         run_history=False,

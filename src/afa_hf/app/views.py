@@ -75,7 +75,9 @@ def series_found(reading: Reading) -> str:
         for series in reading.series
         for row in summarize(series)
     ]
-    return _table(["Series", "Readings", "From", "To", "Last value", "Usual step", "Season", "Kind"], rows)
+    return _table(
+        ["Series", "Readings", "From", "To", "Last value", "Usual step", "Season", "Kind"], rows, is_wide=True
+    )
 
 
 def charts(results: Sequence[Forecast | Estimate]) -> str:
@@ -137,7 +139,10 @@ def anomalies(table: pd.DataFrame, reading: Reading, most: int = 10) -> str:
     if not rows:
         return "<h3>No unexpected readings</h3>"
     heading = count_of(len(found), "unexpected reading") + (f": the worst {most}" if len(found) > most else "")
-    return f"<h3>{heading}</h3>{_table(['Series', 'Time', 'Reading', 'Cleaned', 'Anomaly score'], rows)}"
+    return (
+        f"<h3>{heading}</h3><p class='afa-hint'>These lay far from what the readings before them predicted. Where the "
+        "cleaned value is close to the reading, it was taken as a real change.</p>"
+    ) + _table(["Series", "Time", "Reading", "Cleaned", "Anomaly score"], rows, is_wide=True)
 
 
 def _verdict(errors: pd.Series) -> str:
@@ -149,10 +154,15 @@ def _verdict(errors: pd.Series) -> str:
     return "a naive rule did better than the forecast, so treat the forecast with care."
 
 
-def _table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
-    head = "".join(f"<th>{_cell(name)}</th>" for name in header)
-    body = "".join(f"<tr>{''.join(f'<td>{_cell(value)}</td>' for value in row)}</tr>" for row in rows)
-    return f"<div class='afa-table'><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
+def _table(header: Sequence[object], rows: Iterable[Sequence[object]], is_wide: bool = False) -> str:
+    names = list(map(_cell, header))
+    lines = (
+        "".join(f"<td data-heading='{name}'>{_cell(value)}</td>" for name, value in zip(names, row, strict=True))
+        for row in rows
+    )
+    head, body = "".join(f"<th>{name}</th>" for name in names), "".join(f"<tr>{line}</tr>" for line in lines)
+    table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    return f"<div class='afa-table {'afa-wide' * is_wide}'>{table}</div>"
 
 
 def _cell(value: object) -> str:

@@ -13,6 +13,8 @@ from afa_hf.app.choices import Choices
 from afa_hf.data.notes import Message
 from afa_hf.errors import InputError
 
+GONE = "Your file is no longer here: the app keeps it only while in use. Drop it again."
+
 
 @dataclass(eq=False)
 class Visit:
@@ -69,7 +71,7 @@ class Visits:
 
     def of(self, session: str | None) -> Visit:
         if (visit := self._by_session.get(session)) is None:
-            raise InputError("Your file is no longer here: the app keeps it only while in use. Drop it again.")
+            raise InputError(GONE)
         visit.last_seen = time.monotonic()
         return visit
 

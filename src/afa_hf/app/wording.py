@@ -14,6 +14,7 @@ _PHRASES = {
     r"beside the times to forecast \(--at, or future_df\), or ": "",
     r"with an empty target": "with an empty measurement",
     r"On held-out stretches of the history": "In tests on the file's own past",
+    r"Using the pretrained filter, which is offered (?=cycles|no cycle)": "The cleaning allowed for ",
     r"`afa evaluate`": "the backtest",
     r"--day-first(,| or) --month-first": "--day-first",
     r"--decimal point or --decimal comma": "set --decimal",
