@@ -1,4 +1,5 @@
 import gzip
+import io
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -82,6 +83,17 @@ def test_a_list_can_be_emptied_and_a_wrong_covariate_taken_back(page, visitor):
     assert anna.shown[page.ui.controls["targets"]] == []
     assert "afa-problem" in anna.set(covariates=["date"])
     assert anna.properties[page.ui.asking]["visible"]
+
+
+def test_another_sheet_brings_its_own_columns_even_to_a_page_that_lags(page, visitor):
+    with pd.ExcelWriter(workbook := io.BytesIO()) as writer:
+        SHOP[["date", "sales"]].to_excel(writer, sheet_name="Sales", index=False)
+        SHOP[["date", "price"]].head(20).to_excel(writer, sheet_name="Prices", index=False)
+    anna = visitor()
+    anna.drop(workbook.getvalue())
+    for _ in range(2):
+        assert ">20</td>" in anna.set(sheet="Prices", targets=["sales"])
+        assert anna.shown[page.ui.controls["targets"]] == ["price"]
 
 
 def test_names_are_escaped_everywhere(page, visitor):

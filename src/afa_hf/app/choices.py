@@ -1,12 +1,13 @@
 """What the visitor has set on the page, under the labels that the page and its messages use."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from afa_hf.data.quantities.kinds import ANGLE, LEVEL, TOTAL, Declared
 from afa_hf.errors import InputError
 
+COLUMN_CHOICES = ("time", "targets", "ids", "covariates", "past_covariates")
 KIND_NAMES = {LEVEL: "Ordinary values", TOTAL: "Running total", ANGLE: "Angle in degrees"}
 
 
@@ -51,6 +52,13 @@ class Choices:
             if value
         }
         return cls(**given)
+
+    def among(self, columns: Container[str]) -> "Choices":
+        """Without the names that are not in `columns`."""
+        kept: dict[str, Any] = {
+            role: tuple(name for name in getattr(self, role) if name in columns) for role in COLUMN_CHOICES
+        }
+        return replace(self, **kept)
 
     def with_one_role_each(self) -> "Choices":
         """The page fills in the measurements itself, so they give way to any other role that a column is given."""

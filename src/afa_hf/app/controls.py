@@ -5,9 +5,8 @@ from typing import Any
 import gradio as gr
 from holidays.registry import COUNTRIES
 
-from afa_hf.app.choices import KIND_NAMES, LABELS
+from afa_hf.app.choices import COLUMN_CHOICES, KIND_NAMES, LABELS
 
-COLUMN_CONTROLS = ("time", "targets", "ids", "covariates", "past_covariates")
 _DETECT = ("Detect", "")
 _HINTS = {
     "time": "Or several, such as a date and an hour",
@@ -44,7 +43,7 @@ _OPTIONS: dict[str, list[tuple[str, str]]] = {
 def make_control(name: str) -> gr.Dropdown | gr.Textbox:
     common: dict[str, Any] = {"label": LABELS[name], "info": _HINTS[name], "interactive": True, "min_width": 230}
     common["elem_id"] = f"control-{name}"
-    if name in COLUMN_CONTROLS:
+    if name in COLUMN_CHOICES:
         return gr.Dropdown([], value=[], multiselect=True, **common)
     if name in _OPTIONS:
         is_long = name == "holidays"

@@ -11,8 +11,8 @@ import gradio as gr
 import pandas as pd
 
 from afa_hf.app import example, limits, tasks, views
-from afa_hf.app.choices import Choices
-from afa_hf.app.controls import COLUMN_CONTROLS, page_value, sheet_options
+from afa_hf.app.choices import COLUMN_CHOICES, Choices
+from afa_hf.app.controls import page_value, sheet_options
 from afa_hf.app.layout import FINE_PRINT, TITLE, Layout
 from afa_hf.app.visits import GONE, Visit, Visits
 from afa_hf.app.wording import controls_named
@@ -25,8 +25,6 @@ from afa_hf.errors import InputError
 from afa_hf.plots import save_plot
 
 Updates = dict[Any, Any]
-# After a change of these, the file may have other columns.
-_CHANGE_COLUMNS = ("sheet", "encoding")
 _FORECAST_ONLY = ("horizon", "step", "holidays")
 _BRING_INTO_VIEW = """() => { setTimeout(() => document.querySelector("#%s :is(figure, p)")?.scrollIntoView(
     { behavior: "smooth", block: "nearest" }), 100); }"""
@@ -107,17 +105,14 @@ class Page:
         yield self._read(visit, example.CHOICES, shown=Choices())
 
     def read_again(self, request: gr.Request, *values: Any) -> Updates:
-        shown = choices = self._choices(values)
+        choices = self._choices(values)
         with attempt() as outcome:
             visit = self.visits.of(request.session_hash)
         if outcome.problem:
             return {self.ui.reading: views.problem(outcome.problem)}
         if _for_reading(choices) == visit.last_read:  # the pointer only passed through a box
             return gr.skip()
-        if any(getattr(choices, name) != getattr(visit.last_read, name, None) for name in _CHANGE_COLUMNS):
-            choices = replace(choices, time=(), targets=(), ids=(), covariates=(), past_covariates=())
-            visit.has_columns_filled_in = False
-        return dict.fromkeys(self.ui.results, "") | self._read(visit, choices, shown)
+        return dict.fromkeys(self.ui.results, "") | self._read(visit, choices)
 
     def forecast(self, request: gr.Request, *values: Any) -> Iterator[Updates]:
         ui = self.ui
@@ -172,6 +167,8 @@ class Page:
             data = tasks.unpack(visit.source)
             sheets = sheet_names(data)
             cells = unparsed_table(data, encoding=choices.encoding, sheet=choices.sheet)
+            if (possible := choices.among(cells.columns)) != choices:  # another sheet or encoding has other columns
+                choices, visit.has_columns_filled_in = possible, False
             reading = tasks.read(visit.source, _for_reading(choices))
             found, choices = views.series_found(reading), choices.with_one_role_each()
             # Only once, or a list could never be emptied on the way to another choice.
@@ -179,7 +176,7 @@ class Page:
                 choices, visit.has_columns_filled_in = _filled_in(choices, reading.columns, cells), True
         visit.last_read, visit.notes_shown = _for_reading(choices), outcome.notes
 
-        properties: dict[str, dict[str, Any]] = {name: {"choices": list(cells.columns)} for name in COLUMN_CONTROLS}
+        properties: dict[str, dict[str, Any]] = {name: {"choices": list(cells.columns)} for name in COLUMN_CHOICES}
         properties["sheet"] = {"choices": sheet_options(sheets)}
         for name in ui.controls:
             if getattr(choices, name) != getattr(shown, name):
