@@ -76,7 +76,7 @@ def test_the_example_from_first_click_to_download(app, open_page):
     if path := os.environ.get("AFA_SCREENSHOT"):
         page.mouse.move(0, 0)
         picture = Image.open(io.BytesIO(page.screenshot(full_page=True)))
-        picture.quantize(64, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(path, optimize=True)
+        picture.quantize(112, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(path, optimize=True)
 
     page.get_by_role("tab", name="Clean the signal").click()
     press(page, "Clean it")

@@ -129,7 +129,7 @@ def _lines(x: np.ndarray, forecast: Forecast) -> list[Mark]:
     if forecast.covariate_share is not None and forecast.covariate_share.any():
         usual = forecast.series.quantity(forecast.target).clip(forecast.median - forecast.covariate_share)
         marks.append(_curve(Line(x, usual, "if covariates kept their recent mean", ORANGE, dash="dashed")))
-        marks.append(Band(x, usual, forecast.median, "their share", ORANGE, opacity=0.3))
+        marks.append(Band(x, usual, forecast.median, "effect of covariates", ORANGE, opacity=0.3))
     if forecast.mean is not None:
         marks.append(_curve(Line(x, forecast.mean, "mean", BLUE, 1.3, "dotted")))
     marks.append(_curve(Line(x, forecast.median, "median forecast", BLUE, 1.6 if len(x) <= 200 else 1.0)))

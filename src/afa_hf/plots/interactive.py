@@ -82,7 +82,11 @@ def plotly_figure(chart: Chart) -> go.Figure:
     """The detail is on the axes x and y, and an overview on x2 and y2."""
     start, end = chart.window
     margin = (end - start) / 100
-    time_axis = {"type": "date" if chart.has_dates else "linear", "gridcolor": GRID, "linecolor": PALE_GREY}
+    time_axis: dict[str, Any] = {
+        "type": "date" if chart.has_dates else "linear",
+        "gridcolor": GRID,
+        "linecolor": PALE_GREY,
+    }
     time_axis |= {"zeroline": False, "automargin": True, "exponentformat": "none", "tickangle": 0}
     layout: dict[str, Any] = {
         "template": "none",

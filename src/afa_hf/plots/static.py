@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib import dates, rc_context, ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
@@ -80,7 +81,7 @@ def draw_charts(charts: Sequence[Chart]) -> Figure:
             _draw_detail(figure.add_subplot(grid[top + bool(chart.overview) : top + panels, column]), chart)
         top += panels
 
-    entries = {}
+    entries: dict[str, Artist] = {}
     for axes in reversed(figure.axes):
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
@@ -135,7 +136,10 @@ def _draw_marks(axes: Axes, chart: Chart, marks: list[Mark], is_detail: bool) ->
                 axes.plot(mark.x, mark.y, linewidth=mark.width, linestyle=mark.dash, solid_capstyle="butt", **common)
             case Dots():
                 is_solid = mark.shape == "dot"
-                look = {"fillstyle": "full" if is_solid else "none", "markeredgewidth": 0 if is_solid else 1}
+                look: dict[str, Any] = {
+                    "fillstyle": "full" if is_solid else "none",
+                    "markeredgewidth": 0 if is_solid else 1,
+                }
                 axes.plot(mark.x, mark.y, _MARKERS[mark.shape], markersize=mark.size, **look | common)
     if chart.has_dates:
         locator = dates.AutoDateLocator(minticks=4, maxticks=9)
