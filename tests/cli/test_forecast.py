@@ -29,7 +29,8 @@ def test_the_default_is_the_checkpoints_horizon_and_target_on_standard_output(we
     printed = capsys.readouterr()
     expected = AFAPipeline.from_pretrained("model").predict_df(well).rename(columns={"date": "timestamp"})
     assert len(expected) == 4
-    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(printed.out), parse_dates=["timestamp"]), expected)
+    result = pd.read_csv(io.StringIO(printed.out), parse_dates=["timestamp"]).astype({"timestamp": "datetime64[us]"})
+    pd.testing.assert_frame_equal(result, expected)
     assert "spacing 1 day" in printed.err
 
 

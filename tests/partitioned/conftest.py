@@ -22,6 +22,7 @@ def readings():
             hours = np.flatnonzero(rng.random(length - 7 * (number % 5)) > 0.1)
             values = 5 + 3 * number + np.sin(2 * np.pi * hours / (24, 7)[number % 2]) + rng.normal(0, 0.2, len(hours))
             times = pd.Timestamp(start, tz=zone) + pd.to_timedelta(hours, unit="h")
+            times = times.as_unit("us")
             parts.append(pd.DataFrame({"item_id": id, "timestamp": times, "target": values}))
         return pd.concat(parts).sort_values("timestamp", kind="stable", ignore_index=True)
 

@@ -177,7 +177,8 @@ def test_standard_output_and_a_failure_that_leaves_the_old_result(client, pipeli
     df = readings("ab")
     command = ["forecast", str(write_files(df)), "--scheduler", client.scheduler.address]
     assert main(command) == 0
-    assert_same(pd.read_csv(io.StringIO(capsys.readouterr().out), parse_dates=["timestamp"]), pipeline.predict_df(df))
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out)).astype({"timestamp": "datetime64[us]"})
+    assert_same(printed, pipeline.predict_df(df))
     assert main([*command, "--output", "result"]) == 0
     before = {path: path.read_bytes() for path in Path("result").iterdir()}
 

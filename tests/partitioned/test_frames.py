@@ -98,6 +98,7 @@ def test_future_times_and_covariates(compare, readings, lazy_times):
 def test_times_without_ids_go_to_every_series(compare, readings):
     times = pd.DataFrame({"when": ["2024-04-02 10:30", "2024-04-01 00:10"]})
     compare(readings(), times, lazy_times=True)
+    compare(readings("a"), pd.to_datetime(times.when), lazy_times=True)
     compare(readings(), list(times.when), method="filter_df", freq="6h")
 
 
@@ -189,6 +190,13 @@ def test_an_id_that_the_sample_missed_is_not_passed_over(pipeline, readings, spl
     df = readings("ab").sort_values("item_id", kind="stable").rename(columns={"item_id": "machine"})
     with pytest.raises(InputError, match=r"'machine' tells several series apart.*id_column"):
         pipeline.predict_df(dd.from_pandas(df.reset_index(drop=True), 4)).compute()
+
+
+def test_nor_is_a_second_id(pipeline, readings, monkeypatch):
+    monkeypatch.setattr(column_choice, "SAMPLED_PARTITIONS", 1)
+    df = pd.concat([readings("ab").assign(store=store) for store in "xy"], ignore_index=True)
+    with pytest.raises(InputError, match="'store' tells them apart"):
+        pipeline.predict_df(dd.from_pandas(df, 2)).compute()
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,8 @@ def hourly():
         values = (
             10 + 3 * np.sin(2 * np.pi * np.arange(length) / 24) + np.random.default_rng(seed).normal(0, 0.3, length)
         )
-        return pd.DataFrame({"timestamp": pd.date_range(start, periods=length, freq="h", tz=zone), "target": values})
+        return pd.DataFrame(
+            {"timestamp": pd.date_range(start, periods=length, freq="h", tz=zone, unit="us"), "target": values}
+        )
 
     return make

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
+from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig, AFAForStateEstimation
 from afa_hf.pipeline import filtering
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
@@ -88,3 +89,15 @@ def test_what_does_not_suit_the_estimator_is_refused(pipeline, estimator, hourly
     joint = AFAForStateEstimation(AFAConfig(num_input_channels=2, target_names=["other", "target"]))
     with pytest.raises(ValueError, match="in that order"):
         pipeline.filter_df(df, target=["target", "other"], estimator=joint)
+
+
+def test_the_band_follows_the_noise_if_it_adapts(pipeline, tmp_path):
+    steps = np.arange(600)
+    values = np.sin(steps / 30) + np.where(steps < 300, 0.1, 1) * np.random.default_rng(0).normal(size=600)
+    df = pd.DataFrame({"timestamp": steps, "target": values})
+    result = pipeline.filter_df(df, adaptive_noise=True, attention_type="kalman", band=0.8, save_to=tmp_path)
+    width = result.reading_upper - result.reading_lower
+    assert width[-100:].mean() > 5 * width[100:200].mean()
+    pd.testing.assert_frame_equal(pipeline.filter_df(df, estimator=tmp_path, band=0.8), result)
+    with pytest.raises(InputError, match="cannot adapt"):
+        pipeline.filter_df(df, adaptive_noise=True, attention_type="radial_tangential")

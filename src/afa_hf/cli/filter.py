@@ -32,6 +32,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
         choices=("isotropic", "radial_tangential", "kalman"),
         help="the form to fit (default: isotropic or kalman, whichever predicts better)",
     )
+    add("--adaptive-noise", action="store_true", help="fit estimators that follow changes in the noise")
     source = parser.add_mutually_exclusive_group().add_argument
     source("--model", metavar="M", help="a denoiser's or saved estimator's folder or Hub id (default: afa-filter)")
     source("--save", type=Path, metavar="DIR", help="fit, and keep the estimators for --model")
@@ -57,6 +58,7 @@ def run(args: argparse.Namespace) -> None:
         fit=args.fit,
         joint=args.joint,
         attention_type=args.attention_type,
+        adaptive_noise=args.adaptive_noise,
         save_to=args.save,
         overwrite=args.overwrite,
         revision=args.revision,

@@ -180,6 +180,7 @@ class AFAPipeline(Pipeline):
         fit: bool = False,
         joint: bool = False,
         attention_type: str | None = None,
+        adaptive_noise: bool = False,
         estimator: Filter = None,
         save_to: str | Path | None = None,
         overwrite: bool = False,
@@ -202,10 +203,12 @@ class AFAPipeline(Pipeline):
             season: for the pretrained filter, a duration, a number of steps or "none". Detected by default.
             freq: report a regular grid of this step, such as "15min", and `at`, in place of the rows of `df`.
             band: the share of new readings, such as 0.8, to hold between "reading_lower" and "reading_upper".
-            fit: fit a state estimator to each series. `joint`, `attention_type` and `save_to` imply it.
+            fit: fit a state estimator to each series. `joint`, `attention_type`, `adaptive_noise` and `save_to`
+                imply it.
             joint: the targets observe one state together. By default each has its own.
             attention_type: the form to fit: "isotropic", "radial_tangential" or "kalman". By default the first or the
                 last, whichever predicts better.
+            adaptive_noise: fit estimators that follow changes in the noise as the readings arrive.
             estimator: a state estimator or a denoiser, as a model, folder or Hub id. By default the pipeline's model
                 if it is one of these, and otherwise afa-filter.
             save_to: a folder in which to keep what is fitted, to be passed as `estimator` later. Not with Dask.
@@ -230,6 +233,7 @@ class AFAPipeline(Pipeline):
             fit=fit,
             joint=joint,
             attention_type=attention_type,
+            adaptive_noise=adaptive_noise,
             save_to=None if save_to is None else Path(save_to),
             overwrite=overwrite,
             revision=revision,

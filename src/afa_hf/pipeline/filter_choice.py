@@ -29,7 +29,8 @@ def choose_filter(held: Any, given: Filter, options: FilterOptions) -> FilterCho
 
 def _choose_model(held: Any, given: Filter, options: FilterOptions) -> Filter:
     fit, joint, revision = options.fit, options.joint, options.revision
-    fit_options = bool(options.attention_type or options.save_to)  # settings that only a fit can use
+    # Settings that only a fit can use.
+    fit_options = bool(options.attention_type or options.adaptive_noise or options.save_to)
     if not isinstance(given, Filter):
         raise InputError(f"estimator must be a state estimator or a denoiser, or name one, not {type(given).__name__}.")
     if given is None and isinstance(held, AFAForStateEstimation) and not fit:
@@ -42,7 +43,9 @@ def _choose_model(held: Any, given: Filter, options: FilterOptions) -> Filter:
         )
 
     if fit or fit_options:
-        raise InputError("--fit, an attention type and a folder to save in are for fitting. Drop them, or the model.")
+        raise InputError(
+            "--fit, an attention type, adaptive noise and a folder to save in are for fitting. Drop them, or the model."
+        )
     if isinstance(given, str | Path) and (checkpoint := find_denoiser(given, revision=revision)):
         given = load_strict(AFAForDenoising, checkpoint, revision=revision)
     if joint and isinstance(given, AFAForDenoising):

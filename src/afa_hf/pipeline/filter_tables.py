@@ -34,6 +34,7 @@ def filter_table(
             records,
             chosen,
             attention_type=options.attention_type,
+            adaptive_noise=options.adaptive_noise,
             save_to=options.save_to,
             overwrite=options.overwrite,
             revision=options.revision,

@@ -38,6 +38,7 @@ def filter_records(
     estimator: AFAForStateEstimation | str | Path | None,
     *,
     attention_type: str | None = None,
+    adaptive_noise: bool = False,
     save_to: Path | None = None,
     overwrite: bool = False,
     revision: str | None = None,
@@ -47,14 +48,14 @@ def filter_records(
     """`estimator` is one for all the records, the name of saved ones, or None to fit them."""
     folders = save_folders(records, save_to, overwrite)
     if estimator is None:
-        _check_fittable(records, attention_type)
+        _check_fittable(records, attention_type, adaptive_noise)
 
     estimates = []
     for record, given, folder in zip(records, _given_estimators(records, estimator, revision), folders, strict=True):
         if given is not None:
             _check_compatible(given, record)
         plain = PlainRecord(record, centres=given.config.channel_loc if given else None)
-        model = given or _fit(plain.record, attention_type)
+        model = given or _fit(plain.record, attention_type, adaptive_noise)
         note(f"{record.name}: {_describe_model(model)}")
         if folder is not None:
             publish(model, folder, report_fit(model, plain.record))
@@ -73,10 +74,12 @@ def _given_estimators(
     return [loaded[name] for name in checkpoints]
 
 
-def _check_fittable(records: Sequence[SensorRecord], attention_type: str | None) -> None:
+def _check_fittable(records: Sequence[SensorRecord], attention_type: str | None, adaptive_noise: bool) -> None:
     """Before the first of what may be many slow fits."""
     if attention_type not in (None, *ESTIMATOR_TYPES):
         raise InputError(f"An estimator's attention_type is one of {ESTIMATOR_TYPES}, not {attention_type!r}.")
+    if adaptive_noise and attention_type == "radial_tangential":
+        raise InputError("A radial-tangential estimator cannot adapt its noise. Drop one of the two settings.")
     if short := [record.name for record in records if (~np.isnan(record.values)).sum(0).min() < MIN_READINGS]:
         raise InputError(
             f"Fitting an estimator takes at least {MIN_READINGS} readings, which is more than there are of "
@@ -86,11 +89,17 @@ def _check_fittable(records: Sequence[SensorRecord], attention_type: str | None)
         note(f"Fitting {len(records):,} estimators. If the series are alike, save one and reuse it for all.")
 
 
-def _fit(record: SensorRecord, attention_type: str | None) -> AFAForStateEstimation:
+def _fit(record: SensorRecord, attention_type: str | None, adaptive_noise: bool) -> AFAForStateEstimation:
     note(f"Fitting an estimator to {record.name}.")
     names = [str(name) for name in record.target_names]
     arrays = (x[None] for x in (record.values, record.times, record.variances))
-    return fit_estimator(*arrays, attention_type=attention_type, target_names=names, time_unit=record.time_unit)
+    return fit_estimator(
+        *arrays,
+        attention_type=attention_type,
+        adaptive_noise=adaptive_noise,
+        target_names=names,
+        time_unit=record.time_unit,
+    )
 
 
 def _check_compatible(model: AFAForStateEstimation, record: SensorRecord) -> None:
@@ -121,11 +130,13 @@ def _describe_model(model: AFAForStateEstimation) -> str:
     return (
         f"{'; '.join(modes)}. Reading noise {each('reading_noise', '.3g')}, process noise "
         f"{each('process_noise', '.3g')} in {length(model.config.time_step)}, outliers {each('outlier_share', '.1%')}."
+        + (" Both noises adapt from there." if model.config.adaptive_noise else "")
     )
 
 
 def _estimate(model: AFAForStateEstimation, record: SensorRecord, band: float | None) -> list[Estimate]:
-    results = {name: np.empty_like(record.values) for name in ESTIMATES}
+    names = (*ESTIMATES, "reading_noise") if model.config.adaptive_noise else ESTIMATES
+    results = {name: np.empty_like(record.values) for name in names}
     rows, is_own = _windows(~np.isnan(record.values).all(axis=1))
     batch_size = max(1, BATCH_ENTRIES // (rows.shape[1] * max(16, (2 * model.config.num_modes) ** 2)))
     times = record.times
@@ -138,8 +149,9 @@ def _estimate(model: AFAForStateEstimation, record: SensorRecord, band: float | 
             outputs = {**model(**inputs, return_loss=False, return_dict=True), **model.smooth(**inputs)}
         for name, result in results.items():
             result[batch[kept]] = outputs[name].cpu().numpy()[kept]
+    adapted_noise = results.pop("reading_noise", None)
     if band:
-        noise = np.array(model.describe()["reading_noise"])
+        noise = np.array(model.describe()["reading_noise"]) if adapted_noise is None else adapted_noise
         results[HALF_BAND] = ndtri((1 + band) / 2) * _new_reading_std(record, results["smoothed_std"], noise)
     return as_estimates(record, results)
 

@@ -48,6 +48,7 @@ class FilterOptions:
     fit: bool = False
     joint: bool = False
     attention_type: str | None = None
+    adaptive_noise: bool = False
     save_to: Path | None = None
     overwrite: bool = False
     revision: str | None = None

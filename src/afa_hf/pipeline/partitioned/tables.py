@@ -61,8 +61,8 @@ def asked_times(
 
     A `time_format` is that of a Dask DataFrame whose times have that name already.
     """
-    if is_dask(times) and times.ndim == 2:
-        frame = flatten(times)
+    if is_dask(times):
+        frame = flatten(times) if times.ndim == 2 else times.to_frame(name=columns.time)
         named = similar_columns(frame._meta, columns.time)
         is_clear = time_format or (named and frame.dtypes[named[0]].kind != "O")
         sample = stand_in_rows(frame) if is_clear else sample_rows(frame)
