@@ -16,7 +16,7 @@ from afa_hf.data.quantities.kinds import ANGLE, TOTAL, Declared
 from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
 from afa_hf.data.series import Series
 from afa_hf.data.time.clocks import to_timestamps
-from afa_hf.data.time.durations import DurationLike
+from afa_hf.data.time.durations import DurationLike, count_of
 from afa_hf.errors import InputError
 from afa_hf.evaluation.trials import Trial, TrialPlanner
 from afa_hf.metrics.baselines import naive, seasonal_errors, seasonal_naive
@@ -178,9 +178,9 @@ def _report_trials(planner: TrialPlanner, by_series: Sequence[Sequence[Trial]]) 
         warn(f"{skipped:,} of {len(by_series):,} series have no readings to score, and are left out.")
     if planner.num_unrecorded:
         which = "the scores" if planner.num_unrecorded == count else f"{planner.num_unrecorded:,} of them"
-        note(f"Scoring {count:,} forecasts; {which} assume that these readings are new to the model.")
+        note(f"Scoring {count_of(count, 'forecast')}; {which} assume that these readings are new to the model.")
     else:
-        note(f"Scoring {count:,} forecasts of readings that the model was not trained on.")
+        note(f"Scoring {count_of(count, 'forecast')} of readings that the model was not trained on.")
 
 
 def _as_pipeline(model: Any) -> AFAPipeline:
