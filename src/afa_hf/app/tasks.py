@@ -14,12 +14,13 @@ from afa_hf.data.forecasts import Forecast
 from afa_hf.data.limits import check_limit
 from afa_hf.data.reading import read_table
 from afa_hf.data.reading.source import read_bytes
-from afa_hf.data.sensor_records import Estimate, read_estimates
 from afa_hf.data.series import Series, horizon_steps, split_series
 from afa_hf.evaluation.backtest import DEFAULT_ORIGINS, backtest
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
 from afa_hf.pipeline.file_columns import settle_columns
-from afa_hf.pipeline.options import ForecastOptions
+from afa_hf.pipeline.filter_choice import choose_filter
+from afa_hf.pipeline.filter_tables import FilterResult, filter_table
+from afa_hf.pipeline.options import FilterOptions, ForecastOptions
 
 _TOO_MUCH = "Split the file, or use the `afa` command, which takes far more."
 
@@ -87,26 +88,25 @@ def forecast(reading: Reading) -> tuple[pd.DataFrame, list[Forecast]]:
 
 
 def score(reading: Reading) -> pd.DataFrame:
-    choices = reading.choices
+    choices, columns = reading.choices, reading.columns
     return backtest(
         load_pipeline("afa-small"),
         reading.table,
         prediction_length=choices.horizon,
         origins=min(DEFAULT_ORIGINS, limits.BACKTEST_FORECASTS // reading.count),
-        covariates=reading.columns.covariates,
+        covariates=columns.covariates,
         past_covariates=choices.past_covariates,
         holidays=choices.holidays,
         drift=True,
-        **_shared_arguments(reading),
+        id_column=columns.id,
+        timestamp_column=columns.time,
+        target=columns.targets,
+        season=choices.season,
+        **vars(choices.declared),
     )
 
 
-def clean(reading: Reading) -> tuple[pd.DataFrame, list[Estimate]]:
-    table = load_pipeline("afa-filter").filter_df(reading.table, **_shared_arguments(reading))
-    return table, read_estimates(table, reading.columns, reading.choices.declared)
-
-
-def _shared_arguments(reading: Reading) -> dict:
-    columns, choices = reading.columns, reading.choices
-    names = {"id_column": columns.id, "timestamp_column": columns.time, "target": columns.targets}
-    return names | {"season": choices.season} | vars(choices.declared)
+def clean(reading: Reading) -> FilterResult:
+    options = FilterOptions(declared=reading.choices.declared, season=reading.choices.season)
+    choice = choose_filter(load_pipeline("afa-filter").model, None, options)
+    return filter_table(choice, reading.table, reading.columns, at=None, device=None)
