@@ -8,6 +8,7 @@ import argparse
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,18 +29,27 @@ from afa_hf import AFAPipeline
 from afa_hf.data.simulators import OSCILLATOR, Simulation
 from afa_hf.estimation.fitting import fit_estimator
 
-TRAINING, TEST = (128, 512), (32, 512)  # records, readings in each
+LENGTH = 512
+# Records, and readings in each. AFA's fit reads 8,192 rows at most, however many it is given.
+TRAINING, TEST = (16, LENGTH), (32, LENGTH)
 # LMS and RLS start each record knowing nothing, so they get long ones.
 LONG_TRAINING, LONG_TEST = (4, 2048), (8, 2048)
 BURN_IN = 100
-STEPS = 3000
+
+
+class Budget(NamedTuple):
+    """What a network is trained with."""
+
+    records: int
+    steps: int
+
 
 # Each method's name, and how to get its estimates for the test records. The first is the reference.
 Methods = dict[str, Callable[[], dict]]
 Contest = tuple[Simulation, Simulation, Methods]  # with the training and the test records
 
 
-def kalman_bucy_contest(rng: np.random.Generator, steps: int) -> Contest:
+def kalman_bucy_contest(rng: np.random.Generator, budget: Budget) -> Contest:
     system = systems.DENSE_OSCILLATOR
     training, test = system.simulate(*TRAINING, rng), system.simulate(*TEST, rng)
     methods = {
@@ -49,14 +59,14 @@ def kalman_bucy_contest(rng: np.random.Generator, steps: int) -> Contest:
     return training, test, methods
 
 
-def zakai_contest(rng: np.random.Generator, steps: int) -> Contest:
+def zakai_contest(rng: np.random.Generator, budget: Budget) -> Contest:
     training, test = systems.double_well(*TRAINING, rng), systems.double_well(*TEST, rng)
     grid = np.linspace(-3, 3, 201)
     solve = partial(zakai, systems.DOUBLE_WELL, test.readings, systems.DOUBLE_WELL_STEP, grid, np.exp(-(grid**2) / 2))
     return training, test, {"Zakai, true model": solve}
 
 
-def transformer_filter_contest(rng: np.random.Generator, steps: int) -> Contest:
+def transformer_filter_contest(rng: np.random.Generator, budget: Budget) -> Contest:
     training, test = OSCILLATOR.simulate(*TRAINING, rng), OSCILLATOR.simulate(*TEST, rng)
     model = systems.in_steps(OSCILLATOR)
     methods = {"Kalman, true model": partial(kalman_estimates, model, test.readings)}
@@ -65,13 +75,13 @@ def transformer_filter_contest(rng: np.random.Generator, steps: int) -> Contest:
     return training, test, methods
 
 
-def filterformer_contest(rng: np.random.Generator, steps: int) -> Contest:
-    (training, _), (test, model) = systems.feedback(*TRAINING, rng), systems.feedback(*TEST, rng)
+def filterformer_contest(rng: np.random.Generator, budget: Budget) -> Contest:
+    (test, model), (training, _) = systems.feedback(*TEST, rng), systems.feedback(budget.records, LENGTH, rng)
     methods = {"Kalman, true model": partial(kalman_estimates, model, test.readings)}
-    return training, test, methods | trained_both_ways(Filterformer, training, test, steps)
+    return training, test, methods | trained_both_ways(Filterformer, training, test, budget.steps)
 
 
-def lms_rls_contest(rng: np.random.Generator, steps: int) -> Contest:
+def lms_rls_contest(rng: np.random.Generator, budget: Budget) -> Contest:
     (training, _), (test, model) = systems.drifting_tone(*LONG_TRAINING, rng), systems.drifting_tone(*LONG_TEST, rng)
 
     def tuned(method: Callable, setting: str, values: tuple[float, ...]) -> dict:
@@ -88,22 +98,22 @@ def lms_rls_contest(rng: np.random.Generator, steps: int) -> Contest:
     return training, test, methods
 
 
-def s4d_contest(rng: np.random.Generator, steps: int) -> Contest:
+def s4d_contest(rng: np.random.Generator, budget: Budget) -> Contest:
     system = systems.resonances()
-    training, test = system.simulate(*TRAINING, rng), system.simulate(*TEST, rng)
+    test, training = system.simulate(*TEST, rng), system.simulate(budget.records, LENGTH, rng)
     methods = {"Kalman, true model": partial(kalman_estimates, systems.in_steps(system), test.readings)}
-    return training, test, methods | trained_both_ways(S4D, training, test, steps)
+    return training, test, methods | trained_both_ways(S4D, training, test, budget.steps)
 
 
-def kalman_layer_contest(rng: np.random.Generator, steps: int) -> Contest:
-    (training, _), (test, model) = systems.noise_bursts(*TRAINING, rng), systems.noise_bursts(*TEST, rng)
+def kalman_layer_contest(rng: np.random.Generator, budget: Budget) -> Contest:
+    (test, model), (training, _) = systems.noise_bursts(*TEST, rng), systems.noise_bursts(budget.records, LENGTH, rng)
     # With the noise's mean variance it is the best of all linear filters.
     constant = model._replace(reading_cov=model.reading_cov.mean((0, 1)))
     methods = {
         "Kalman, told each reading's noise": partial(kalman_estimates, model, test.readings),
         "Kalman, told the mean noise": partial(kalman_estimates, constant, test.readings),
     }
-    return training, test, methods | trained_both_ways(KalmanLayer, training, test, steps)
+    return training, test, methods | trained_both_ways(KalmanLayer, training, test, budget.steps)
 
 
 CONTESTS = {
@@ -128,8 +138,8 @@ def trained_both_ways(network: type[torch.nn.Module], training: Simulation, test
     }
 
 
-def fitted_afa(training: Simulation, test: Simulation, **settings: object) -> dict:
-    model = fit_estimator(training.readings, training.times, **settings)
+def fitted_afa(training: Simulation, test: Simulation, adaptive_noise: bool = False) -> dict:
+    model = fit_estimator(training.readings, training.times, adaptive_noise=adaptive_noise)
     print(f"AFA chose the {model.config.attention_type} form with {model.config.num_modes} modes")
     with torch.no_grad():
         output = model(torch.tensor(test.readings), past_times=torch.tensor(test.times))
@@ -144,10 +154,11 @@ def score(estimates: dict, signal: np.ndarray) -> dict[str, float]:
     return scores
 
 
-def run_contest(name: str, seed: int, steps: int, pipeline: AFAPipeline) -> pd.DataFrame:
+def run_contest(name: str, seed: int, budget: Budget, pipeline: AFAPipeline) -> pd.DataFrame:
     torch.manual_seed(seed)
-    training, test, methods = CONTESTS[name](np.random.default_rng(seed), steps)
+    training, test, methods = CONTESTS[name](np.random.default_rng(seed), budget)
     methods["AFA, fitted"] = partial(fitted_afa, training, test)
+    methods["AFA, fitted with adaptive noise"] = partial(fitted_afa, training, test, adaptive_noise=True)
     methods["afa-filter"] = partial(run_filter, pipeline, test)
     rows = {}
     for method, estimate in methods.items():
@@ -162,12 +173,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--yardsticks", nargs="+", choices=CONTESTS, default=list(CONTESTS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--steps", type=int, default=STEPS, help="of training for each network")
+    parser.add_argument("--records", type=int, default=1024, help="on which each network is trained")
+    parser.add_argument("--steps", type=int, default=1000, help="of training for each network")
     args = parser.parse_args()
-    pipeline = AFAPipeline.from_pretrained("afa-filter")
+    budget, pipeline = Budget(args.records, args.steps), AFAPipeline.from_pretrained("afa-filter")
     for name in args.yardsticks:
         print(f"\n{name}")
-        tables = pd.concat([run_contest(name, seed, args.steps, pipeline) for seed in args.seeds])
+        tables = pd.concat([run_contest(name, seed, budget, pipeline) for seed in args.seeds])
         ranges = ["mean", "min", "max"]
         summary = tables.groupby(level=0, sort=False).agg(
             {"filtered": ranges, "predicted": ranges, "in 90% band": "mean", "CPU seconds": "median"}

@@ -1,10 +1,16 @@
 """Trains the networks. Each maps readings (B, T, 1) to a mean and a variance (B, T, 1), and never looks ahead."""
 
+import math
+from copy import deepcopy
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-BATCH, CROP = 16, 128
+BATCH, STRETCH = 16, 128
+# The first rows of a stretch are not scored: they have too little history.
+WARM_UP = 16
+MAX_HELD_OUT, CHECK_EVERY = 64, 100
 
 
 def latest_readings(readings: Tensor, count: int) -> Tensor:
@@ -12,21 +18,25 @@ def latest_readings(readings: Tensor, count: int) -> Tensor:
     return nn.functional.pad(readings[..., 0], (count - 1, 0)).unfold(1, count, 1)
 
 
-def train(network: nn.Module, readings: np.ndarray, targets: np.ndarray, steps: int, warm_up: int = 16) -> None:
-    """Maximise the likelihood of `targets` (B, T, 1) on random stretches, but for their first `warm_up` rows."""
+def train(network: nn.Module, readings: np.ndarray, targets: np.ndarray, steps: int) -> None:
+    """Maximise the likelihood of `targets` (B, T, 1), and keep the weights that do best on held-out records."""
     pairs = torch.tensor(np.concatenate([readings, targets], -1)).float()
-    stretches = pairs.unfold(1, CROP, 1).mT  # (B, starts, CROP, 2)
+    held_out, pairs = pairs.tensor_split([min(MAX_HELD_OUT, math.ceil(len(pairs) / 8))])
+    stretches = pairs.unfold(1, STRETCH, 1).mT  # (B, starts, STRETCH, 2)
     optimiser = torch.optim.Adam(network.parameters(), network.learning_rate, fused=True)
     schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1.0, 0.0, steps)
-    for _ in range(steps):
+    checkpoints = []
+    for step in range(steps):
         records, starts = (torch.randint(size, (BATCH,)) for size in stretches.shape[:2])
-        inputs, wanted = stretches[records, starts].chunk(2, -1)
-        mean, variance = network(inputs)
         optimiser.zero_grad()
-        ((mean - wanted).square() / variance + variance.log())[:, warm_up:].mean().backward()
+        _loss(network, stretches[records, starts]).backward()
         nn.utils.clip_grad_norm_(network.parameters(), 1.0)
         optimiser.step()
         schedule.step()
+        if (steps - 1 - step) % CHECK_EVERY == 0:
+            with torch.no_grad():
+                checkpoints.append((_loss(network, held_out).item(), deepcopy(network.state_dict())))
+    network.load_state_dict(min(checkpoints, key=lambda checkpoint: checkpoint[0])[1])
 
 
 def learn_to_filter(
@@ -47,6 +57,12 @@ def learn_to_predict(
     train(network, readings[:, :-1] / scale, readings[:, 1:] / scale, steps)
     mean, _ = _run(network, new_readings[:, :-1] / scale)
     return {"predicted": np.pad(scale * mean, ((0, 0), (1, 0), (0, 0)))}
+
+
+def _loss(network: nn.Module, pairs: Tensor) -> Tensor:
+    readings, targets = pairs.chunk(2, -1)
+    mean, variance = network(readings)
+    return ((mean - targets).square() / variance + variance.log())[:, WARM_UP:].mean()
 
 
 def _run(network: nn.Module, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
