@@ -23,13 +23,13 @@ FILES = {
 }
 
 
-def score(path: Path, columns: Columns) -> dict:
+def score(path: Path, columns: Columns, adaptive_noise: bool) -> dict:
     (record,) = split_records(read_table(path, time=columns.time), columns)
     days = record.times / (DAY if record.time_unit == "seconds" else 1)
     values, times, variances = (torch.tensor(x[None]) for x in (record.values, days, record.variances))
     split = int(FITTED_SHARE * len(days))
     start = time.process_time()
-    model = fit_estimator(values[:, :split], times[:, :split], variances[:, :split])
+    model = fit_estimator(values[:, :split], times[:, :split], variances[:, :split], adaptive_noise=adaptive_noise)
     seconds = time.process_time() - start
 
     with torch.no_grad():
@@ -58,9 +58,10 @@ def score(path: Path, columns: Columns) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the data folder, as docs/estimator.md lays it out")
-    data = parser.parse_args().data
+    parser.add_argument("--adaptive-noise", action="store_true", help="let the noise change along each record")
+    args = parser.parse_args()
     fit_estimator(np.arange(12.0)[None, :, None] % 5, attention_type="isotropic")  # loads the kernels
-    print_table([score(data / name, columns) for name, columns in FILES.items()])
+    print_table([score(args.data / name, columns, args.adaptive_noise) for name, columns in FILES.items()])
 
 
 if __name__ == "__main__":
