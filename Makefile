@@ -7,8 +7,10 @@ EXTRAS := dev
 BIN := $(VENV)/bin
 # Where the other environments go.
 ENVS ?= .venvs
+# For example TESTS=tests/data, to run only those.
+TESTS :=
 
-.PHONY: install demo test lint pytest test-oldest docs pictures
+.PHONY: install demo test lint pip-check pytest test-oldest test-adapters docs pictures
 
 install: $(VENV)/installed
 
@@ -16,7 +18,7 @@ install: $(VENV)/installed
 $(VENV)/installed: pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python scripts/install_torch.py $(CONSTRAINTS)
-	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --editable ".[$(EXTRAS)]"
+	$(BIN)/pip install --quiet --prefer-binary --constraint $(CONSTRAINTS) --editable ".[$(EXTRAS)]"
 	$(BIN)/python -m compileall -q src
 	touch $@
 
@@ -30,11 +32,18 @@ lint:
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
+pip-check: install
+	$(BIN)/pip check
+
 pytest:
-	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile $(TESTS)
 
 test-oldest:
-	$(MAKE) install pytest VENV=$(ENVS)/oldest CONSTRAINTS=constraints-oldest.txt
+	$(MAKE) pip-check pytest VENV=$(ENVS)/oldest CONSTRAINTS=constraints-oldest.txt
+
+test-adapters:
+	$(MAKE) pip-check pytest VENV=$(ENVS)/adapters CONSTRAINTS=constraints-adapters.txt EXTRAS=adapter-tests \
+		TESTS="tests/integrations/libraries tests/integrations/test_sktime.py"
 
 # The manual as a site, in site/. Any warning fails the build.
 docs: install
