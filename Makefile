@@ -10,7 +10,7 @@ ENVS ?= .venvs
 # For example TESTS=tests/data, to run only those.
 TESTS :=
 
-.PHONY: install demo test lint pip-check pytest test-oldest test-adapters docs pictures
+.PHONY: install demo test lint pip-check pytest test-oldest test-adapters test-browser docs pictures
 
 install: $(VENV)/installed
 
@@ -44,6 +44,12 @@ test-oldest:
 test-adapters:
 	$(MAKE) pip-check pytest VENV=$(ENVS)/adapters CONSTRAINTS=constraints-adapters.txt EXTRAS=adapter-tests \
 		TESTS="tests/integrations/libraries tests/integrations/test_sktime.py"
+
+# The app in a real browser: the one that CHROMIUM names, or one on PATH, or else Debian's, which root may install.
+test-browser: install
+	command -v "$${CHROMIUM:-chromium}" || command -v chromium-browser || command -v google-chrome || \
+		{ apt-get update && apt-get install --yes chromium; }
+	AFA_BROWSER_TESTS=1 $(BIN)/pytest --quiet tests/browser
 
 # The manual as a site, in site/. Any warning fails the build.
 docs: install

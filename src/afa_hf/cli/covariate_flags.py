@@ -28,6 +28,7 @@ def join_covariate_file(
 
     from afa_hf.data.columns import find_time_column
     from afa_hf.data.reading.names import similar_columns
+    from afa_hf.data.text import TEXT
 
     time = next(iter(similar_columns(other, columns.time)), None) or find_time_column(other)
     own_ids = [] if columns.id is None else similar_columns(other, columns.id)[:1]
@@ -39,9 +40,9 @@ def join_covariate_file(
     keys = [columns.time]
     if columns.id is not None:
         keys.append(columns.id)
-        table = table.astype({columns.id: "str"})
+        table = table.astype({columns.id: TEXT})
         ids = table[[columns.id]].drop_duplicates()
-        other = other.astype({columns.id: "str"}).merge(ids) if own_ids else other.merge(ids, how="cross")
+        other = other.astype({columns.id: TEXT}).merge(ids) if own_ids else other.merge(ids, how="cross")
     if other.duplicated(keys).mean() > 0.1:
         raise InputError(
             f"Many times repeat in {path}. Keep one row for each time, or give it the readings' id column."

@@ -8,14 +8,14 @@ from python_calamine import CalamineWorkbook
 
 from afa_hf.data.reading.cells import with_plain_text
 from afa_hf.data.reading.source import ZIP_MAGIC
-from afa_hf.data.reading.table import _read_cells
+from afa_hf.data.reading.table import read_cells
 from afa_hf.data.reading.time_columns import unfold_month_grid
-from afa_hf.data.reading.workbook import XLS_MAGIC, _check_extents
+from afa_hf.data.reading.workbook import XLS_MAGIC, check_extents
 
 
 def unparsed_table(data: bytes, *, encoding: str | None = None, sheet: str | None = None) -> pd.DataFrame:
     """The cells as they are written, under the names that `read_table` takes. `data` is from `read_bytes`."""
-    table = _read_cells(data, encoding, sheet).table
+    table = read_cells(data, encoding, sheet).table
     if table.empty:
         return table
     return unfold_month_grid(pd.DataFrame({name: with_plain_text(cells) for name, cells in table.items()}, copy=False))
@@ -27,7 +27,7 @@ def sheet_names(data: bytes) -> list[str]:
         return []
     try:
         if data.startswith(ZIP_MAGIC):
-            _check_extents(zipfile.ZipFile(io.BytesIO(data)))
+            check_extents(zipfile.ZipFile(io.BytesIO(data)))
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
             return book.sheet_names
     except BaseException as error:  # calamine's panics are no `Exception`

@@ -77,7 +77,7 @@ def read_table(
         encoding: the encoding of a text file.
         sheet: the name of the workbook sheet to read.
     """
-    cells = _read_cells(read_bytes(source), encoding, sheet)
+    cells = read_cells(read_bytes(source), encoding, sheet)
     if cells.table.empty:
         raise InputError("The table has no rows. Export it again.")
     table = pd.DataFrame({name: with_plain_text(column) for name, column in cells.table.items()}, copy=False)
@@ -141,7 +141,7 @@ def _read_measurements(
     return columns, suspects
 
 
-def _read_cells(data: bytes, encoding: str | None, sheet: str | None) -> _Cells:
+def read_cells(data: bytes, encoding: str | None, sheet: str | None) -> _Cells:
     if data.startswith(b"PAR1"):
         return _Cells(read_parquet(data))
     if data.startswith((ZIP_MAGIC, XLS_MAGIC)):

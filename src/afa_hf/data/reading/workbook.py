@@ -26,7 +26,7 @@ _XLSX_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]+)(\d+)[
 def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
     try:
         if data.startswith(ZIP_MAGIC):
-            _check_extents(zipfile.ZipFile(io.BytesIO(data)))
+            check_extents(zipfile.ZipFile(io.BytesIO(data)))
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
             rows = _rows(_named_sheet(book, sheet) if sheet else _data_sheet(book))
     except BaseException as error:
@@ -43,7 +43,7 @@ def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
     return name_columns(body, rows[: layout.start + 1], layout)
 
 
-def _check_extents(archive: zipfile.ZipFile) -> None:
+def check_extents(archive: zipfile.ZipFile) -> None:
     """Calamine allocates the whole rectangle around a sheet's cells, so one stray cell could exhaust memory.
 
     An xls sheet needs no such check, as it has at most 65,536 rows of 256 cells.
