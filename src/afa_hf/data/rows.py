@@ -48,7 +48,8 @@ def read_numbers(df: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
 def group_rows(ids: pd.Series | None, instants: np.ndarray) -> tuple[np.ndarray, dict[Hashable, slice]]:
     """The order that sorts rows by series and then by time, and each series' slice of it, first seen first."""
     if ids is None:
-        codes, labels = np.zeros(len(instants), np.intp), [None]
+        codes = np.zeros(len(instants), np.intp)
+        labels: list[Hashable] = [None]
     else:
         codes, uniques = pd.factorize(ids)
         check_limit(len(uniques), MAX_SERIES, "series", f"Check that {ids.name!r} is the id, or split the table.")

@@ -67,7 +67,10 @@ ESTIMATOR = Architecture(
     summary="Recovers a signal from noisy, uneven readings with outliers. It holds the level, scale and dynamics of "
     "the readings that it was fitted to, so it suits only readings of the same process.",
     usage=snippets.filter_usage,
-    card_fields=("target_names", "num_input_channels", "num_modes", "attention_type", "time_step", "time_unit"),
+    card_fields=(
+        *("target_names", "num_input_channels", "num_modes", "attention_type", "adaptive_noise"),
+        *("time_step", "time_unit"),
+    ),
 )
 DENOISER = Architecture(
     class_name="AFAForDenoising",
