@@ -29,6 +29,8 @@ class CorpusSeries:
 
 
 def to_dataset(series: Sequence[Series]) -> Dataset:
+    """A dataset for `make_windows`. Each row is a series: "times", "target", "covariates", "season" and "cycles"."""
+
     def nested(arrays: list[np.ndarray]) -> pa.Array:
         return pa.array([list(array.T) for array in arrays], pa.large_list(pa.large_list(pa.float64())))
 

@@ -8,7 +8,11 @@ CHECKPOINTS = Path(__file__).parents[1] / "checkpoints"
 
 
 def pretrained_path(name: str = "afa-small") -> str:
-    """The folder of a shipped checkpoint, ready for `from_pretrained`."""
+    """The folder of a shipped checkpoint, ready for `from_pretrained`.
+
+    Args:
+        name: "afa-small" or the faster "afa-tiny" to forecast, or "afa-filter" to filter.
+    """
     shipped = sorted(config.parent.name for config in CHECKPOINTS.glob("*/config.json"))
     if name not in shipped:
         raise InputError(f"No checkpoint named {name!r} ships with afa_hf. Choose from: {', '.join(shipped)}.")

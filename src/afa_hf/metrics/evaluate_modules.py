@@ -123,7 +123,12 @@ METRICS = {module.key: module for module in (Mae, Mse, Smape, Mase, WeightedQuan
 
 
 def load_metric(name: str, **options: Any) -> evaluate.Metric:
-    """The `evaluate` module of that name. `options` are those of `evaluate.load`, such as `num_process`."""
+    """A forecasting score as an `evaluate` module. It needs no network.
+
+    Args:
+        name: "mae", "mse", "smape", "mase", "weighted_quantile_loss" or "coverage".
+        options: those of `evaluate.load`, such as `num_process`.
+    """
     if name not in METRICS:
         raise InputError(f"There is no metric {name!r}. Choose from: {', '.join(METRICS)}.")
     # On disk, two programs that score at once would have to agree on an `experiment_id`.

@@ -20,7 +20,9 @@ PADDING = -100
 def compute_metrics(
     evaluation: EvalPrediction, *, quantile_levels: Sequence[float] = AFAConfig.quantile_levels, season_length: int = 1
 ) -> dict[str, float]:
-    """MAE, MSE, sMAPE, weighted quantile loss and 80% coverage over the observed targets, in the user's units.
+    """Scores for `Trainer(compute_metrics=...)`.
+
+    They are MAE, MSE, sMAPE, weighted quantile loss and 80% coverage over the observed targets, in the user's units.
 
     With `include_for_metrics=["inputs"]` also MASE, whose season is `season_length` rows. A model with other levels
     than the default needs `functools.partial(compute_metrics, quantile_levels=model.config.quantile_levels)`.

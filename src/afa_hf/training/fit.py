@@ -174,7 +174,7 @@ def identify_run(run: TrainingRun, config: AFAConfig, series: Sequence[Series], 
 def make_windows(
     dataset: Dataset | IterableDataset, config: AFAConfig, run: TrainingRun
 ) -> tuple[Windows | WindowStream, Windows]:
-    """The training and validation windows of a run."""
+    """The training and validation datasets of a run. A window is a stretch of history and the readings after it."""
     shared: dict[str, Any] = {
         "context_length": config.context_length,
         "horizon": config.prediction_length,
@@ -197,6 +197,7 @@ def make_windows(
 def training_arguments(
     run: TrainingRun, folder: Path, learning_rate: float, device: str | None = None
 ) -> TrainingArguments:
+    """The `TrainingArguments` of a run that saves in `folder` whenever it validates, as `fit` requires."""
     use_cpu = trains_on_cpu(device)
     interval = min(run.eval_steps, run.max_steps)
     arguments = TrainingArguments(

@@ -13,7 +13,8 @@ from afa_hf.errors import InputError
 
 
 class TrainingRun(BaseModel):
-    """
+    """The settings of a training run.
+
     Attributes:
         model: fields of `AFAConfig`.
         batch_size: the windows in a step, over all processes.
@@ -56,7 +57,7 @@ class TrainingRun(BaseModel):
 
 
 def load_run(paths: Sequence[str | Path] = (), **overrides: Any) -> TrainingRun:
-    """Later files win over earlier ones, and `overrides` that are not None win over all."""
+    """Read a run's settings from YAML files. Later files win, and `overrides` that are not None win over all."""
     settings: dict[str, Any] = {"model": {}}
     for path in paths:
         try:

@@ -61,7 +61,7 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a table of measurements as it was exported: times parsed, measurements as floats, text as text.
 
-    Raises `ValueError`, naming the cell and the option that settles it, rather than guess at a value.
+    Raises `InputError`, naming the cell and the option that settles it, rather than guess at a value.
 
     Args:
         source: a text, Parquet, JSON, xlsx, xls or ods file, compressed or not, or "-" for standard input.
