@@ -1,49 +1,79 @@
-"""The manual's self-contained examples run as printed, and its links lead somewhere."""
+"""The manual's pages can be reached, and its links lead somewhere. `manual/test_snippets.py` runs its examples."""
 
 import re
 from pathlib import Path
 
 import pytest
+import yaml
+
+import afa_hf
+from afa_hf.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("model_cards/*.md")]
-PRINTED = {
-    "README.md": "target_name",
-    "model_cards/afa-small.md": "target_name",
-    "docs/covariates.md": "target_name",
-    "model_cards/afa-tiny.md": "target_name",
-    "docs/forecasting.md": "target_name",
-    "docs/quantities.md": "mean",
-    "docs/forecaster.md": "[1, 200, 3, 1]",
-    "docs/estimator.md": "period",
-    "docs/denoiser.md": "smoothed",
-    "docs/filtering.md": "reading_lower",
-    "model_cards/afa-filter.md": "reading_lower",
-    "docs/training.md": "train_loss",
-}
+DOCS = sorted(ROOT.glob("docs/**/*.md"))
+PAGES = [*sorted(ROOT.glob("*.md")), *DOCS, *sorted(ROOT.glob("model_cards/*.md"))]
 
 
-@pytest.mark.parametrize("page", PRINTED)
-def test_examples_run_as_printed(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
-        exec(example, {})
-    assert PRINTED[page] in capsys.readouterr().out
+def read(name):
+    return (ROOT / name).read_text("utf-8")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_to_a_file_and_a_heading(page):
-    for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+    for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", read(page)):
         target = page.parent / name if name else page
         assert target.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", read(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_no_command_hides_from_the_tests_in_an_indented_block(page):
+    prose = re.sub(r"^```.*?^```$", "", read(page), flags=re.MULTILINE | re.DOTALL)
+    assert re.findall(r"^ +(?:afa |```).*", prose, re.MULTILINE) == []
 
 
 @pytest.mark.parametrize("page", ["docs/architecture.md", "CONTRIBUTING.md"])
 def test_the_guides_to_the_code_name_files_that_exist(page):
-    paths = [path for folder in ("src", "tests", "benchmarks") for path in (ROOT / folder).rglob("*")]
-    named = re.findall(r"`([\w./]+\.py|[\w/]+/)`", (ROOT / page).read_text("utf-8"))
+    paths = [path for folder in ("src", "tests", "benchmarks", "docs") for path in (ROOT / folder).rglob("*")]
+    built = re.findall(r"^/(\w+/)$", read(".gitignore"), re.MULTILINE)
+    named = [name for name in re.findall(r"`([\w./]+\.py|[\w/]+/)`", read(page)) if name not in built]
     assert named
     assert [name for name in named if not any(path.match(name) for path in [*paths, *ROOT.iterdir()])] == []
+
+
+def test_every_page_is_in_the_navigation_once():
+    def pages_in(entry):
+        if isinstance(entry, str):
+            return [entry]
+        return [page for part in (entry.values() if isinstance(entry, dict) else entry) for page in pages_in(part)]
+
+    expected = [name_of(page).removeprefix("docs/") for page in PAGES if page.name != "README.md"]
+    assert sorted(pages_in(yaml.safe_load(read("mkdocs.yml"))["nav"])) == sorted(expected)
+
+
+def test_the_readme_links_to_every_guide():
+    guides = [name_of(page) for page in DOCS if page.parent.name != "api" and page.name != "index.md"]
+    assert [name for name in guides if f"]({name})" not in read("README.md")] == []
+
+
+def test_the_reference_lists_every_command_and_every_name_that_the_manual_imports():
+    assert set(re.findall(r"^\| `afa (\w+)", read("docs/commands.md"), re.MULTILINE)) == set(COMMANDS)
+    listed = {name for page in ROOT.glob("docs/api/*.md") for name in re.findall(r"^::: (\S+)", read(page), re.M)}
+    public = {f"afa_hf.{name}" for name in afa_hf.__all__}
+    for page in PAGES:
+        for module, names in re.findall(r"from (afa_hf[\w.]*) import ([\w, ]+)", read(page)):
+            public |= {f"{module}.{name.strip()}" for name in names.split(",")}
+    assert public - listed == set()
+
+
+def test_the_readmes_results_are_those_of_the_model_card():
+    rows = re.findall(r"^\| ([\w-]+)[^|]*\| \**([\d.]+)\** \| ?\**([\d.]*)", read("README.md"), re.MULTILINE)
+    card = re.findall(r"^\| ([\w-]+) \| ([\d.]+) / [\d.]+ \| ?([\d.]*)", read("model_cards/afa-small.md"), re.MULTILINE)
+    assert len(rows) == 4
+    assert set(rows) - set(card) == {("TiRex", "1.000", "1.000")}
