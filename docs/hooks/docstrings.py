@@ -1,5 +1,6 @@
 """Griffe extensions that prepare docstrings and signatures for the API reference."""
 
+import importlib
 import re
 import textwrap
 
@@ -15,7 +16,10 @@ class DefaultsAsValues(griffe.Extension):
     def on_function(self, *, func: griffe.Function, **_: object) -> None:
         for parameter in func.parameters:
             if isinstance(default := parameter.default, griffe.ExprName) and default.name.isupper():
-                parameter.default = func.modules_collection[default.canonical_path].value
+                try:
+                    parameter.default = func.modules_collection[default.canonical_path].value
+                except KeyError:  # Griffe does not read `A, B = 1, 2`
+                    parameter.default = repr(getattr(importlib.import_module(func.module.path), default.name))
 
 
 class SectionsAsMarkdown(griffe.Extension):
