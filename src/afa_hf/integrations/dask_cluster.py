@@ -13,11 +13,13 @@ import pandas as pd
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, as_completed
 from distributed.comm import CommClosedError
+from distributed.scheduler import NoWorkerError
 from distributed.system import MEMORY_LIMIT
 from tqdm.auto import tqdm
 
 from afa_hf.data.notes import note, say
 from afa_hf.errors import InputError
+from afa_hf.pipeline.partitioned.graphs import Graph, map_tasks
 from afa_hf.pipeline.partitioned.reports import Report, conclude
 from afa_hf.pipeline.partitioned.runs import Run
 
@@ -27,6 +29,9 @@ _LOCAL_SETTINGS = {
     # Dask has glibc hand back every freed block at once, and PyTorch then spends a third of its time in page faults.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    # A worker that paused over memory which it cannot spill would wait for ever. One that is restarted goes on.
+    "distributed.worker.memory.pause": False,
+    "distributed.scheduler.no-workers-timeout": "5 minutes",
     # These take samples many times a second, for a dashboard that nobody sees.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -85,8 +90,9 @@ def _is_installed() -> Any:
 
 def store(client: Client, run: Run, folder: Path, renamed: dict[str, str]) -> None:
     """Write each group's result to `folder` from this process, so that the workers need no access to it."""
-    encoded = [dask.delayed(_as_parquet)(outcome, renamed) for outcome in run.outcomes]
-    about_table, *futures = client.compute([run.messages, *encoded])
+    encoded = map_tasks(_as_parquet, ((outcome, renamed) for outcome in run.outcomes))
+    results = [run.messages, *encoded]
+    about_table, *futures = client.get(dict(Graph(results)), [result.key for result in results], sync=False)
     numbers = {future.key: number for number, future in enumerate(futures)}
     reports = {}
     try:
@@ -103,6 +109,10 @@ def store(client: Client, run: Run, folder: Path, renamed: dict[str, str]) -> No
         raise InputError(
             "Several workers died on the same part of the table, most likely for lack of memory. Give the workers "
             "more, or ask for fewer targets or a shorter horizon."
+        ) from None
+    except NoWorkerError:
+        raise InputError(
+            "All the workers have stopped, and none came back. Check their memory, and try again."
         ) from None
     except (CancelledError, CommClosedError):
         raise InputError("The connection to the scheduler was lost. Check that it runs, and try again.") from None

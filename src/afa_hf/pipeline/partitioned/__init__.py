@@ -10,7 +10,7 @@ This package imports Dask, so the pipeline imports it only when it is handed a D
     jobs           each group goes through the code that a table in memory does
     shipping       with a model that each worker loads once
     reports        the groups' notes are merged, and sent to the caller
-    runs           puts these steps together
+    runs, graphs   these steps are put together as Dask's tasks
 """
 
 from afa_hf.pipeline.partitioned.jobs import FilterJob, ForecastJob

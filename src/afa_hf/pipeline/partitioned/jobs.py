@@ -33,7 +33,7 @@ _estimator_lock = threading.Lock()
 
 
 class ForecastJob:
-    bytes_per_reading = 160  # of one long series, measured at the peak
+    bytes_per_reading = 300  # of one long series at the peak, with the copies that regrouping makes
     readings_in_a_group = 1_000_000  # where we choose the size of the groups
 
     def __init__(self, pipeline: AFAPipeline, options: ForecastOptions, batch_size: int, device: DeviceLike) -> None:
@@ -61,7 +61,7 @@ class ForecastJob:
 
 
 class FilterJob:
-    bytes_per_reading = 250
+    bytes_per_reading = 500
     readings_in_a_group = 250_000
 
     def __init__(self, choice: FilterChoice, device: DeviceLike) -> None:

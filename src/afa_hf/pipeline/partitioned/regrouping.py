@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import dask
 import dask.dataframe as dd
@@ -16,6 +15,7 @@ from afa_hf.data.notes import collect_notes
 from afa_hf.data.text import TEXT
 from afa_hf.pipeline.partitioned.cells import TimeFormat, read_measurements
 from afa_hf.pipeline.partitioned.codes import Evidence, Verdict, judge_codes
+from afa_hf.pipeline.partitioned.graphs import as_constant, from_parts, map_tasks, unzip
 from afa_hf.pipeline.partitioned.roster import Roster
 
 _GROUP, _ORDER = "group", "order"
@@ -74,29 +74,19 @@ def regroup(
 ) -> tuple[list[Delayed], Delayed]:
     """The packed groups, and the `Verdict` to unpack them with. Without an id, every group is the whole table."""
     frame = frame[layout.needed]
-    pack = as_constant(layout).pack
-    pairs = [pack(part, number, roster) for number, part in enumerate(frame.to_delayed())]
-    parts, verdict = [pair[0] for pair in pairs], delayed(judge_codes)([pair[1] for pair in pairs], layout.judged)
+    calls = ((part, number, roster) for number, part in enumerate(frame.to_delayed()))
+    parts, evidence = unzip(map_tasks(layout.pack, calls))
+    verdict = delayed(judge_codes)(evidence, layout.judged)
     if layout.id is None or num_groups == 1:
         return [delayed(_concat)(parts)] * num_groups, verdict
 
     meta = layout.pack(frame._meta, 0, Roster(frame._meta[layout.id], np.empty(0, np.int32)))[0]
     # Dask gets the divisions wrong if it is asked for more partitions than it is given.
-    parts += [as_constant(meta) for _ in range(num_groups - len(parts))]
+    parts += [as_constant(meta)] * (num_groups - len(parts))
     # The shuffle that Dask picks before there is a cluster uses one disk, which would be wrong on a cluster made later.
     method = dask.config.get("dataframe.shuffle.method", None) or get_default_shuffle_method().replace("disk", "tasks")
     divisions = list(range(num_groups + 1))
     return from_parts(parts, meta).set_index(_GROUP, divisions=divisions, shuffle_method=method).to_delayed(), verdict
-
-
-def from_parts(parts: Sequence[Delayed], meta: pd.DataFrame) -> dd.DataFrame:
-    with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_delayed(parts, meta=meta, verify_meta=False)
-
-
-def as_constant(value: Any) -> Delayed:
-    """One key of the graph, which Dask neither looks into nor copies for each task."""
-    return delayed(value, traverse=False)
 
 
 def _concat(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:

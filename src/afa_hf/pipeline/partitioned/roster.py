@@ -3,7 +3,6 @@
 Series keep the order in which they first appear, so the groups' results follow each other as in a single table.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import dask.dataframe as dd
@@ -14,11 +13,12 @@ from dask.delayed import Delayed
 
 from afa_hf.data.columns import Columns
 from afa_hf.errors import InputError
+from afa_hf.pipeline.partitioned.graphs import map_tasks
 from afa_hf.pipeline.partitioned.reports import current_worker
 
 JOINED_AT_ONCE = 16
 # What a worker holds before it has any rows: Python, PyTorch and the model.
-IDLE_WORKER_BYTES = 600 * 10**6
+IDLE_WORKER_BYTES = 700 * 10**6
 
 
 class _Counts(NamedTuple):
@@ -51,9 +51,9 @@ def list_series(
 ) -> Delayed:
     """A lazy `Roster`. Only the id is selected, so that Dask need not hold the other columns until the second pass."""
     parts = frame[[columns.time if columns.id is None else columns.id]].to_delayed()
-    counts = [delayed(_count)(part, columns.id) for part in parts]
+    counts = map_tasks(_count, ((part, columns.id) for part in parts))
     while len(counts) > 1:
-        counts = [delayed(_join)(counts[at : at + JOINED_AT_ONCE]) for at in range(0, len(counts), JOINED_AT_ONCE)]
+        counts = map_tasks(_join, (counts[at : at + JOINED_AT_ONCE] for at in range(0, len(counts), JOINED_AT_ONCE)))
     return delayed(_divide)(counts[0], columns.id, is_id_named, num_groups, len(columns.targets), bytes_per_reading)
 
 
@@ -63,8 +63,8 @@ def _count(part: pd.DataFrame, id: str | None) -> _Counts:
     return _Counts(_plain(pd.Series(distinct)), np.bincount(codes, minlength=len(distinct)), ids.dtype)
 
 
-def _join(parts: Sequence[_Counts]) -> _Counts:
-    parts = [part for part in parts if len(part.ids)] or parts[:1]
+def _join(*counts: _Counts) -> _Counts:
+    parts = [part for part in counts if len(part.ids)] or counts[:1]
     codes, distinct = pd.factorize(pd.concat([part.ids for part in parts]), use_na_sentinel=False)
     rows = np.bincount(codes, np.concatenate([part.rows for part in parts]), len(distinct)).astype(np.int64)
     dtype = parts[0].dtype

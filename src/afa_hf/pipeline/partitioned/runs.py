@@ -17,8 +17,9 @@ from afa_hf.data.time.clocks import to_timestamps
 from afa_hf.errors import InputError, NoResultError
 from afa_hf.pipeline.partitioned.codes import Verdict
 from afa_hf.pipeline.partitioned.column_choice import Choice, choose_for_frame, confirm_id
+from afa_hf.pipeline.partitioned.graphs import as_constant, from_parts, map_tasks, unzip
 from afa_hf.pipeline.partitioned.jobs import Job
-from afa_hf.pipeline.partitioned.regrouping import TableLayout, as_constant, from_parts, regroup
+from afa_hf.pipeline.partitioned.regrouping import TableLayout, regroup
 from afa_hf.pipeline.partitioned.reports import Report, conclude, listen, send
 from afa_hf.pipeline.partitioned.roster import Roster, list_series
 from afa_hf.pipeline.partitioned.tables import asked_times, history_layout
@@ -37,9 +38,9 @@ def run_lazily(job: Job, frame: dd.DataFrame, names: Mapping[str, Any], times: A
     choice = choose_for_frame(frame, names)
     layout = history_layout(choice, job.measurements(choice.sample, choice.columns))
     run = plan_run(job, choice, (frame, layout), None if times is None else asked_times(times, choice.columns))
-    parts = [outcome[0] for outcome in run.outcomes]
+    parts, reports = unzip(run.outcomes)
     # Some errors and all counts need every group, so the last partition waits for the others' reports.
-    parts[-1] = delayed(_finish)(parts[-1], run.messages, [outcome[1] for outcome in run.outcomes], listen())
+    parts[-1] = delayed(_finish)(parts[-1], run.messages, reports, listen())
     return from_parts(parts, run.meta)
 
 
@@ -54,9 +55,8 @@ def plan_run(job: Job, choice: Choice, history: Source, asked: Source | None, nu
     groups, verdict = regroup(frame, layout, roster, num_groups)
     times, times_verdict = regroup(*asked, roster, num_groups) if asked else ([None] * num_groups, None)
     task = as_constant(_GroupTask(job, columns, layout, asked[1] if asked else None, bool(choice.rival_ids), meta))
-    outcomes = [
-        task.forecast_or_filter(*pair, roster, verdict, times_verdict) for pair in zip(groups, times, strict=True)
-    ]
+    calls = ((task, *pair, roster, verdict, times_verdict) for pair in zip(groups, times, strict=True))
+    outcomes = map_tasks(_GroupTask.forecast_or_filter, calls)
     found_id = None if choice.is_id_named else columns.id
     return Run(meta, outcomes, delayed(_about_table)(roster, found_id, verdict, times_verdict))
 
