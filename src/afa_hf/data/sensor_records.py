@@ -174,19 +174,6 @@ def estimate_table(estimates: Sequence[Estimate], time_name: str, ids: pd.Series
     return pd.DataFrame(dict(columns), copy=False)
 
 
-def read_estimates(table: pd.DataFrame, columns: Columns, declared: Declared = UNDECLARED) -> list[Estimate]:
-    """The inverse of `estimate_table`, but for the error bars."""
-    estimates = []
-    keys = ["target_name"] if columns.id is None else [columns.id, "target_name"]
-    for (*ids, name), rows in table.groupby(keys, sort=False, observed=True):
-        instants, zone = read_instants(rows[columns.time])
-        values = rows[["observed"]].to_numpy()
-        record = SensorRecord(ids[0] if ids else None, (name,), instants, zone, values, np.full_like(values, np.nan))
-        results = {key: rows[key].to_numpy() for key in ("observed", *ESTIMATES)}
-        estimates.append(Estimate(with_quantities(record, declared), name, results))
-    return estimates
-
-
 def _wanted_instants(
     at: pd.DataFrame, columns: Columns, like: np.ndarray, zone: tzinfo | None, ids: list[Hashable]
 ) -> dict[Hashable, np.ndarray]:
