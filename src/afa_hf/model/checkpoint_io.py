@@ -6,6 +6,7 @@ from typing import Any
 
 from huggingface_hub.errors import StrictDataclassError
 from safetensors import SafetensorError
+from torch import distributed
 from transformers import PreTrainedModel
 
 from .remote_code import copy_code
@@ -56,7 +57,8 @@ class PortableModel(PreTrainedModel):
     def save_pretrained(self, save_directory: str | os.PathLike, *args: Any, **kwargs: Any) -> None:
         """As in Transformers. A model that was loaded with its code is saved with its code."""
         is_main_process = args[0] if args else kwargs.get("is_main_process", True)
-        if getattr(self.config, "auto_map", None) and self.should_save_on_this_rank(is_main_process):
+        is_first_rank = not (distributed.is_available() and distributed.is_initialized()) or distributed.get_rank() == 0
+        if getattr(self.config, "auto_map", None) and is_main_process and is_first_rank:
             # A loaded map may name anyone's code. What is saved is the code that is running.
             self.attach_code()
             copy_code(self.config.auto_map, Path(save_directory))

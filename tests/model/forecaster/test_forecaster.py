@@ -98,7 +98,8 @@ def test_activation_checkpointing_gives_the_same_gradients(random_model, attenti
         return torch.autograd.grad(model(values[:, :50], future_values=values[:, 50:]).loss, list(model.parameters()))
 
     expected = gradients()
-    model.activation_checkpointing_enable()
+    # Transformers 5.14 has only the older name.
+    getattr(model, "activation_checkpointing_enable", model.gradient_checkpointing_enable)()
     assert model.model.layers[0].gradient_checkpointing
     torch.testing.assert_close(gradients(), expected)
 
