@@ -34,9 +34,9 @@ def main(constraints: Path) -> None:
     if sys.platform != "linux":  # elsewhere PyPI's build has no CUDA
         return
     # Only a CPU build carries this label, so the attempt cannot start a large download.
-    if error := pip_install(f"torch=={version}+cpu"):
+    if pip_install(f"torch=={version}+cpu") is not None:
         if os.environ.get("ALLOW_CUDA") != "1":
-            sys.exit(f"{error}\n\n{NO_CPU_BUILD.format(version=version)}\n{CHOICES}")
+            sys.exit(f"{NO_CPU_BUILD.format(version=version)}\n{CHOICES}")
         print(NO_CPU_BUILD.format(version=version), "Installing it, as ALLOW_CUDA=1 permits.")
 
 

@@ -99,7 +99,7 @@ def test_a_cpu_build_is_taken_where_pip_offers_one(install_torch, capsys, variab
 
 @pytest.mark.parametrize("state", [{}, {"installed": "2.10.0"}, {"ALLOW_CUDA": "0"}])
 def test_without_a_cpu_build_the_install_stops_and_names_both_ways_on(install_torch, state):
-    with pytest.raises(SystemExit, match=r"(?s)^ERROR: b.*3 GB of CUDA.*TORCH_INDEX=https.*ALLOW_CUDA=1"):
+    with pytest.raises(SystemExit, match=r"(?s)3 GB of CUDA.*TORCH_INDEX=https.*ALLOW_CUDA=1"):
         install_torch(offered=["torch==2.13.0"], **state)
 
 
@@ -111,7 +111,7 @@ def test_cuda_is_announced_when_it_is_allowed(install_torch, capsys):
 def test_an_index_is_asked_only_if_it_is_named(install_torch):
     request = "torch==2.13.0 --index-url file:///wheels"
     assert install_torch(offered=[request], TORCH_INDEX="file:///wheels") == [request]
-    with pytest.raises(SystemExit, match="Check TORCH_INDEX"):
+    with pytest.raises(SystemExit, match=r"^ERROR: b\n.*Check TORCH_INDEX"):
         install_torch(TORCH_INDEX="file:///wheels")
 
 
