@@ -83,6 +83,7 @@ nav:
           - export.md
       - Other tools:
           - Other libraries: integrations.md
+          - clusters.md
       - Models and layers:
           - forecaster.md
           - denoiser.md
