@@ -102,6 +102,8 @@ nav:
       - attention-method.md
       - forecaster-method.md
       - denoiser-method.md
+      - estimator-method.md
+      - reference-forms.md
   - Results:
       - benchmarks.md
       - yardsticks.md
