@@ -223,6 +223,7 @@ def test_a_worker_is_killed_midway(client, pipeline, readings, assert_same):
     assert not psutil.pid_exists(int(victim.name))
     # It died inside a group, with an earlier result in its memory, and both had to be computed again.
     assert len(log.read_text().split()) >= result.npartitions + 2
+    client.wait_for_workers(2, timeout=300)  # it is replaced
 
 
 def test_by_default_the_command_starts_a_cluster_and_stops_it(pipeline, readings, assert_same, capsys):

@@ -31,6 +31,8 @@ _LOCAL_SETTINGS = {
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
     # A worker that paused over memory which it cannot spill would wait for ever. One that is restarted goes on.
     "distributed.worker.memory.pause": False,
+    # A restarted worker imports PyTorch again, which on a busy machine takes longer than Dask would wait for it.
+    "distributed.deploy.lost-worker-timeout": "5 minutes",
     "distributed.scheduler.no-workers-timeout": "5 minutes",
     # These take samples many times a second, for a dashboard that nobody sees.
     "distributed.worker.profile.enabled": False,

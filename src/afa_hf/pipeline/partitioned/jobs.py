@@ -33,7 +33,7 @@ _estimator_lock = threading.Lock()
 
 
 class ForecastJob:
-    bytes_per_reading = 300  # of one long series at the peak, with the copies that regrouping makes
+    bytes_per_reading = 600  # of one long series, with the copies that regrouping makes and room to spare
     readings_in_a_group = 1_000_000  # where we choose the size of the groups
 
     def __init__(self, pipeline: AFAPipeline, options: ForecastOptions, batch_size: int, device: DeviceLike) -> None:
@@ -61,7 +61,7 @@ class ForecastJob:
 
 
 class FilterJob:
-    bytes_per_reading = 500
+    bytes_per_reading = 800
     readings_in_a_group = 250_000
 
     def __init__(self, choice: FilterChoice, device: DeviceLike) -> None:
