@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import block_diag
 
-from afa_hf.data.simulators import OSCILLATOR, RANDOM_WALK, VELOCITY, NoisyRotation, Switching
+from afa_hf.data.simulators import OSCILLATOR, RANDOM_WALK, VELOCITY, LinearSDE, NoisyRotation, Switching
 from afa_hf.estimation import fitting, mode_search
 from afa_hf.estimation.fitting import fit_estimator
 from afa_hf.estimation.periodogram import strongest_cycle
@@ -142,3 +143,13 @@ def test_a_mode_that_may_be_noise_is_reported(monkeypatch, caplog):
         system.log_decay.data.fill_(log_decay)
         fit_estimator(run.readings, attention_type="kalman")
         assert ("bands are too narrow" in caplog.text) == is_reported
+
+
+def test_reading_noise_is_not_passed_off_as_a_quick_mode():
+    """Before it has found all of several resonances, the search has nothing but a quick mode to explain them with."""
+    drift = block_diag(*([[-0.02, -2 * np.pi / period], [2 * np.pi / period, -0.02]] for period in (4, 11, 29)))
+    system = LinearSDE(drift, 0.04 * np.eye(6), np.tile([[1.0, 0.0]], 3), 1.0, np.eye(6), 1.0)
+    run = system.simulate(16, 256, np.random.default_rng(0))
+    model = fit_estimator(run.readings, run.times, attention_type="kalman")
+    assert model.describe()["reading_noise"] == pytest.approx([1], rel=0.1)
+    assert 0.85 < scores(model, run)[1] < 0.95

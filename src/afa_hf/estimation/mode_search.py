@@ -106,6 +106,10 @@ def _search(sample: FitSample, is_polar: bool) -> Fit:
     # A mode may only have stood in for one that came later. The first stays, to carry any level.
     for mode in range(best.system.num_modes - 1, 0, -1):
         best = _better(best, _fit([_without_mode(best.system, mode)], sample, 0))
+    # Or it may stand in for the reading noise, which the bands would then leave out.
+    for mode in range(best.system.num_modes - 1, -1, -1):
+        if best.system.num_modes > 1 and best.system.log_decay[mode] > math.log(FASTEST_DECAY):
+            best = _better(best, _fit([_with_mode_as_noise(best.system, mode)], sample, FULL_STEPS))
     return best
 
 
@@ -235,6 +239,17 @@ def _without_mode(system: LearnedSystem, mode: int) -> LearnedSystem:
     weights["readout"] = weights["readout"][:, states]
     weights["process_mixing"] = weights["process_mixing"][states][:, states]
     return _system_from(weights)
+
+
+@torch.no_grad()
+def _with_mode_as_noise(system: LearnedSystem, mode: int) -> LearnedSystem:
+    """Without `mode`, whose steady variance in each channel is added to the reading noise."""
+    states = slice(2 * mode, 2 * mode + 2)
+    steady_var = (system.log_process_var[mode] - system.log_decay[mode]).exp() / 2
+    loading = system.readout[:, states] @ system.process_mixing[states]
+    rest = _without_mode(system, mode)
+    rest.log_reading_var.data = (rest.log_reading_var.exp() + steady_var * loading.square().sum(1)).log()
+    return rest
 
 
 def _polar_starts(system: LearnedSystem) -> Iterable[LearnedSystem]:
