@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from afa_hf import Dynamics, afa_attention
+from afa_hf.model.attention import functional
 from afa_hf.model.attention.backends import convolution
 from afa_hf.model.attention.backends.convolution import convolutional_attention, even_step
 from afa_hf.model.attention.pairs import Pairs
@@ -29,3 +30,13 @@ def test_it_applies_only_to_causal_even_unmasked_tokens_of_one_noise(random_dyna
     others = [(times, None, False), (times, times > 0, True), (times**2, None, True), (times[:, :1], None, True)]
     for arguments in (*others, (0 * times, None, True), (times * torch.tensor([[1], [2]]), None, True)):
         assert even_step(Pairs(*arguments), dynamics) is None
+
+
+def test_it_takes_the_place_of_the_reference_on_even_times(random_dynamics, monkeypatch):
+    vectors, dynamics = torch.randn(3, 2, 2, 9, 4).double(), random_dynamics([0.0, 0.3], 2)
+    times = torch.arange(9).expand(2, -1)
+    expected = afa_attention(*vectors, times, dynamics, backend="reference")
+    one_at_a_time = torch.vmap(lambda *x: afa_attention(*(each[None] for each in x), dynamics)[0])
+    torch.testing.assert_close(one_at_a_time(*vectors, times), expected)
+    monkeypatch.setattr(functional, "isotropic_attention", None)
+    torch.testing.assert_close(afa_attention(*vectors, times, dynamics), expected)

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..native_library import has_cpu_memory
 from ..precision import full_precision
 from .averages import Average
 from .backends.blockwise import blockwise_attention
+from .backends.convolution import convolutional_attention, even_step
 from .backends.fused import FORMS, fused_attention, load_kernel
 from .backends.large_tiles import large_tile_attention
 from .dynamics import Dynamics
@@ -44,6 +46,9 @@ def dispatch_attention(
     budget = pair_budget(query.device)
     if is_planned and query.shape[:3].numel() * key.shape[2] > budget:
         return large_tile_attention(query, key, value, pairs, dynamics, weighting, average, budget)
+    may_convolve = is_planned and is_whole_sequence and average is Average.STATES and has_cpu_memory(query)
+    if may_convolve and (step := even_step(pairs, dynamics)) is not None:
+        return convolutional_attention(query, key, value, step, dynamics, weighting)
     return isotropic_attention(query, key, value, pairs, dynamics.for_keys(slice(key.shape[2])), weighting, average)[0]
 
 
