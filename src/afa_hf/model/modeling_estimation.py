@@ -44,8 +44,6 @@ class AFAEstimateOutput(ModelOutput):
         predicted, predicted_std: this reading, noise included, given only those before it.
         anomaly_score: how many `predicted_std` the reading lies from `predicted`; 0 where it is missing.
         attentions: (B, 1, T, T) for each pass, over the rows in order of time.
-        reading_noise, process_noise: with `adaptive_noise`, what `describe` calls so, as expected at this row from
-            the readings before it.
     """
 
     loss: Tensor | None = None
@@ -55,6 +53,16 @@ class AFAEstimateOutput(ModelOutput):
     predicted_std: Tensor | None = None
     anomaly_score: Tensor | None = None
     attentions: tuple[Tensor, ...] | None = None
+
+
+@dataclass
+class AFAAdaptiveEstimateOutput(AFAEstimateOutput):
+    """What an estimator with `adaptive_noise` returns: the usual estimates, and two more of the same shape.
+
+    Attributes:
+        reading_noise, process_noise: what `describe` calls so, as expected at this row from the readings before it.
+    """
+
     reading_noise: Tensor | None = None
     process_noise: Tensor | None = None
 
@@ -145,7 +153,7 @@ class AFAForStateEstimation(AFAPreTrainedModel):
                     # Both forms are scored, so that training keeps `step` as good as `forward`.
                     loss = (loss + self.attention_loss(system, prior, readings)) / 2
             estimates = _estimates(system, track._replace(prior=prior, posterior=posterior), record)
-        return AFAEstimateOutput(loss=loss, **estimates, attentions=attentions or None)
+        return self._output(loss=loss, **estimates, attentions=attentions or None)
 
     def attend(
         self, system: System, readings: Readings, track: Track, output_attentions: bool = False
@@ -166,6 +174,9 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         assert self.reweighting is not None
         predicted = inputs.predict(self.reweighting(inputs, False)[0], self._gate())
         return inputs.negative_log_likelihood(predicted) + self._inverse_penalty()
+
+    def _output(self, **fields: Any) -> AFAEstimateOutput:
+        return (AFAAdaptiveEstimateOutput if self.config.adaptive_noise else AFAEstimateOutput)(**fields)
 
     def _system(self) -> System:
         config = self.config
@@ -240,7 +251,7 @@ class AFAForStateEstimation(AFAPreTrainedModel):
         estimates = _estimates(with_tracked_noise(system, track), track, record)
         mean, cov = (x[:, -1].clone() for x in track.posterior)
         return (
-            AFAEstimateOutput(**{name: x[:, 0] if is_one_row else x for name, x in estimates.items()}),
+            self._output(**{name: x[:, 0] if is_one_row else x for name, x in estimates.items()}),
             AFAStreamState(mean, cov, track.streak, record.last_time, track.noise.last if track.noise else None),
         )
 
