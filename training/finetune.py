@@ -57,4 +57,4 @@ trainer = AFATrainer(
     model, arguments, train_dataset=training, eval_dataset=validation, callbacks=[EarlyStoppingCallback(run.patience)]
 )
 fit(trainer, identify_run(run, model.config, series, base), resume=args.resume, overwrite=args.overwrite)
-trainer.end()
+trainer.accelerator.end_training()

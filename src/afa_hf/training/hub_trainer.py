@@ -31,9 +31,13 @@ class HubTrainer(Trainer):
         return super().train(*args, **kwargs)
 
     def init_hf_repo(self, token: str | None = None, private: bool | None = None) -> None:
-        if private is None and self.args.hub_private_repo is None:
-            private = True
-        super().init_hf_repo(token=token, private=private)
+        # Transformers 5.14 has no argument for this, and reads the setting alone.
+        setting = self.args.hub_private_repo
+        self.args.hub_private_repo = setting is not False if private is None else private
+        try:
+            super().init_hf_repo(token=token)
+        finally:
+            self.args.hub_private_repo = setting
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         if self.hub_model_id is not None and (attach_code := getattr(self.model, "attach_code", None)):
@@ -50,17 +54,17 @@ class HubTrainer(Trainer):
         **kwargs: Any,
     ) -> Any:
         """As in Transformers, except that after `fit` it uploads the published checkpoint with its card."""
+        token = token or self.args.hub_token
+        if self.hub_model_id is None:
+            self.init_hf_repo(token=token, private=private)
         if self._published is None:
-            return super().push_to_hub(commit_message, blocking, token, revision, private, **kwargs)
+            return super().push_to_hub(commit_message, blocking, token, revision, **kwargs)
         self.callback_handler.on_push_begin(self.args, self.state, self.control)
         if not self.is_world_process_zero():
             return None
         model, folder = self._published
         if kwargs:
             warn(f"The card in {folder} is pushed as it is, without {', '.join(kwargs)}. Edit the card to add them.")
-        token = token or self.args.hub_token
-        if self.hub_model_id is None:
-            self.init_hf_repo(token=token, private=private)
         return commit_checkpoint(
             model,
             folder,

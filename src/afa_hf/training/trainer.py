@@ -144,6 +144,12 @@ class AFATrainer(HubTrainer):
         # The model fetches what it needs from float64 inputs that its device cannot hold.
         return super()._prepare_input(data) if has_float64(self.args.device) else data
 
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        # With several processes the device is "cpu:0". Transformers 5.14 passes that to `torch.load`, which refuses it.
+        if self.args.device.type == "cpu":
+            self.args._setup_devices = torch.device("cpu")
+        super()._load_optimizer_and_scheduler(checkpoint)
+
     def _save_rng_state(self, output_dir: str) -> None:
         super()._save_rng_state(output_dir)
         # The file that marks a save as complete comes next, so every process must have written its part.
