@@ -32,7 +32,7 @@ def settle_columns(
     as_text = [name for name in measured if table[name].dtype.kind == "O"]
     table = mark_missing(table, as_text).astype(dict.fromkeys(measured, "float64"))
     if columns.id is not None and table[columns.id].dtype.kind == "f":
-        table[columns.id] = table[columns.id].map("{:.15g}".format)
+        table[columns.id] = table[columns.id].map("{:.15g}".format).astype(TEXT)
     return table, columns
 
 
