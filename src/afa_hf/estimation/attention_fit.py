@@ -34,7 +34,7 @@ def fit_attention(model: AFAForStateEstimation, windows: Readings, *, only_if_be
     """
     assert model.reweighting is not None
     system = model._system()
-    system = system._make(field if field is None else field.detach() for field in system)
+    system = system._replace(**{name: x.detach() for name, x in system._asdict().items() if x is not None})
     if system.is_polar:
         windows = _thinned(windows, MAX_POLAR_ROWS // windows.lags.shape[1])
     track = filter_track(system, windows)

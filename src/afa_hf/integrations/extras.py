@@ -17,6 +17,6 @@ def needs_extra(extra: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         raise MissingExtraError(
-            f"This adapter needs the extra {extra!r} ({error}). "
+            f"This needs the extra {extra!r} ({error}). "
             f'Install it with: pip install ".[{extra}]" in the folder of afa-hf.'
         ) from error

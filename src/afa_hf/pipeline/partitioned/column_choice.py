@@ -83,7 +83,8 @@ def stand_in_rows(frame: dd.DataFrame) -> pd.DataFrame:
 
 def sample_rows(frame: dd.DataFrame) -> pd.DataFrame:
     """Both ends of the first, the middle and the last partition, and of others in place of any that are empty."""
-    parts, found = frame.to_delayed(), {}
+    parts = frame.to_delayed()
+    found: dict[int, pd.DataFrame] = {}
     unread = list(range(len(parts)))
     while unread and len(found) < SAMPLED_PARTITIONS:
         spread = {unread[int(at)] for at in np.linspace(0, len(unread) - 1, SAMPLED_PARTITIONS)}

@@ -23,7 +23,7 @@ from afa_hf.pipeline.partitioned.regrouping import TableLayout
 def flatten(data: dd.DataFrame | dd.Series) -> dd.DataFrame:
     """`as_table` for Dask. A frame that is already flat is left alone, so that Dask can still skip unused columns."""
     meta = _flat(data._meta)
-    if data.ndim == 2 and meta.columns.equals(data.columns):
+    if isinstance(data, dd.DataFrame) and meta.columns.equals(data.columns):
         return data
     with dask.config.set({"dataframe.convert-string": False}):
         return data.map_partitions(_flat, meta=meta, enforce_metadata=False, clear_divisions=True)

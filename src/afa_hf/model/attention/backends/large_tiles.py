@@ -49,7 +49,7 @@ def large_tile_attention(
         tile_keys, tile_values = torch.cat(pieces[first : bisect_left(cuts, keys.stop)], 2).chunk(2, -1)
         transport = Transport(tile, dynamics.decay, query.dtype)
         logits = tile.mask(average_logits(queries, tile_keys, transport, dynamics.for_keys(keys), weighting, average))
-        has_key, merged_output = tile.has_key, 0.0
+        merged_output: Tensor | float = 0.0
         if keys.start and average is not Average.TANGENTIAL:
             count = counts[:, :, keys.start - 1, None].to(query.dtype)
             merged = _decayed_key_logit(queries, dynamics, weighting) + count.log()
@@ -59,7 +59,7 @@ def large_tile_attention(
         else:
             log_weights = logits.log_softmax(-1)
         value_weights = transport.value_weights(log_weights) if average is Average.STATES else log_weights.exp()
-        return value_weights @ tile_values * has_key + merged_output
+        return value_weights @ tile_values * tile.has_key + merged_output
 
     queries = unrotate(query, query_phase).split([rows.stop - rows.start for _, rows in tiles], 2)
     outputs = [
