@@ -192,7 +192,8 @@ def test_a_stream_can_turn_adaptive_but_not_back():
     times = torch.arange(100.0).expand(4, -1)
     fixed, adaptive = random_walk_estimator(adaptive_noise=False), random_walk_estimator()
     output, state = fixed.step(values[:, :40], times[:, :40])
-    assert (state.noise, output.reading_noise) == (None, None)
+    assert state.noise is None
+    assert "reading_noise" not in output
     output, state = adaptive.step(values[:, 40:], times[:, 40:], state)
     assert output.reading_noise[:, -1].min() > 5
     with pytest.raises(ValueError, match="another estimator"):
