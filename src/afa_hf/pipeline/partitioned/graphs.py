@@ -19,7 +19,7 @@ def map_tasks(function: Callable[..., Any], calls: Iterable[Sequence[Any]]) -> l
     `delayed` makes a layer for each call, and copies the list of all earlier layers into each.
     """
     name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    sources: dict[Any, Delayed] = {}
+    sources: dict[Any, Any] = {}
     layer: dict[Any, Task] = {}
     for number, call in enumerate(calls):
         sources |= {each.__dask_layers__(): each for each in call if isinstance(each, Delayed)}
