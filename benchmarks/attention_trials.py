@@ -18,11 +18,11 @@ from common import argument_parser, print_table
 
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.data.augmentation import add_spikes
-from afa_hf.data.synthetic import draw_example
 from afa_hf.model.quantiles import pinball_loss
 from afa_hf.training.collation import collate_windows
 from afa_hf.training.pretraining.loop import PretrainingRun, make_optimizers, take_step
 from afa_hf.training.pretraining.synthetic_batches import SyntheticSteps
+from afa_hf.training.synthetic import draw_example
 
 HELD_OUT_SEED, HELD_OUT = 10_000, 1200
 

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 import torch
 
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.noisy_records import add_faults, draw_gaps, draw_noisy_record
 from afa_hf.training.pretraining.denoiser_batches import POOL_STEPS
 from afa_hf.training.pretraining.denoiser_loop import DenoiserRun, DenoiserTraining, pretrain_denoiser
 from afa_hf.training.pretraining.real_records import RealRecords
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.noisy_records import add_faults, draw_gaps, draw_noisy_record
 
 TINY = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 2, "num_attention_heads": 2}
 RUN = DenoiserRun(steps=5, decay_steps=2, model=TINY, rows=64, shapes=[[32, 16, 1]], save_steps=2)

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.noisy_records import NoisyRecord, add_faults, draw_gaps, draw_noisy_record
 from afa_hf.model.denoiser.denoiser_inputs import scale_records
 from afa_hf.model.denoiser.denoiser_loss import Targets
 from afa_hf.model.denoiser.reading_tokens import ReadingTokens, tokenize_readings
 from afa_hf.training.pretraining.real_records import RealRecords
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.noisy_records import NoisyRecord, add_faults, draw_gaps, draw_noisy_record
 
 # The records of this many steps are drawn together, and their pieces shuffled.
 POOL_STEPS = 24

@@ -10,7 +10,6 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
-from afa_hf.data.synthetic.dice import Dice
 from afa_hf.data.writing import atomic_path
 from afa_hf.errors import InputError
 from afa_hf.hub.output_folder import publish
@@ -21,6 +20,7 @@ from afa_hf.model.modeling_denoising import LONGEST_MEMORY, AFAForDenoising
 from afa_hf.training.pretraining.denoiser_batches import POOL_STEPS, DenoiserBatch, draw_pool
 from afa_hf.training.pretraining.muon import Muon
 from afa_hf.training.pretraining.real_records import RealRecords
+from afa_hf.training.synthetic.dice import Dice
 
 STATE_FILE = "state.pt"
 

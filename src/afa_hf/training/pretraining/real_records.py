@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.noisy_records import NoisyRecord
 from afa_hf.data.time.durations import DAY, WEEK, YEAR
 from afa_hf.errors import InputError
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.noisy_records import NoisyRecord
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.synthetic.calendar_series import MAX_HORIZON, Calendar, thinned_times
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.long_examples import Example, calendar_example
 from afa_hf.errors import InputError
+from afa_hf.training.synthetic.calendar_series import MAX_HORIZON, Calendar, thinned_times
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.long_examples import Example, calendar_example
 
 # The rest of each series is left for validation.
 TRAINING_SHARE = 0.85

@@ -12,8 +12,6 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from afa_hf.data.synthetic import draw_example
-from afa_hf.data.synthetic.long_examples import Example, draw_long_example
 from afa_hf.model import AFAConfig
 from afa_hf.model.forecaster.inputs import gather_inputs
 from afa_hf.model.forecaster.timeline import MIN_SEASON_STEPS, SLOTS, UNSEASONAL_LENGTHS, UNSEASONAL_STEPS
@@ -21,6 +19,8 @@ from afa_hf.model.forecaster.tokens import Tokens, tokenize
 from afa_hf.model.modeling_forecast import scaled_targets
 from afa_hf.training.collation import collate_windows
 from afa_hf.training.pretraining.real_series import RealSeries
+from afa_hf.training.synthetic import draw_example
+from afa_hf.training.synthetic.long_examples import Example, draw_long_example
 
 # The examples of this many steps are drawn together and sorted by length.
 POOL_STEPS = 32

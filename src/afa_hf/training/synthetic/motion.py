@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.signal import lfilter
 
-from afa_hf.data.synthetic.dice import Dice
+from afa_hf.training.synthetic.dice import Dice
 
 MAX_GRID = 8192
 

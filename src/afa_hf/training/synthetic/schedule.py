@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from afa_hf.data.synthetic.dice import Dice
+from afa_hf.training.synthetic.dice import Dice
 
 MAX_READINGS = 3072
 MAX_QUERIES = 144

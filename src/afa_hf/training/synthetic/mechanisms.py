@@ -6,9 +6,9 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import expit
 
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.schedule import Schedule, thin_queries, uneven_times
-from afa_hf.data.synthetic.seasonal_patterns import draw_shape, repeat, stock_shape
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.schedule import Schedule, thin_queries, uneven_times
+from afa_hf.training.synthetic.seasonal_patterns import draw_shape, repeat, stock_shape
 
 
 def saturating_growth(dice: Dice) -> tuple[Schedule, np.ndarray]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.schedule import Schedule
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.schedule import Schedule
 
 SLOW_RESPONSES = {"linear": 50, "exponential": 46, "counts": 3, "floor": 1}
 FAST_RESPONSES = {"linear": 54, "exponential": 24, "counts": 9, "floor": 9, "ceiling": 4}

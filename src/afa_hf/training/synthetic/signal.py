@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.schedule import Schedule
-from afa_hf.data.synthetic.seasonal_patterns import draw_season, recurring_spikes, repeat, stock_shape
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.schedule import Schedule
+from afa_hf.training.synthetic.seasonal_patterns import draw_season, recurring_spikes, repeat, stock_shape
 
 
 def draw_signal(dice: Dice, schedule: Schedule) -> np.ndarray:

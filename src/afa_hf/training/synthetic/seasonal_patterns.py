@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from afa_hf.data.synthetic.dice import Dice
+from afa_hf.training.synthetic.dice import Dice
 
 STOCK_SIZE = 512
 

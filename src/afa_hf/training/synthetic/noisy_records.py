@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.signal import lfilter
 
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.motion import draw_motion
-from afa_hf.data.synthetic.schedule import uneven_times
-from afa_hf.data.synthetic.seasonal_patterns import draw_season, recurring_spikes, repeat, stock_shape
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.motion import draw_motion
+from afa_hf.training.synthetic.schedule import uneven_times
+from afa_hf.training.synthetic.seasonal_patterns import draw_season, recurring_spikes, repeat, stock_shape
 
 # Steps in a season and in the longer cycle that goes with it, weighted. A season of 0 is any length.
 CYCLES = {

@@ -4,14 +4,20 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from afa_hf.data.synthetic import mechanisms
-from afa_hf.data.synthetic.archetypes import draw_archetype
-from afa_hf.data.synthetic.calendar_series import DENSE_READINGS, YEAR, Calendar, draw_calendar, draw_calendar_signal
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.examples import draw_general, stated_season
-from afa_hf.data.synthetic.schedule import Schedule, survivors
-from afa_hf.data.synthetic.seasonal_patterns import draw_shape, repeat
-from afa_hf.data.synthetic.sensor import read_signal
+from afa_hf.training.synthetic import mechanisms
+from afa_hf.training.synthetic.archetypes import draw_archetype
+from afa_hf.training.synthetic.calendar_series import (
+    DENSE_READINGS,
+    YEAR,
+    Calendar,
+    draw_calendar,
+    draw_calendar_signal,
+)
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.examples import draw_general, stated_season
+from afa_hf.training.synthetic.schedule import Schedule, survivors
+from afa_hf.training.synthetic.seasonal_patterns import draw_shape, repeat
+from afa_hf.training.synthetic.sensor import read_signal
 
 KINDS: dict[str | Callable[[Dice], tuple[Schedule, np.ndarray]], float] = {
     "calendar": 37,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.seasonal_patterns import by_cycle, draw_season, draw_shape, peak, repeat
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.seasonal_patterns import by_cycle, draw_season, draw_shape, peak, repeat
 
 YEAR = 365.2425
 # Readings a day, weighted. 0 is a machine's cycle of any length, with no calendar.

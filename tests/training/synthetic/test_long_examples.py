@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from afa_hf.data.synthetic.calendar_series import thinned_times
-from afa_hf.data.synthetic.long_examples import draw_long_example
+from afa_hf.training.synthetic.calendar_series import thinned_times
+from afa_hf.training.synthetic.long_examples import draw_long_example
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from afa_hf.data.synthetic import draw_example
+from afa_hf.training.synthetic import draw_example
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ import math
 import numpy as np
 from scipy.signal import lfilter
 
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.schedule import MAX_READINGS, Schedule, survivors, thin_queries, uneven_times
-from afa_hf.data.synthetic.seasonal_patterns import by_cycle, draw_shape, peak, repeat, stock_shape
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.schedule import MAX_READINGS, Schedule, survivors, thin_queries, uneven_times
+from afa_hf.training.synthetic.seasonal_patterns import by_cycle, draw_shape, peak, repeat, stock_shape
 
 
 def draw_archetype(dice: Dice) -> tuple[Schedule, np.ndarray]:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from afa_hf.data.synthetic.archetypes import draw_archetype
-from afa_hf.data.synthetic.dice import Dice
-from afa_hf.data.synthetic.schedule import Schedule, draw_schedule
-from afa_hf.data.synthetic.sensor import read_signal
-from afa_hf.data.synthetic.signal import draw_signal
+from afa_hf.training.synthetic.archetypes import draw_archetype
+from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.schedule import Schedule, draw_schedule
+from afa_hf.training.synthetic.sensor import read_signal
+from afa_hf.training.synthetic.signal import draw_signal
 
 
 def draw_example(seed: Sequence[int], archetype: bool = False) -> dict[str, np.ndarray]:
