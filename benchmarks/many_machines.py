@@ -31,7 +31,7 @@ from distributed import Client
 
 from afa_hf import AFAPipeline, pretrained_path
 from afa_hf.cli.main import main as afa
-from afa_hf.integrations.dask_cluster import local_cluster
+from afa_hf.distributed.cluster import local_cluster
 
 FILE_ROWS, HORIZON, CHECKED_SERIES = 1_000_000, 24, 20
 

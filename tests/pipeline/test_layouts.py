@@ -2,7 +2,7 @@ import datasets
 import pandas as pd
 import pytest
 
-from afa_hf.pipeline.layouts import as_table
+from afa_hf.data.layouts import as_table
 
 MONTHS = pd.date_range("2024-01-31", periods=3, freq="ME")
 FLAT = pd.DataFrame({"item_id": list("aaabb"), "timestamp": [*MONTHS, *MONTHS[1:]], "target": [1.0, 2, 3, 4, 6]})

@@ -10,6 +10,7 @@ from transformers.utils.logging import disable_progress_bar
 from afa_hf.app import limits
 from afa_hf.app.choices import Choices
 from afa_hf.data.columns import Columns
+from afa_hf.data.file_columns import settle_columns
 from afa_hf.data.forecasts import Forecast
 from afa_hf.data.limits import check_limit
 from afa_hf.data.reading import read_table
@@ -17,7 +18,6 @@ from afa_hf.data.reading.source import read_bytes
 from afa_hf.data.series import Series, horizon_steps, split_series
 from afa_hf.evaluation.backtest import DEFAULT_ORIGINS, backtest
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
-from afa_hf.pipeline.file_columns import settle_columns
 from afa_hf.pipeline.filter_choice import choose_filter
 from afa_hf.pipeline.filter_tables import FilterResult, filter_table
 from afa_hf.pipeline.options import FilterOptions, ForecastOptions

@@ -37,7 +37,7 @@ def is_folder(name: str | None) -> bool:
 
 def check_cluster_run(args: argparse.Namespace) -> None:
     """Refuse now what would fail after the slow work."""
-    from afa_hf.data.part_folders import check_parts_output
+    from afa_hf.distributed.part_folders import check_parts_output
 
     for flag, reason in _REFUSED.items():
         if getattr(args, flag, None):

@@ -13,20 +13,20 @@ from afa_hf.cli.model_flags import load_filter, load_pipeline
 from afa_hf.cli.table_flags import read_with_flags
 from afa_hf.data.columns import Columns
 from afa_hf.data.notes import note
-from afa_hf.data.part_folders import staged_parts
 from afa_hf.data.reading.names import match_columns, similar_columns
+from afa_hf.distributed.cells import TimeFormat
+from afa_hf.distributed.cluster import connect, store
+from afa_hf.distributed.column_choice import Choice, choose_for_sample
+from afa_hf.distributed.folder_tables import FolderTable, read_folder
+from afa_hf.distributed.parquet_folders import ParquetFolder, open_folder
+from afa_hf.distributed.part_folders import staged_parts
+from afa_hf.distributed.runs import Job, Source, plan_run
+from afa_hf.distributed.tables import asked_times, history_layout
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import TableSettings
-from afa_hf.integrations.dask_cluster import connect, store
-from afa_hf.integrations.dask_reading import FolderTable, read_folder
-from afa_hf.integrations.parquet_folders import ParquetFolder, open_folder
 from afa_hf.pipeline.batching import BATCH_SIZE
+from afa_hf.pipeline.jobs import FilterJob, ForecastJob
 from afa_hf.pipeline.options import FilterOptions, ForecastOptions
-from afa_hf.pipeline.partitioned.cells import TimeFormat
-from afa_hf.pipeline.partitioned.column_choice import Choice, choose_for_sample
-from afa_hf.pipeline.partitioned.jobs import FilterJob, ForecastJob, Job
-from afa_hf.pipeline.partitioned.runs import Source, plan_run
-from afa_hf.pipeline.partitioned.tables import asked_times, history_layout
 
 GROUPS_FOR_EACH_THREAD = 2  # at least, so that none is idle for long
 

@@ -67,8 +67,8 @@ def load_table(
 
     Files that are named as covariates are joined in, and `args.past_covariates` becomes the table's own names.
     """
+    from afa_hf.data.file_columns import settle_columns
     from afa_hf.data.reading.names import match_columns, similar_columns
-    from afa_hf.pipeline.file_columns import settle_columns
 
     if args.file == getattr(args, "at", None) == "-":
         raise InputError("Standard input can supply the readings or the --at times, but not both.")
@@ -98,8 +98,8 @@ def load_table(
 
 def read_with_flags(path: str, args: argparse.Namespace) -> pd.DataFrame:
     """Read a second file as FILE is read, except that it may lack the id and call its time something else."""
+    from afa_hf.data.file_columns import join_ids
     from afa_hf.data.reading.names import UnknownColumnError
-    from afa_hf.pipeline.file_columns import join_ids
 
     # The sheet was named for FILE.
     args = argparse.Namespace(**{**vars(args), "sheet": args.sheet if path == args.file else None})

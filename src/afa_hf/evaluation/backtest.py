@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from afa_hf.data.column_roles import with_past_covariates
 from afa_hf.data.columns import Columns
+from afa_hf.data.layouts import TARGET, TIME, as_table
 from afa_hf.data.notes import note, warn
 from afa_hf.data.quantities.angles import nearest_turn, unwrap
 from afa_hf.data.quantities.kinds import ANGLE, TOTAL, Declared
@@ -23,9 +25,7 @@ from afa_hf.metrics.baselines import naive, seasonal_errors, seasonal_naive
 from afa_hf.metrics.scores import DECILES, summarise
 from afa_hf.model import AFAForTimeSeriesPrediction
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
-from afa_hf.pipeline.column_roles import with_past_covariates
 from afa_hf.pipeline.covariate_tables import CovariateTable
-from afa_hf.pipeline.layouts import TARGET, TIME, as_table
 from afa_hf.pipeline.options import check_model_levels
 from afa_hf.pipeline.planning import covariate_roles, prepare_series
 from afa_hf.pipeline.quantity_forecasts import forecast_quantities

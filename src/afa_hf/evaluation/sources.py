@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from afa_hf.data.layouts import as_table
 from afa_hf.data.limits import MAX_ROWS, check_limit
 from afa_hf.data.notes import note
 from afa_hf.errors import InputError
-from afa_hf.pipeline.layouts import as_table
 
 _FILE_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".json", ".jsonl", ".parquet", ".xlsx", ".gz", ".bz2", ".xz", ".zip"}
 

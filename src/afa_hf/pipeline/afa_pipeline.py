@@ -9,17 +9,17 @@ from typing import Any
 import pandas as pd
 from transformers import Pipeline
 
+from afa_hf.data.column_roles import Names, choose_columns, given_names, with_past_covariates
 from afa_hf.data.columns import Columns
+from afa_hf.data.layouts import TARGET, TIME, as_table, as_table_of_times, is_dask
 from afa_hf.data.quantities.kinds import Declared
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.hub.architectures import architecture_in
 from afa_hf.hub.checkpoints import load_strict, locate_checkpoint, read_config
 from afa_hf.model import AFAForDenoising, AFAForTimeSeriesPrediction
 from afa_hf.pipeline.batching import BATCH_SIZE
-from afa_hf.pipeline.column_roles import Names, choose_columns, given_names, with_past_covariates
 from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.filter_choice import Filter, choose_filter
-from afa_hf.pipeline.layouts import TARGET, TIME, as_table, as_table_of_times, is_dask
 from afa_hf.pipeline.options import DEFAULT_LEVELS, FilterOptions, ForecastOptions, check_forecaster
 from afa_hf.pipeline.planning import plan_forecast
 from afa_hf.pipeline.quantity_forecasts import forecast_quantities
@@ -141,10 +141,10 @@ class AFAPipeline(Pipeline):
         names = self._names(table, id_column, timestamp_column, target, covariates)
         options = replace(options, past_covariates=past)
         if is_dask(table):
-            from afa_hf.pipeline import partitioned
+            from afa_hf.distributed.runs import run_lazily
+            from afa_hf.pipeline.jobs import ForecastJob
 
-            job = partitioned.ForecastJob(self, options, batch_size, self._asked_device)
-            return partitioned.run_lazily(job, table, names, future_df)
+            return run_lazily(ForecastJob(self, options, batch_size, self._asked_device), table, names, future_df)
         columns = choose_columns(table, **names)
         return self.forecast(table, columns, as_table_of_times(future_df, columns), options, batch_size).to_frame()
 
@@ -243,9 +243,10 @@ class AFAPipeline(Pipeline):
         names = given_names(table, id_column, timestamp_column, target)
         names |= {"errors": error, "trained_targets": choice.trained_targets}
         if is_dask(table):
-            from afa_hf.pipeline import partitioned
+            from afa_hf.distributed.runs import run_lazily
+            from afa_hf.pipeline.jobs import FilterJob
 
-            return partitioned.run_lazily(partitioned.FilterJob(choice, self._asked_device), table, names, at)
+            return run_lazily(FilterJob(choice, self._asked_device), table, names, at)
         if isinstance(choice.model, AFAForDenoising) and choice.model is not self.model:
             choice.model.to(choose_device(choice.model, self._asked_device))
         columns = choose_columns(table, **names)
@@ -295,6 +296,6 @@ class AFAPipeline(Pipeline):
 def _flatten(df: Any, id_column: str | None, freq: DurationLike | None = None) -> tuple[Any, str | None]:
     if not is_dask(df):
         return as_table(df, id_column, freq)
-    from afa_hf.pipeline import partitioned
+    from afa_hf.distributed.tables import flatten
 
-    return partitioned.flatten(df), id_column
+    return flatten(df), id_column

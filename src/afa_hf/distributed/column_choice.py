@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.utils import meta_nonempty
 
+from afa_hf.data.column_roles import choose_columns
 from afa_hf.data.columns import Columns
+from afa_hf.data.layouts import TARGET, TIME
 from afa_hf.data.notes import collect_notes, note, say
 from afa_hf.data.reading.names import names_a_series
 from afa_hf.errors import InputError
-from afa_hf.pipeline.column_roles import choose_columns
-from afa_hf.pipeline.layouts import TARGET, TIME
 
 SAMPLED_PARTITIONS, ROWS_AT_EACH_END = 3, 50_000
 

@@ -18,10 +18,10 @@ from distributed.system import MEMORY_LIMIT
 from tqdm.auto import tqdm
 
 from afa_hf.data.notes import note, say
+from afa_hf.distributed.graphs import Graph, map_tasks
+from afa_hf.distributed.reports import Report, conclude
+from afa_hf.distributed.runs import Run
 from afa_hf.errors import InputError
-from afa_hf.pipeline.partitioned.graphs import Graph, map_tasks
-from afa_hf.pipeline.partitioned.reports import Report, conclude
-from afa_hf.pipeline.partitioned.runs import Run
 
 WORKER_BYTES = 2 * 10**9  # the least that a local worker is given, unless the machine has no more
 CONNECT_SECONDS = 10

@@ -10,6 +10,7 @@ import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
 
+from afa_hf.data.file_columns import join_ids
 from afa_hf.data.reading.cells import is_text, with_plain_text
 from afa_hf.data.reading.missing import KEEP_VALUES, as_numbers, codes_by_column
 from afa_hf.data.reading.names import match_columns, names_an_id
@@ -17,10 +18,9 @@ from afa_hf.data.reading.numbers import NumberReader
 from afa_hf.data.reading.table import serial_format
 from afa_hf.data.reading.time_columns import JOINED_NAME, find_time_columns, join_time_columns
 from afa_hf.data.text import TEXT
-from afa_hf.integrations.parquet_folders import ParquetFolder, Span, read_piece
-from afa_hf.pipeline.file_columns import join_ids
-from afa_hf.pipeline.partitioned.cells import TimeFormat
-from afa_hf.pipeline.partitioned.column_choice import sample_rows
+from afa_hf.distributed.cells import TimeFormat
+from afa_hf.distributed.column_choice import sample_rows
+from afa_hf.distributed.parquet_folders import ParquetFolder, Span, read_piece
 
 
 @dataclass(frozen=True, kw_only=True)

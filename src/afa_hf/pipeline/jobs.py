@@ -1,11 +1,9 @@
-"""What a worker does with a group of series, and what can be said of the result beforehand."""
-
-from __future__ import annotations
+"""Forecasting and filtering as a `distributed.runs.Job`, for the workers of a cluster."""
 
 import threading
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,7 @@ from afa_hf.data.columns import Columns
 from afa_hf.data.reading.names import similar_columns
 from afa_hf.data.sensor_records import ESTIMATES
 from afa_hf.data.time.durations import DurationLike, parse_duration
+from afa_hf.distributed.shipping import FolderCopy, Shipment, read_checkpoints
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import load_strict, locate_checkpoint
 from afa_hf.model import AFAForDenoising, AFAForStateEstimation
@@ -21,10 +20,6 @@ from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.filter_choice import FilterChoice
 from afa_hf.pipeline.filter_tables import filter_table
 from afa_hf.pipeline.options import ForecastOptions, check_forecaster
-from afa_hf.pipeline.partitioned.shipping import FolderCopy, Shipment, read_checkpoints
-
-if TYPE_CHECKING:
-    from afa_hf.pipeline.afa_pipeline import AFAPipeline
 
 Answer = tuple[pd.DataFrame, tuple[str, ...]]  # a group's result, and its plan's `objections`
 
@@ -33,16 +28,15 @@ _estimator_lock = threading.Lock()
 
 
 class ForecastJob:
-    bytes_per_reading = 600  # of one long series, with the copies that regrouping makes and room to spare
-    readings_in_a_group = 1_000_000  # where we choose the size of the groups
+    bytes_per_reading = 600
+    readings_in_a_group = 1_000_000
 
-    def __init__(self, pipeline: AFAPipeline, options: ForecastOptions, batch_size: int, device: DeviceLike) -> None:
+    def __init__(self, pipeline: Any, options: ForecastOptions, batch_size: int, device: DeviceLike) -> None:
         check_forecaster(pipeline.model, options.levels)
         self.options, self.batch_size, self.config = options, batch_size, pipeline.model.config
         self.model = Shipment(_load_forecaster, type(pipeline), pipeline.model, device)
 
     def measurements(self, table: pd.DataFrame, columns: Columns) -> list[list[str]]:
-        """The columns that the pipeline reads, in the sets that it searches together for codes."""
         if not self.config.num_past_covariates:
             return [list(columns.targets), list(columns.covariates)]
         trained = [found for name in self.config.covariate_names or () for found in similar_columns(table, name)]
@@ -52,7 +46,6 @@ class ForecastJob:
         return ["predictions", *["mean"] * self.options.mean, *map(str, self.options.levels)]
 
     def number_dtype(self, history: np.dtype, asked: np.dtype | None) -> np.dtype:
-        """That of the result's times, if they are plain numbers."""
         return _with_steps(history, self.options.freq) if asked is None else asked
 
     def run(self, group: pd.DataFrame, columns: Columns, future: pd.DataFrame | None) -> Answer:
@@ -100,10 +93,7 @@ class FilterJob:
             raise
 
 
-Job = ForecastJob | FilterJob
-
-
-def _load_forecaster(pipeline_class: type[AFAPipeline], model: Any, device: DeviceLike) -> AFAPipeline:
+def _load_forecaster(pipeline_class: type, model: Any, device: DeviceLike) -> Any:
     return pipeline_class(model=model.eval(), device=device)
 
 

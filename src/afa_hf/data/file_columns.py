@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from afa_hf.data.column_roles import Names, choose_columns
 from afa_hf.data.columns import Columns
 from afa_hf.data.covariates.records import holds_categories
 from afa_hf.data.reading.missing import mark_missing
 from afa_hf.data.reading.names import match_columns
 from afa_hf.data.reading.time_columns import JOINED_NAME
 from afa_hf.data.text import TEXT
-from afa_hf.pipeline.column_roles import Names, choose_columns
 
 
 def settle_columns(

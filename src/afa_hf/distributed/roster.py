@@ -12,9 +12,9 @@ from dask import delayed
 from dask.delayed import Delayed
 
 from afa_hf.data.columns import Columns
+from afa_hf.distributed.graphs import map_tasks
+from afa_hf.distributed.reports import current_worker
 from afa_hf.errors import InputError
-from afa_hf.pipeline.partitioned.graphs import map_tasks
-from afa_hf.pipeline.partitioned.reports import current_worker
 
 JOINED_AT_ONCE = 16
 # What a worker holds before it has any rows: Python, PyTorch and the model.

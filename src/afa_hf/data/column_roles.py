@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from afa_hf.data.columns import Columns, find_columns
+from afa_hf.data.layouts import TARGET, TIME
 from afa_hf.data.reading.names import match_columns, similar_columns
 from afa_hf.errors import InputError
-from afa_hf.pipeline.layouts import TARGET, TIME
 
 Names = str | Sequence[str] | None
 

@@ -3,9 +3,10 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 from dask import delayed
 from dask.delayed import Delayed
@@ -14,17 +15,35 @@ from afa_hf.data.columns import Columns
 from afa_hf.data.notes import Message, collect_notes, warn
 from afa_hf.data.rows import read_instants
 from afa_hf.data.time.clocks import to_timestamps
+from afa_hf.distributed.codes import Verdict
+from afa_hf.distributed.column_choice import Choice, choose_for_frame, confirm_id
+from afa_hf.distributed.graphs import as_constant, from_parts, map_tasks, unzip
+from afa_hf.distributed.regrouping import TableLayout, regroup
+from afa_hf.distributed.reports import Report, conclude, listen, send
+from afa_hf.distributed.roster import Roster, list_series
+from afa_hf.distributed.tables import asked_times, history_layout
 from afa_hf.errors import InputError, NoResultError
-from afa_hf.pipeline.partitioned.codes import Verdict
-from afa_hf.pipeline.partitioned.column_choice import Choice, choose_for_frame, confirm_id
-from afa_hf.pipeline.partitioned.graphs import as_constant, from_parts, map_tasks, unzip
-from afa_hf.pipeline.partitioned.jobs import Job
-from afa_hf.pipeline.partitioned.regrouping import TableLayout, regroup
-from afa_hf.pipeline.partitioned.reports import Report, conclude, listen, send
-from afa_hf.pipeline.partitioned.roster import Roster, list_series
-from afa_hf.pipeline.partitioned.tables import asked_times, history_layout
 
 Source = tuple[dd.DataFrame, TableLayout]
+
+
+class Job(Protocol):
+    """What a worker does with a group of series, and what can be said of the result beforehand."""
+
+    bytes_per_reading: int  # of one long series, with the copies that regrouping makes and room to spare
+    readings_in_a_group: int  # where we choose the size of the groups
+
+    def measurements(self, table: pd.DataFrame, columns: Columns) -> list[list[str]]:
+        """The columns that are read, in the sets that are searched together for codes."""
+
+    def value_names(self) -> list[str]:
+        """The result's columns after "target_name"."""
+
+    def number_dtype(self, history: np.dtype, asked: np.dtype | None) -> np.dtype:
+        """That of the result's times, if they are plain numbers."""
+
+    def run(self, group: pd.DataFrame, columns: Columns, times: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
+        """The group's result, and the errors to raise if every other group has them too."""
 
 
 class Run(NamedTuple):

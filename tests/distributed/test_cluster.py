@@ -20,7 +20,7 @@ from afa_hf import AFAForDenoising, AFAPipeline, pretrained_path
 from afa_hf.cli.main import main
 from afa_hf.errors import InputError
 from afa_hf.integrations import dask_cluster
-from afa_hf.pipeline.partitioned import ForecastJob
+from afa_hf.pipeline.jobs import ForecastJob
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,7 @@ def write_files(df, folder="readings", count=3):
 @pytest.fixture
 def both(client, assert_same, monkeypatch):
     """Run a command on the folder "readings" and on `df` as a single file, and compare."""
-    monkeypatch.setattr("afa_hf.integrations.parquet_folders.PIECE_ROWS", 100)
+    monkeypatch.setattr("afa_hf.distributed.parquet_folders.PIECE_ROWS", 100)
 
     def check(df, command, *flags, at_folder=None):
         df.to_parquet("single.parquet", index=False)
@@ -125,7 +125,7 @@ def test_notes_warnings_and_errors_reach_the_caller(client, pipeline, readings, 
 
 
 def test_warnings_reach_a_client_that_was_made_after_the_call(client, pipeline, readings, monkeypatch):
-    monkeypatch.setattr("afa_hf.pipeline.partitioned.runs.listen", lambda: None)
+    monkeypatch.setattr("afa_hf.distributed.runs.listen", lambda: None)
     with pytest.warns(UserWarning, match="constant value"):
         pipeline.predict_df(dd.from_pandas(readings("a").assign(target=1.5), 2)).compute()
 
@@ -189,7 +189,7 @@ def test_standard_output_and_a_failure_that_leaves_the_old_result(client, pipeli
 
 
 def test_a_file_that_only_a_worker_finds_damaged(client, readings, capsys, monkeypatch):
-    monkeypatch.setattr("afa_hf.integrations.parquet_folders.PIECE_ROWS", 70)
+    monkeypatch.setattr("afa_hf.distributed.parquet_folders.PIECE_ROWS", 70)
     path = write_files(readings(), count=5) / "part.9.parquet"  # whose footer is sound, and which no sample reads
     path.write_bytes(b"PAR1" + bytes(500) + path.read_bytes()[504:])
     assert main(["forecast", "readings", "--scheduler", client.scheduler.address]) == 1

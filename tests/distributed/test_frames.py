@@ -10,9 +10,9 @@ import pytest
 import torch
 
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFAPipeline, backtest
+from afa_hf.distributed import column_choice
+from afa_hf.distributed.reports import merge_messages
 from afa_hf.errors import InputError
-from afa_hf.pipeline.partitioned import column_choice
-from afa_hf.pipeline.partitioned.reports import merge_messages
 
 
 @pytest.fixture(autouse=True)

@@ -20,7 +20,7 @@ from afa_hf.integrations import parquet_folders
 @pytest.fixture(autouse=True)
 def df(tmp_path, monkeypatch, readings):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("afa_hf.integrations.dask_cluster.LocalCluster", lambda **_: pytest.fail("a cluster started"))
+    monkeypatch.setattr("afa_hf.distributed.cluster.LocalCluster", lambda **_: pytest.fail("a cluster started"))
     Path("in").mkdir()
     (df := readings()).to_parquet("in/a.parquet")
     return df

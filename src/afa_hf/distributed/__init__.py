@@ -1,20 +1,16 @@
 """Forecast and filter a Dask DataFrame, with the result that the whole table would give in memory.
 
-This package imports Dask, so the pipeline imports it only when it is handed a Dask DataFrame.
+The package knows no model: it hands groups of whole series to a `Job`. Nearly all of it imports Dask, so others import
+it only when they are given a Dask DataFrame or a folder.
 
     column_choice  the roles of the columns, from their names and types or else from a sample
     tables         which columns travel, and how they are read
     roster         a first pass lists the series, and divides them into groups of about equal size
     regrouping     a second pass moves each series' rows to its group
     cells, codes   times and numbers written as text, and codes for missing, are read alike in every partition
-    jobs           each group goes through the code that a table in memory does
-    shipping       with a model that each worker loads once
+    shipping       each worker loads the job's model once
     reports        the groups' notes are merged, and sent to the caller
     runs, graphs   these steps are put together as Dask's tasks
+
+The commands also use `parquet_folders` and `folder_tables` to read, `cluster` to get workers, and `part_folders`.
 """
-
-from afa_hf.pipeline.partitioned.jobs import FilterJob, ForecastJob
-from afa_hf.pipeline.partitioned.runs import run_lazily
-from afa_hf.pipeline.partitioned.tables import flatten
-
-__all__ = ["FilterJob", "ForecastJob", "flatten", "run_lazily"]

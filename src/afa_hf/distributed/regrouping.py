@@ -13,10 +13,10 @@ from dask.utils import get_default_shuffle_method
 
 from afa_hf.data.notes import collect_notes
 from afa_hf.data.text import TEXT
-from afa_hf.pipeline.partitioned.cells import TimeFormat, read_measurements
-from afa_hf.pipeline.partitioned.codes import Evidence, Verdict, judge_codes
-from afa_hf.pipeline.partitioned.graphs import as_constant, from_parts, map_tasks, unzip
-from afa_hf.pipeline.partitioned.roster import Roster
+from afa_hf.distributed.cells import TimeFormat, read_measurements
+from afa_hf.distributed.codes import Evidence, Verdict, judge_codes
+from afa_hf.distributed.graphs import as_constant, from_parts, map_tasks, unzip
+from afa_hf.distributed.roster import Roster
 
 _GROUP, _ORDER = "group", "order"
 _ROWS_IN_A_PARTITION = 2**40  # at most
