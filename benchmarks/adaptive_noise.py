@@ -19,8 +19,8 @@ import pandas as pd
 import torch
 
 from afa_hf import AFAForStateEstimation
-from afa_hf.data.simulators import OSCILLATOR, RANDOM_WALK, LinearSDE, Simulation
 from afa_hf.estimation.fitting import fit_estimator
+from afa_hf.training.simulators import OSCILLATOR, RANDOM_WALK, LinearSDE, Simulation
 
 RECORDS, FIT_RECORDS, LENGTH = 16, 4, 1600
 CHANGE = LENGTH // 2

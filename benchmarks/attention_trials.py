@@ -17,8 +17,8 @@ from attention_variants import SIZE, VARIANTS
 from common import argument_parser, print_table
 
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction
-from afa_hf.data.augmentation import add_spikes
 from afa_hf.model.quantiles import pinball_loss
+from afa_hf.training.augmentation import add_spikes
 from afa_hf.training.collation import collate_windows
 from afa_hf.training.pretraining.loop import PretrainingRun, make_optimizers, take_step
 from afa_hf.training.pretraining.synthetic_batches import SyntheticSteps

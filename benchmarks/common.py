@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 
 from afa_hf import AFAForTimeSeriesPrediction
-from afa_hf.data.augmentation import add_spikes, drop_readings
 from afa_hf.metrics.scores import DECILES
 from afa_hf.model.quantiles import interpolate_quantiles
+from afa_hf.training.augmentation import add_spikes, drop_readings
 from afa_hf.training.collation import collate_windows
 
 # ETTh1's standard split: the rows at which each part ends.

@@ -12,7 +12,7 @@ import pandas as pd
 from common import print_table
 
 from afa_hf import AFAPipeline
-from afa_hf.data.simulators import OSCILLATOR, RANDOM_WALK, VELOCITY, LinearSDE, Simulation
+from afa_hf.training.simulators import OSCILLATOR, RANDOM_WALK, VELOCITY, LinearSDE, Simulation
 
 RECORDS, LENGTH, BURN_IN = 12, 1000, 10
 SYSTEMS = {

@@ -33,9 +33,9 @@ from transformers import (
 )
 
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFATrainer, pretrained_path
-from afa_hf.data.training_windows import Split, Windows
 from afa_hf.metrics.scores import mean_squared_error
 from afa_hf.training.collation import collate_windows
+from afa_hf.training.windows import Split, Windows
 
 HORIZON, BATCH_SIZE, MAX_STEPS = 96, 32, 20_000
 # Learning rates. AFA's are the defaults of `afa train`; PatchTST's is the best of three on the validation rows.

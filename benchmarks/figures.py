@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from afa_hf import afa_attention
-from afa_hf.data.simulators import OSCILLATOR, Simulation
 from afa_hf.data.writing import atomic_path
 from afa_hf.model.attention.isotropic import isotropic_attention
 from afa_hf.model.attention.pairs import Pairs
+from afa_hf.training.simulators import OSCILLATOR, Simulation
 
 # A wide start shows the spiral.
 SYSTEM = replace(OSCILLATOR, initial_cov=64 * np.eye(2))

@@ -15,9 +15,9 @@ import pandas as pd
 import torch
 from filters_learned import PaperLayer, SoftmaxAttention, train_and_predict
 
-from afa_hf.data import simulators
-from afa_hf.data.simulators import LinearSDE, Simulation
 from afa_hf.estimation.fitting import fit_estimator
+from afa_hf.training import simulators
+from afa_hf.training.simulators import LinearSDE, Simulation
 
 RECORDS, LENGTH, BURN_IN = 128, 50, 10
 OUTLIER_SHARE, OUTLIER_DEVIATION = 0.1, 10.0

@@ -7,7 +7,7 @@ from hmmlearn.hmm import GaussianHMM
 from pfilter import ParticleFilter
 from yardsticks.kalman import LinearModel, kalman_estimates, smooth_states
 
-from afa_hf.data.simulators import LinearSDE, NoisyRotation, Simulation, StochasticVolatility, Switching
+from afa_hf.training.simulators import LinearSDE, NoisyRotation, Simulation, StochasticVolatility, Switching
 
 PARTICLES = 1000
 EM_ITERATIONS = 40

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from afa_hf import Dynamics, afa_attention
-from afa_hf.data.simulators import Simulation
 from afa_hf.model.attention.dynamics import phases, rotate
+from afa_hf.training.simulators import Simulation
 
 BATCH, STEPS = 32, 250
 

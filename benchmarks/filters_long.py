@@ -11,8 +11,8 @@ import pandas as pd
 
 from afa_hf.data.columns import Columns
 from afa_hf.data.sensor_records import split_records
-from afa_hf.data.simulators import OSCILLATOR, Simulation
 from afa_hf.pipeline.filtering import filter_records
+from afa_hf.training.simulators import OSCILLATOR, Simulation
 
 # One channel of the oscillator, so half of its state is hidden.
 SYSTEM = replace(OSCILLATOR, readout=np.eye(1, 2))

@@ -25,8 +25,8 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from afa_hf.data.simulators import RANDOM_WALK, LinearSDE, Simulation
 from afa_hf.estimation.fitting import fit_estimator
+from afa_hf.training.simulators import RANDOM_WALK, LinearSDE, Simulation
 
 PERIOD, CYCLE_DECAY = 24.0, 0.01
 FREQUENCY = 2 * np.pi / PERIOD

@@ -26,8 +26,8 @@ from yardsticks.transformer_filter import transformer_filter
 from yardsticks.zakai import zakai
 
 from afa_hf import AFAPipeline
-from afa_hf.data.simulators import OSCILLATOR, Simulation
 from afa_hf.estimation.fitting import fit_estimator
+from afa_hf.training.simulators import OSCILLATOR, Simulation
 
 LENGTH = 512
 # Records, and readings in each. AFA's fit reads 8,192 rows at most, however many it is given.

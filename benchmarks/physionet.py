@@ -21,10 +21,10 @@ from scipy.special import ndtri
 from afa_hf.data.columns import Columns
 from afa_hf.hub.checkpoints import TableSettings
 from afa_hf.model.quantiles import values_at_scores
-from afa_hf.pipeline.training_series import training_series
 from afa_hf.training.collation import collate_windows
 from afa_hf.training.fit import train_forecaster
 from afa_hf.training.run import load_run
+from afa_hf.training.series import training_series
 
 SEEN_HOURS, HORIZON = 24, 36
 RECIPE = Path(__file__).parents[1] / "configs/train/sparse_channels.yaml"

@@ -14,8 +14,8 @@ from common import print_table
 from datasets import Dataset
 
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, pretrained_path
-from afa_hf.data.training_windows import Windows
 from afa_hf.training.collation import collate_windows
+from afa_hf.training.windows import Windows
 
 torch.set_num_threads(1)
 dataset = Dataset.from_dict({"target": np.random.default_rng(0).normal(size=(7, 10_000)).cumsum(1)})

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from afa_hf.data.simulators import LinearSDE
+from afa_hf.training.simulators import LinearSDE
 
 
 def solve_riccati(system: LinearSDE, times: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
-from afa_hf.data.simulators import OSCILLATOR, LinearSDE, Simulation
+from afa_hf.training.simulators import OSCILLATOR, LinearSDE, Simulation
 
 from .kalman import LinearModel
 from .zakai import Diffusion

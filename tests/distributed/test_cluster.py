@@ -18,8 +18,8 @@ from distributed import Client
 
 from afa_hf import AFAForDenoising, AFAPipeline, pretrained_path
 from afa_hf.cli.main import main
+from afa_hf.distributed import cluster as dask_cluster
 from afa_hf.errors import InputError
-from afa_hf.integrations import dask_cluster
 from afa_hf.pipeline.jobs import ForecastJob
 
 

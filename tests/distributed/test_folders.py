@@ -11,10 +11,9 @@ import pyarrow as pa
 import pytest
 
 from afa_hf.cli.main import main
-from afa_hf.data import part_folders
 from afa_hf.data.writing import write_table
+from afa_hf.distributed import parquet_folders, part_folders
 from afa_hf.errors import InputError
-from afa_hf.integrations import parquet_folders
 
 
 @pytest.fixture(autouse=True)

@@ -3,11 +3,11 @@ import pytest
 import torch
 from scipy.linalg import block_diag
 
-from afa_hf.data.simulators import OSCILLATOR, RANDOM_WALK, VELOCITY, LinearSDE, NoisyRotation, Switching
 from afa_hf.estimation import fitting, mode_search
 from afa_hf.estimation.fitting import fit_estimator
 from afa_hf.estimation.periodogram import strongest_cycle
 from afa_hf.model.estimator.state_space import LearnedSystem
+from afa_hf.training.simulators import OSCILLATOR, RANDOM_WALK, VELOCITY, LinearSDE, NoisyRotation, Switching
 
 
 def scores(model, run):

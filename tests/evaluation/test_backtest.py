@@ -8,7 +8,7 @@ from datasets import Dataset, DatasetDict
 
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFAPipeline, backtest
 from afa_hf.cli.main import main
-from afa_hf.data.provenance import training_marks
+from afa_hf.evaluation.provenance import training_marks
 from afa_hf.metrics.baselines import naive, seasonal_naive
 from afa_hf.training.stale_marks import UNKNOWN_READINGS
 

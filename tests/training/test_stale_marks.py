@@ -6,8 +6,8 @@ from transformers import TrainingArguments
 
 from afa_hf import AFAForTimeSeriesPrediction, AFATrainer, backtest, read_table
 from afa_hf.data.columns import find_columns
-from afa_hf.data.corpus import to_dataset
 from afa_hf.data.series import split_series
+from afa_hf.training.corpus import to_dataset
 from afa_hf.training.fit import fit, make_windows, train_forecaster, training_arguments
 from afa_hf.training.run import load_run
 

@@ -6,7 +6,7 @@ from yardsticks.kalman import kalman_estimates
 from yardsticks.kalman_bucy import kalman_bucy, solve_riccati
 from yardsticks.systems import in_steps
 
-from afa_hf.data.simulators import OSCILLATOR
+from afa_hf.training.simulators import OSCILLATOR
 
 # One channel of two states, so that a transposed matrix would show.
 SYSTEM = replace(OSCILLATOR, readout=np.array([[1.0, 0.5]]), initial_cov=np.diag([2.0, 1.0]))

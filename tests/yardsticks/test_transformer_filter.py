@@ -5,7 +5,7 @@ from yardsticks.kalman import kalman_estimates
 from yardsticks.systems import in_steps
 from yardsticks.transformer_filter import attend, steady_state_gain, transformer_filter
 
-from afa_hf.data.simulators import OSCILLATOR
+from afa_hf.training.simulators import OSCILLATOR
 
 
 def test_the_attention_is_a_gaussian_kernel_smoother():

@@ -4,7 +4,7 @@ from yardsticks.kalman_bucy import kalman_bucy
 from yardsticks.systems import DOUBLE_WELL
 from yardsticks.zakai import Diffusion, fokker_planck, zakai
 
-from afa_hf.data.simulators import LinearSDE
+from afa_hf.training.simulators import LinearSDE
 
 STEP, GRID = 0.002, np.linspace(-8, 8, 321)
 

@@ -51,8 +51,8 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"A run needs its starting weights in {args.output} until it ends. Choose another --output.")
 
     from afa_hf.data.series import horizon_steps
-    from afa_hf.pipeline.training_series import training_series
     from afa_hf.training.run import load_run
+    from afa_hf.training.series import training_series
 
     settings = load_run(args.config, max_steps=args.max_steps, seed=args.seed)
     table, columns = load_table(args, default_covariates=trained.covariate_names)

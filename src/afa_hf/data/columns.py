@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.covariates.records import holds_categories
 from afa_hf.data.notes import note, warn
 from afa_hf.data.reading.cells import MISSING, NO_READING, NUMBER, TIMESTAMP, matches, mostly
 from afa_hf.data.reading.missing import placeholder_words, without_words
@@ -20,6 +19,7 @@ from afa_hf.data.reading.names import (
     words,
 )
 from afa_hf.data.reading.time_columns import find_time_columns, has_prophet_names
+from afa_hf.data.rows import holds_categories
 from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 

@@ -6,10 +6,10 @@ import pandas as pd
 
 from afa_hf.data.column_roles import Names, choose_columns
 from afa_hf.data.columns import Columns
-from afa_hf.data.covariates.records import holds_categories
 from afa_hf.data.reading.missing import mark_missing
 from afa_hf.data.reading.names import match_columns
 from afa_hf.data.reading.time_columns import JOINED_NAME
+from afa_hf.data.rows import holds_categories
 from afa_hf.data.text import TEXT
 
 

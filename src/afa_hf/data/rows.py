@@ -10,6 +10,8 @@ import pandas as pd
 from afa_hf.data.limits import MAX_SERIES, check_limit
 from afa_hf.data.notes import warn
 from afa_hf.data.reading import parse_times
+from afa_hf.data.reading.cells import NUMBER, mostly
+from afa_hf.data.text import TEXT
 from afa_hf.data.time.clocks import INSTANT
 from afa_hf.errors import InputError
 
@@ -43,6 +45,21 @@ def read_numbers(df: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
             warn(f"Column {name!r} has {infinite.sum():,} infinite values, which are treated as missing.")
             numbers[infinite, position] = np.nan
     return numbers
+
+
+def holds_categories(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    return column.dtype.kind == "O" and not mostly(column.dropna().iloc[:1000].astype(TEXT), f"{NUMBER}|True|False")
+
+
+def encode_column(column: pd.Series, as_numbers: bool = False) -> tuple[np.ndarray, bool]:
+    """A column as numbers with NaN for missing, and whether they are the codes of categories."""
+    if as_numbers or not holds_categories(column):
+        return read_numbers(column.to_frame(str(column.name)), [str(column.name)])[:, 0], False
+    codes, labels = pd.factorize(column)
+    words = [str(label).strip().lower() for label in labels]
+    return np.append(np.unique(words, return_inverse=True)[1], np.nan)[codes], True
 
 
 def group_rows(ids: pd.Series | None, instants: np.ndarray) -> tuple[np.ndarray, dict[Hashable, slice]]:

@@ -24,10 +24,10 @@ from afa_hf.data.quantities.kinds import (
 )
 from afa_hf.data.reading.missing import mark_missing
 from afa_hf.data.reading.names import similar_columns
+from afa_hf.data.regular_times import regular_instants
 from afa_hf.data.rows import group_rows, read_instants, read_numbers
 from afa_hf.data.time.clocks import ONE_SECOND, from_wall, to_timestamps
 from afa_hf.data.time.durations import DurationLike, parse_duration
-from afa_hf.data.time.regular_times import regular_instants
 from afa_hf.errors import InputError, NoResultError
 
 ESTIMATES = ("filtered", "filtered_std", "smoothed", "smoothed_std", "anomaly_score")

@@ -8,11 +8,11 @@ import dask.dataframe as dd
 import pandas as pd
 
 from afa_hf.data.columns import Columns, find_time_column
-from afa_hf.data.covariates.records import holds_categories
 from afa_hf.data.layouts import as_table, as_table_of_times, is_dask
 from afa_hf.data.reading import parse_times
 from afa_hf.data.reading.missing import placeholder_words
 from afa_hf.data.reading.names import similar_columns
+from afa_hf.data.rows import holds_categories
 from afa_hf.data.text import TEXT
 from afa_hf.distributed.cells import TimeFormat
 from afa_hf.distributed.column_choice import Choice, sample_rows, stand_in_rows

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from afa_hf.data.covariates.records import Covariate
-from afa_hf.data.provenance import TrainingRecord
 from afa_hf.data.quantities.kinds import TOTAL, UNDECLARED, Declared
 from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
 from afa_hf.data.series import Series, ShorterThanStep, horizon_steps, redetect
 from afa_hf.data.time.clocks import ScheduleClock
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.errors import InputError
+from afa_hf.evaluation.provenance import TrainingRecord
 from afa_hf.model import AFAConfig
 from afa_hf.pipeline.planning import Request
+from afa_hf.transforms.covariates.records import Covariate
 
 # Origins lie in the last part of a series, so that each has a history to speak of.
 LATEST_SHARE = 0.4

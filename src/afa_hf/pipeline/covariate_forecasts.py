@@ -11,8 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from afa_hf.data.covariates.effects import EffectModel, Record
-from afa_hf.data.covariates.findings import Finding
 from afa_hf.data.quantities.bounds import find_floor
 from afa_hf.data.series import Series
 from afa_hf.data.time.seasons import detect_season
@@ -21,6 +19,8 @@ from afa_hf.model import AFAForTimeSeriesPrediction
 from afa_hf.pipeline.batching import forecast_series
 from afa_hf.pipeline.distributions import Distribution
 from afa_hf.pipeline.planning import Request
+from afa_hf.transforms.covariates.effects import EffectModel, Record
+from afa_hf.transforms.covariates.findings import Finding
 
 # Each holds a few copies of its history.
 REQUESTS_AT_ONCE = 64

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.columns import Columns
-from afa_hf.data.covariates.holiday_calendar import holiday_covariate
-from afa_hf.data.covariates.records import Covariate, encode_column, holds_categories, make_covariate
 from afa_hf.data.notes import first_few, in_series, warn
 from afa_hf.data.reading.missing import mark_missing
 from afa_hf.data.reading.names import similar_columns
-from afa_hf.data.rows import group_rows, read_instants
+from afa_hf.data.rows import encode_column, group_rows, holds_categories, read_instants
 from afa_hf.data.series import Series
 from afa_hf.errors import InputError
 from afa_hf.pipeline.future_times import FutureTable
+from afa_hf.transforms.covariates.holiday_calendar import holiday_covariate
+from afa_hf.transforms.covariates.records import Covariate, make_covariate
 
 
 @dataclass(frozen=True)

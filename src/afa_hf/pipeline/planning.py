@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.columns import Columns, match_column
-from afa_hf.data.covariates.records import Covariate
 from afa_hf.data.limits import MAX_FORECAST_ROWS, MAX_HORIZON, check_dates, check_limit
 from afa_hf.data.notes import first_few, in_series, warn
 from afa_hf.data.quantities.kinds import ANGLE, UNDECLARED, Declared
@@ -26,6 +25,7 @@ from afa_hf.hub.checkpoints import TableSettings
 from afa_hf.pipeline.covariate_tables import CovariateRoles, CovariateTable, check_known_ahead
 from afa_hf.pipeline.future_times import Future, FutureTable, first_rows, future_after, read_futures
 from afa_hf.pipeline.periods import period_length, period_starts
+from afa_hf.transforms.covariates.records import Covariate
 
 if TYPE_CHECKING:
     from afa_hf.model import AFAConfig

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afa_hf.data.covariates.findings import Finding, report_findings
 from afa_hf.data.quantities.angles import HALF_TURN, wrap
 from afa_hf.data.quantities.kinds import ANGLE, LEVEL, TOTAL
 from afa_hf.data.quantities.plain_form import step_of_total, values_at
@@ -20,6 +19,7 @@ from afa_hf.pipeline.batching import BATCH_SIZE
 from afa_hf.pipeline.covariate_forecasts import forecast_with_covariates
 from afa_hf.pipeline.distributions import Distribution
 from afa_hf.pipeline.planning import Request
+from afa_hf.transforms.covariates.findings import Finding, report_findings
 
 # Whole distributions take several times the memory of the result, so only this many requests hold theirs at once.
 REQUESTS_AT_ONCE = 1024

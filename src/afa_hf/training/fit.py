@@ -22,20 +22,20 @@ from transformers import (
 )
 from transformers.trainer import TRAINER_STATE_NAME
 
-from afa_hf.data.corpus import to_dataset
 from afa_hf.data.notes import note, warn
 from afa_hf.data.series import Series
-from afa_hf.data.streaming import WindowStream
-from afa_hf.data.training_windows import Windows
 from afa_hf.evaluation.holdout import report_holdout
 from afa_hf.hub.card import TrainingReport
 from afa_hf.hub.output_folder import PROGRESS, last_save, open_progress, publish
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.training.corpus import to_dataset
 from afa_hf.training.processes import on_main_process, trains_on_cpu
 from afa_hf.training.run import TrainingRun
 from afa_hf.training.setup import build_model
 from afa_hf.training.stale_marks import UNKNOWN_READINGS, drop_stale_marks, has_marks
+from afa_hf.training.streaming import WindowStream
 from afa_hf.training.trainer import AFATrainer
+from afa_hf.training.windows import Windows
 
 VALIDATION_WINDOWS = 256
 SCRATCH_RATE, NEW_BRANCH_RATE, FINE_TUNING_RATE = 3e-3, 2e-3, 3e-4

@@ -8,8 +8,8 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from afa_hf.data.training_windows import Split
 from afa_hf.errors import InputError
+from afa_hf.training.windows import Split
 
 
 class TrainingRun(BaseModel):

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from huggingface_hub.errors import StrictDataclassError
 
-from afa_hf.data.provenance import training_marks
 from afa_hf.data.series import Series
-from afa_hf.data.training_windows import Split
 from afa_hf.errors import InputError
+from afa_hf.evaluation.provenance import training_marks
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.model.forecaster.scaling import Scaler
 from afa_hf.training.run import check_names
+from afa_hf.training.windows import Split
 
 # The weights of a checkpoint fix these.
 ARCHITECTURE = (

@@ -8,9 +8,9 @@ from typing import Any
 
 from torch import nn
 
-from afa_hf.data.provenance import UNKNOWN_READINGS
-from afa_hf.data.training_windows import Windows
+from afa_hf.evaluation.provenance import UNKNOWN_READINGS
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.training.windows import Windows
 
 
 def drop_stale_marks(model: nn.Module, train_dataset: Any) -> None:

@@ -7,10 +7,10 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from afa_hf.data.simulators import LinearSDE
 from afa_hf.model import AFAConfig, AFAForStateEstimation
 from afa_hf.model.estimator.polar_chart import from_chart, to_chart
 from afa_hf.model.estimator.state_space import MIN_DECAY
+from afa_hf.training.simulators import LinearSDE
 
 
 def make(attention_type="kalman", channels=2, modes=2):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afa_hf.data.provenance import as_numbers
+from afa_hf.data.time.clocks import as_numbers
 from afa_hf.data.time.durations import DAY, MONTH, WEEK, YEAR
 
 # A level with a trend often rises fewer times than this in a row. It seldom stands still so often, as a count does.

@@ -39,6 +39,10 @@ def from_wall(wall: np.ndarray, zone: tzinfo | None) -> np.ndarray:
     return local.tz_convert(None).to_numpy()
 
 
+def as_numbers(instants: np.ndarray) -> np.ndarray:
+    return (instants - np.datetime64(0, "s")) / np.timedelta64(1, "s") if instants.dtype.kind == "M" else instants
+
+
 def to_timestamps(instants: np.ndarray, zone: tzinfo | None) -> pd.Index:
     """Instants as the user would write them."""
     return pd.Index(instants) if zone is None else pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone)

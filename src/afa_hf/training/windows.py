@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from datasets import Dataset
 
-from afa_hf.data.augmentation import damage
-from afa_hf.data.corpus import CorpusSeries, read_records
 from afa_hf.errors import InputError
+from afa_hf.training.augmentation import damage
+from afa_hf.training.corpus import CorpusSeries, read_records
 
 # Series beyond this are read from the dataset each time, so a corpus need not fit in memory.
 CACHE_BYTES = 2**30
@@ -55,7 +55,7 @@ class Windows:
     windows, and a resumed run gets the same ones.
 
     Args:
-        dataset: series in the layout of `afa_hf.data.corpus`.
+        dataset: series in the layout of `afa_hf.training.corpus`.
         part: "train" draws `size` damaged windows at random. "validation" spreads up to `size` clean ones evenly.
         size: None for about as many windows as cover the series once.
         together: keep a series' channels in one window, for channel mixing.

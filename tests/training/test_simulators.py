@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
-from afa_hf.data.simulators import OSCILLATOR, NoisyRotation, StochasticVolatility, Switching
+from afa_hf.training.simulators import OSCILLATOR, NoisyRotation, StochasticVolatility, Switching
 
 
 def test_the_oscillator_settles_at_its_stationary_covariance():

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from afa_hf.data.covariates.effects import MIN_PAIRS, EffectModel
 from afa_hf.data.notes import first_few, note, warn
+from afa_hf.transforms.covariates.effects import MIN_PAIRS, EffectModel
 
 
 class Finding(NamedTuple):

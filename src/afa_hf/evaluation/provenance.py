@@ -7,6 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from afa_hf.data.time.clocks import as_numbers
+
 MARKS_PER_SERIES, MARK_BITS = 6, 40
 # Stands for training on unknown readings. No reading's mark is this long, and fine-tuned models inherit it like any.
 UNKNOWN_READINGS = "f" * 16
@@ -38,10 +40,6 @@ class TrainingRecord:
         marks = _marks(instants, values)
         nearest = np.searchsorted(self.marks, marks).clip(max=len(self.marks) - 1)
         return as_numbers(instants) <= self.until[nearest[self.marks[nearest] == marks]].max(initial=-np.inf)
-
-
-def as_numbers(instants: np.ndarray) -> np.ndarray:
-    return (instants - np.datetime64(0, "s")) / np.timedelta64(1, "s") if instants.dtype.kind == "M" else instants
 
 
 def _marks(instants: np.ndarray, values: np.ndarray) -> np.ndarray:

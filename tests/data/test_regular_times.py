@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from afa_hf.data.regular_times import regular_instants
 from afa_hf.data.rows import read_instants
 from afa_hf.data.time.clocks import to_timestamps
 from afa_hf.data.time.durations import parse_duration
-from afa_hf.data.time.regular_times import regular_instants
 
 
 @pytest.mark.parametrize("zone", [None, "Europe/Berlin", "Asia/Kolkata"])

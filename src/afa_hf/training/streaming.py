@@ -10,7 +10,7 @@ import pyarrow as pa
 import torch
 from datasets import Dataset, IterableDataset
 
-from afa_hf.data.training_windows import TooFewReadings, Windows
+from afa_hf.training.windows import TooFewReadings, Windows
 
 POOL_BYTES = 2**26
 

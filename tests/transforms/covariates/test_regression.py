@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from afa_hf.data.covariates.regression import FOLDS, Power, _Folds, fit_changes
+from afa_hf.transforms.covariates.regression import FOLDS, Power, _Folds, fit_changes
 
 
 def ridge(features, targets, penalty):

@@ -8,13 +8,13 @@ from itertools import product
 
 import numpy as np
 
-from afa_hf.data.covariates.features import ELABORATE, FlagFeatures, NumberFeatures, Rows
-from afa_hf.data.covariates.records import Covariate
-from afa_hf.data.covariates.regression import Power, Regression, fit_changes
 from afa_hf.data.series import Series
 from afa_hf.data.time.clocks import NumberClock, to_wall
 from afa_hf.data.time.durations import DAY, WEEK, YEAR
 from afa_hf.data.time.spacing import RECENT_READINGS, typical_step
+from afa_hf.transforms.covariates.features import ELABORATE, FlagFeatures, NumberFeatures, Rows
+from afa_hf.transforms.covariates.records import Covariate
+from afa_hf.transforms.covariates.regression import Power, Regression, fit_changes
 
 MAX_READINGS, MAX_STEPS = 20_000, 200_000
 MIN_PAIRS, MAX_PAIRS = 20, 3500

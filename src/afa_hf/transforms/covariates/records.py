@@ -4,11 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-import pandas as pd
-
-from afa_hf.data.reading.cells import NUMBER, mostly
-from afa_hf.data.rows import read_numbers
-from afa_hf.data.text import TEXT
 
 # Rarer categories count as none of these.
 MAX_CATEGORIES = 12
@@ -28,21 +23,6 @@ class Covariate:
         """What was known at `instant`."""
         count = None if self.is_known_ahead else self.instants.searchsorted(instant, side="right").item()
         return replace(self, instants=self.instants[:count], values=self.values[:count])
-
-
-def holds_categories(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    return column.dtype.kind == "O" and not mostly(column.dropna().iloc[:1000].astype(TEXT), f"{NUMBER}|True|False")
-
-
-def encode_column(column: pd.Series, as_numbers: bool = False) -> tuple[np.ndarray, bool]:
-    """A column as numbers with NaN for missing, and whether they are the codes of categories."""
-    if as_numbers or not holds_categories(column):
-        return read_numbers(column.to_frame(str(column.name)), [str(column.name)])[:, 0], False
-    codes, labels = pd.factorize(column)
-    words = [str(label).strip().lower() for label in labels]
-    return np.append(np.unique(words, return_inverse=True)[1], np.nan)[codes], True
 
 
 def make_covariate(

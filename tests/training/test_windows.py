@@ -4,8 +4,8 @@ from datasets import Dataset
 from hypothesis import given
 from hypothesis import strategies as st
 
-from afa_hf.data.augmentation import add_spikes, damage
-from afa_hf.data.training_windows import Split, Windows
+from afa_hf.training.augmentation import add_spikes, damage
+from afa_hf.training.windows import Split, Windows
 
 
 def windows(dataset, part, horizon=5, **options):

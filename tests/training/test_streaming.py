@@ -6,9 +6,8 @@ import pytest
 from datasets import Dataset, IterableDataset, load_from_disk
 from torch.utils.data import DataLoader
 
-from afa_hf.data import streaming
-from afa_hf.data import training_windows as windows
-from afa_hf.data.streaming import WindowStream
+from afa_hf.training import streaming, windows
+from afa_hf.training.streaming import WindowStream
 
 OPTIONS = {"context_length": 16, "horizon": 4}
 

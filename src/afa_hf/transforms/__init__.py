@@ -1,0 +1,1 @@
+"""What is done to a series before a model reads it, and undone on the model's answer."""
