@@ -11,13 +11,12 @@ from afa_hf.export import OnnxForecaster, export_onnx
 SIZES = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 2, "num_hidden_layers": 1}
 
 
-@pytest.fixture(scope="module", params=[False, True], ids=["one season", "whole history"])
+@pytest.fixture(scope="module", params=[False, True], ids=["one season", "whole history and refiner"])
 def model(request):
     """With every optional branch, so that one export covers them all."""
     torch.manual_seed(0)
-    config = AFAConfig(
-        **SIZES, channel_mixing=True, num_past_covariates=2, num_future_covariates=1, whole_history=request.param
-    )
+    design = {"whole_history": True, "refiner_size": 8} if request.param else {}
+    config = AFAConfig(**SIZES, channel_mixing=True, num_past_covariates=2, num_future_covariates=1, **design)
     model = AFAForTimeSeriesPrediction(config).eval().requires_grad_(False)
     for parameter in model.parameters():  # branches that start at zero would hide their inputs
         parameter += 0.1 * torch.randn_like(parameter)

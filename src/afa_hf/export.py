@@ -22,6 +22,7 @@ from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.model.forecaster.candidates import Candidates
 from afa_hf.model.forecaster.head import HeadInputs
 from afa_hf.model.forecaster.inputs import gather_inputs
+from afa_hf.model.forecaster.refiner_inputs import RefinerInputs
 from afa_hf.model.forecaster.token_windows import SlotMap
 from afa_hf.model.forecaster.tokens import Tokens, rows_to_channels, tokenize
 from afa_hf.model.layers import head_clocks
@@ -122,17 +123,18 @@ class _Network(nn.Module):
         rows: dict[str, Any] = {"covariates": None, "future_covariates": None}
         rows |= {name: tensor.flatten(0, 1) for name, tensor in inputs.items()}
         hidden_states = self.backbone.embed(rows["features"], rows["covariates"], rows.get("candidate_token_features"))
-        for layer in self.backbone.layers:
-            hidden_states = layer(hidden_states, rows["times"].mT, rows["key_mask"], channels, False)
-        neighbours = candidates = None
+        hidden_states = self.backbone.apply_layers(hidden_states, rows["times"].mT, rows["key_mask"], channels)
+        neighbours = candidates = for_refiner = None
         if self.head.mixer is not None:
             neighbours = SlotMap(rows["neighbour_cell"], rows["neighbour_share"])
             candidates = Candidates(*(rows[f"candidate_{field.name}"] for field in fields(Candidates)))
+        if self.head.refiner is not None:
+            for_refiner = RefinerInputs(*(rows[f"refiner_{field.name}"] for field in fields(RefinerInputs)))
         seasonal = (rows[name] for name in ("last", "unit", "alternatives", "clues", "future_covariates"))
         head_inputs = HeadInputs._make(
-            [SlotMap(rows["query_cell"], rows["query_share"]), *seasonal, neighbours, candidates]
+            [SlotMap(rows["query_cell"], rows["query_share"]), *seasonal, neighbours, candidates, for_refiner]
         )
-        return self.head.read(self.backbone.norm(hidden_states), head_inputs).unflatten(0, (batch, channels))
+        return self.head.read(hidden_states, head_inputs).unflatten(0, (batch, channels))
 
 
 def _network_inputs(tokens: Tokens, config: AFAConfig) -> dict[str, Tensor]:
@@ -154,6 +156,8 @@ def _network_inputs(tokens: Tokens, config: AFAConfig) -> dict[str, Tensor]:
     if windows.neighbours is not None:
         rows |= {"neighbour_cell": windows.neighbours.cell, "neighbour_share": windows.neighbours.share.float()}
         rows |= {f"candidate_{name}": tensor for name, tensor in vars(tokens.candidates).items()}
+    if tokens.refiner_inputs is not None:
+        rows |= {f"refiner_{name}": tensor for name, tensor in vars(tokens.refiner_inputs).items()}
     return {name: x.unflatten(0, (-1, tokens.num_channels)).contiguous() for name, x in rows.items() if x.numel()}
 
 

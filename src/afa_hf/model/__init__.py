@@ -2,31 +2,18 @@
 
 This code travels with checkpoints, flattened by `remote_code`. So its file names are unique, and it imports only
 torch, transformers and its own modules, in the form `from .path.module import name`.
+
+The networks need only torch. Transformers takes seconds to import, so the classes that wrap them load on first use.
 """
 
-from transformers import AutoConfig, AutoModel, AutoModelForTimeSeriesPrediction
+import importlib
+from typing import TYPE_CHECKING, Any
 
-from .attention.dynamics import Dynamics
-from .attention.functional import afa_attention
-from .attention.layer import AFAAttention
-from .configuration_afa import AFAConfig
-from .modeling_afa import AFAModel
-from .modeling_denoising import AFAForDenoising
-from .modeling_estimation import AFAForStateEstimation
-from .modeling_forecast import AFAForTimeSeriesPrediction
+if TYPE_CHECKING:
+    from .auto_classes import *  # noqa: F403
 
-AutoConfig.register(AFAConfig.model_type, AFAConfig)
-# A checkpoint's `architectures` chooses among these.
-AutoModel.register(AFAConfig, (AFAModel, AFAForStateEstimation, AFAForDenoising))
-AutoModelForTimeSeriesPrediction.register(AFAConfig, AFAForTimeSeriesPrediction)
 
-__all__ = [
-    "AFAAttention",
-    "AFAConfig",
-    "AFAForDenoising",
-    "AFAForStateEstimation",
-    "AFAForTimeSeriesPrediction",
-    "AFAModel",
-    "Dynamics",
-    "afa_attention",
-]
+def __getattr__(name: str) -> Any:
+    if not name.startswith(("AFA", "Dynamics", "afa_attention", "__all__")):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.auto_classes"), name)

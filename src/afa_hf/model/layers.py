@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, scaled_dot_product_attention
-from transformers.modeling_layers import GradientCheckpointingLayer
 
 from .attention.cache import AFACache
 from .attention.layer import AFAAttention
-from .configuration_afa import AFAConfig
 from .precision import as_float64
+from .settings import AFASettings
 
 
 class ZeroLinear(nn.Linear):
@@ -42,10 +41,10 @@ class ChannelMixer(nn.Module):
         return self.mix_out(mixed.transpose(1, 2).flatten(0, 1))
 
 
-class AFALayer(GradientCheckpointingLayer):
+class Block(nn.Module):
     """A pre-norm block: causal AFA, channel mixing if configured, and a feed-forward network."""
 
-    def __init__(self, config: AFAConfig, layer_idx: int) -> None:
+    def __init__(self, config: AFASettings, layer_idx: int) -> None:
         super().__init__()
         self.layer_idx = layer_idx
         self.attention_norm = nn.LayerNorm(config.hidden_size)

@@ -6,19 +6,18 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.utils import ModelOutput, can_return_tuple
 from transformers.utils.output_capturing import capture_outputs
 
 from .attention.cache import AFACache
 from .attention.layer import AFAAttention
 from .configuration_afa import AFAConfig
-from .forecaster.candidates import TOKEN_FEATURES
-from .forecaster.inputs import Inputs, gather_inputs
-from .forecaster.timeline import SLOTS
-from .forecaster.tokens import TOKEN_WIDTH, Tokens, rows_to_channels, tokenize
-from .layers import AFALayer, FeedForward, ZeroLinear, head_clocks
+from .forecaster.inputs import gather_inputs
+from .forecaster.network import Backbone
+from .forecaster.tokens import Tokens, rows_to_channels
+from .layers import Block
 from .modeling_base import AFAPreTrainedModel
-from .precision import for_network, full_precision
 
 
 @dataclass
@@ -43,51 +42,22 @@ class AFAModelOutput(ModelOutput):
     attentions: tuple[Tensor, ...] | None = None
 
 
-class AFAModel(AFAPreTrainedModel):
+class AFALayer(GradientCheckpointingLayer, Block):
+    """A block whose activations Transformers can recompute in the backward pass."""
+
+
+class AFAModel(AFAPreTrainedModel, Backbone):
     """The network without a head."""
 
     _can_record_outputs = {"hidden_states": AFALayer, "attentions": AFAAttention}  # noqa: RUF012
 
     def __init__(self, config: AFAConfig) -> None:
         super().__init__(config)
-        self.embedding = nn.Linear(TOKEN_WIDTH, config.hidden_size)
-        self.embedding_mlp = FeedForward(TOKEN_WIDTH, config.hidden_size, config.hidden_size)
-        self.covariate_embedding = None
-        if config.num_past_covariates:
-            width = 2 * config.num_past_covariates * SLOTS
-            self.covariate_embedding = FeedForward(width, config.hidden_size, config.hidden_size, last=ZeroLinear)
-        self.candidate_embedding = None
-        if config.whole_history:
-            self.candidate_embedding = FeedForward(
-                TOKEN_FEATURES, config.hidden_size, config.hidden_size, last=ZeroLinear
-            )
-        self.channel_embedding = None
-        if config.sparse_channels:
-            self.channel_embedding = nn.Linear(config.num_input_channels, config.hidden_size, bias=False)
-        self.layers = nn.ModuleList(AFALayer(config, index) for index in range(config.num_hidden_layers))
-        self.norm = nn.LayerNorm(config.hidden_size)
+        self.add_modules(config, AFALayer)
         self.post_init()
 
     def get_input_embeddings(self) -> nn.Module:
         return self.embedding
-
-    def tokenize(self, inputs: Inputs) -> Tokens:
-        with full_precision(inputs.values.device):
-            tokens = tokenize(inputs, self.config, torch.promote_types(self.dtype, torch.float32))
-        return for_network(tokens, self.device, leave=("readings", "positions", "timeline", "scaler"))
-
-    def embed(self, features: Tensor, covariates: Tensor, candidate_features: Tensor | None = None) -> Tensor:
-        dtype = self.norm.weight.dtype
-        # The residual stream keeps the weights' precision under autocast.
-        embeds = (self.embedding(features.to(dtype)) + self.embedding_mlp(features.to(dtype))).to(dtype)
-        if self.channel_embedding is not None:
-            # A row's channel as a one-hot vector, scaled so that it starts as loud as the readings.
-            count = self.config.num_input_channels
-            identities = self.channel_embedding(count**0.5 * torch.eye(count, dtype=dtype, device=embeds.device))
-            embeds = (embeds.unflatten(0, (-1, count)) + identities[:, None].to(dtype)).flatten(0, 1)
-        if self.candidate_embedding is not None and candidate_features is not None:
-            embeds = embeds + self.candidate_embedding(candidate_features.to(dtype))
-        return embeds if self.covariate_embedding is None else embeds + self.covariate_embedding(covariates.to(dtype))
 
     @capture_outputs
     def run_layers(
@@ -100,14 +70,11 @@ class AFAModel(AFAPreTrainedModel):
         **kwargs: Any,
     ) -> AFAModelOutput:
         output_attentions = bool(kwargs.get("output_attentions", self.config.output_attentions))
-        for layer in self.layers:
-            hidden_states = layer(hidden_states, times, key_mask, num_channels, output_attentions, cache=cache)
-        return AFAModelOutput(last_hidden_state=self.norm(hidden_states), cache=cache)
+        hidden_states = self.apply_layers(hidden_states, times, key_mask, num_channels, output_attentions, cache)
+        return AFAModelOutput(last_hidden_state=hidden_states, cache=cache)
 
     def encode(self, tokens: Tokens, **kwargs: Any) -> AFAModelOutput:
-        times = head_clocks(tokens.windows.index, tokens.timeline.windows_per_season, self.config.num_attention_heads)
-        candidate_features = None if tokens.candidates is None else tokens.candidates.token_features
-        embeds = self.embed(tokens.features, tokens.covariates, candidate_features)
+        embeds, times = self.embed_tokens(tokens)
         return AFAModelOutput(
             **self.run_layers(embeds, times, tokens.key_mask, tokens.num_channels, **kwargs, return_dict=True),
             token_mask=~tokens.windows.is_padding,

@@ -76,6 +76,7 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
         future_covariates: Tensor | None = None,
         return_loss: bool = True,
         cycle_lengths: Tensor | Sequence[float] | None = None,
+        month_starts: Tensor | None = None,
         **kwargs: Any,
     ) -> AFAForecastOutput:
         """
@@ -93,6 +94,9 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
             return_loss: compute the loss if there are targets. Its default tells `Trainer` to report `eval_loss`.
             cycle_lengths: (cycles,) or (B, cycles), further cycles that may be there, such as a week and a year. Only
                 a model with `whole_history` reads them. By default seven seasons.
+            month_starts: (B, months) the times at which calendar months begin, up to the one after the horizon; NaN for
+                none. A model with a `refiner_size` then sees what is special about a day of the month. The first two
+                `cycle_lengths` must be the day and the week.
         """
         if prediction_length is None and future_values is not None and future_values.ndim > 1:
             prediction_length = future_values.shape[1]
@@ -107,6 +111,7 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
             past_covariates,
             future_covariates,
             cycle_lengths,
+            month_starts,
         )
         tokens = self.model.tokenize(inputs)
         encoded = self.model.encode(tokens, **kwargs)
@@ -157,6 +162,7 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
         future_observed_mask: Tensor | None = None,
         num_samples: int = 100,
         cycle_lengths: Tensor | Sequence[float] | None = None,
+        month_starts: Tensor | None = None,
     ) -> AFASampleOutput:
         """Draw paths whose marginals are the quantiles of `forward`. Channels are sampled independently.
 
@@ -177,6 +183,7 @@ class AFAForTimeSeriesPrediction(AFAPreTrainedModel):
             past_covariates,
             future_covariates,
             cycle_lengths,
+            month_starts,
         )
         tokens = self.model.tokenize(inputs)
         scaled = self.head(self.model.encode(tokens).last_hidden_state, tokens)

@@ -7,14 +7,9 @@ import torch
 from torch import Tensor
 
 
-def normal_scores(levels: Sequence[float], like: Tensor) -> Tensor:
-    """The standard normal's quantiles at `levels`, with the dtype and device of `like`."""
-    return like.new_tensor(_inverse_cdf(tuple(levels)))
-
-
-@torch.compiler.assume_constant_result  # the compiler cannot look inside `NormalDist`
-def _inverse_cdf(levels: tuple[float, ...]) -> tuple[float, ...]:
-    return tuple(NormalDist().inv_cdf(level) for level in levels)
+def normal_scores(levels: Sequence[float]) -> list[float]:
+    """The standard normal's quantiles at `levels`."""
+    return [NormalDist().inv_cdf(level) for level in levels]
 
 
 def pinball_loss(quantiles: Tensor, targets: Tensor, levels: Sequence[float]) -> Tensor:
@@ -29,7 +24,7 @@ def values_at_scores(quantiles: Tensor, levels: Sequence[float], scores: Tensor)
 
     Interpolating over normal scores, not over probabilities, is exact for a Gaussian and keeps the tails in shape.
     """
-    knots = normal_scores(levels, quantiles)
+    knots = quantiles.new_tensor(normal_scores(levels))
     scores = scores.expand(*quantiles.shape[:-1], -1)
     upper = torch.bucketize(scores.contiguous(), knots).clamp(1, len(levels) - 1)
     share = (scores - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
@@ -44,4 +39,4 @@ def interpolate_quantiles(quantiles: Tensor, levels: Sequence[float], wanted: Se
             f"This model gives quantiles from {levels[0]} to {levels[-1]}, so it cannot give {outside[0]}. "
             "Ask for levels in that range."
         )
-    return values_at_scores(quantiles, levels, normal_scores(wanted, quantiles))
+    return values_at_scores(quantiles, levels, quantiles.new_tensor(normal_scores(wanted)))

@@ -20,7 +20,7 @@ from afa_hf.training.windows import Split
 ARCHITECTURE = (
     *("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"),
     *("attention_type", "weighting", "value_dynamics", "summed_precision", "continuous_measurement", "quantile_levels"),
-    *("whole_history", "sparse_channels"),
+    *("whole_history", "refiner_size", "sparse_channels"),
 )
 SETTABLE = (*ARCHITECTURE, "dropout", "context_length", "max_windows", "channel_mixing")
 MAX_CONTEXT = 3072

@@ -11,9 +11,11 @@ from afa_hf.model.attention.layer import ATTENTION_TYPES
 from afa_hf.training.collation import collate_windows
 
 # A short context, so that the longer examples have readings that only the cycles' profiles see.
-DESIGNS = {name: {"attention_type": name} for name in ATTENTION_TYPES} | {
-    f"whole history, {length}": {"whole_history": True, "context_length": length} for length in (40, 512)
-}
+DESIGNS = (
+    {name: {"attention_type": name} for name in ATTENTION_TYPES}
+    | {f"whole history, {length}": {"whole_history": True, "context_length": length} for length in (40, 512)}
+    | {"refiner": {"whole_history": True, "context_length": 100, "refiner_size": 8}}
+)
 pytestmark = pytest.mark.parametrize("design", DESIGNS.values(), ids=DESIGNS)
 few = settings(max_examples=6)
 COVARIATES = {"num_past_covariates": 2, "num_future_covariates": 1}

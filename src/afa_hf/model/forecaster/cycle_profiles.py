@@ -37,6 +37,7 @@ class CycleProfiles:
     spread: Tensor  # (R, N, NUM_CYCLES, SLOTS) how much earlier turns differed at this phase
     turns: Tensor  # (R, N, NUM_CYCLES, SLOTS) the faded number of earlier turns with a reading at this phase
     evidence: Tensor  # (R, NUM_CYCLES, EVIDENCE_PER_CYCLE), whose first entry is 1 if the cycle is there
+    lengths: Tensor  # (R, NUM_CYCLES) in steps, but infinite for a cycle that is not there
 
 
 def cycle_profiles(
@@ -71,7 +72,8 @@ def cycle_profiles(
             if cycle + 1 < NUM_CYCLES and phase_counts[chosen, cycle + 1].any():
                 explained[chosen] += long_run
                 unexplained[chosen] -= table.read_pattern(averages[:, -phases:, -1], cells)
-    return CycleProfiles(columns[..., :PROFILES_PER_CYCLE, :], columns[..., -2, :], columns[..., -1, :], evidence)
+    profiles = columns[..., :PROFILES_PER_CYCLE, :]
+    return CycleProfiles(profiles, columns[..., -2, :], columns[..., -1, :], evidence, lengths)
 
 
 def _choose_cycles(history: ReadingHistory, timeline: Timeline) -> Tensor:

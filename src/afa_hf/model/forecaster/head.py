@@ -7,12 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
 
-from ..configuration_afa import AFAConfig
 from ..layers import FeedForward, ZeroLinear
 from ..quantiles import normal_scores
-from .candidates import Candidates
-from .mixer import CandidateMixer
+from ..settings import AFASettings
+from .candidates import QUERY_FEATURES, Candidates
+from .mixer import HIDDEN, CandidateMixer
 from .profiles import NUM_ALTERNATIVES, NUM_SLOT_FEATURES
+from .refiner import Refiner
+from .refiner_inputs import RefinerInputs
 from .timeline import SLOTS
 from .token_windows import SlotMap
 from .tokens import COVARIATE_WIDTH, Tokens
@@ -36,20 +38,23 @@ class HeadInputs(NamedTuple):
     future_covariates: Tensor
     neighbours: SlotMap | None
     candidates: Candidates | None
+    refiner_inputs: RefinerInputs | None = None
 
     @classmethod
     def of(cls, tokens: Tokens) -> "HeadInputs":
         windows, profiles = tokens.windows, tokens.profiles
         seasonal = profiles.last, profiles.error_scale, profiles.alternatives, profiles.slot_features
-        return cls(windows.queries, *seasonal, tokens.future_covariates, windows.neighbours, tokens.candidates)
+        further = windows.neighbours, tokens.candidates, tokens.refiner_inputs
+        return cls(windows.queries, *seasonal, tokens.future_covariates, *further)
 
 
 class QuantileHead(nn.Module):
     """A median, and positive steps away from it on each side, so that quantiles cannot cross."""
 
-    def __init__(self, config: AFAConfig) -> None:
+    def __init__(self, config: AFASettings) -> None:
         super().__init__()
         self.levels = tuple(config.quantile_levels)
+        self.scores = normal_scores(self.levels)
         point_width = SLOT_WIDTH + SHARED_WIDTH + NUM_SLOT_FEATURES
         outputs = NUM_ALTERNATIVES + len(self.levels) + 1
         self.slot_proj = nn.Linear(config.hidden_size, SLOTS * SLOT_WIDTH)
@@ -65,11 +70,15 @@ class QuantileHead(nn.Module):
             self.neighbour_proj = nn.Linear(config.hidden_size, SLOTS * SLOT_WIDTH)
             self.mixer_proj = nn.Linear(config.hidden_size, MIXER_WIDTH)
             self.mixer = CandidateMixer(point_width + MIXER_WIDTH, outputs - NUM_ALTERNATIVES)
+        self.refiner = Refiner(config, HIDDEN + MIXER_WIDTH + QUERY_FEATURES) if config.refiner_size else None
 
     @torch.no_grad()
     def widen_bands(self, factor: float) -> None:
         """Move every quantile `factor` times as far from the median, in scaled units."""
-        self.point_mlp.down_proj.bias[NUM_ALTERNATIVES + 1] += 2 * math.log(factor)
+        if self.refiner is None:
+            self.point_mlp.down_proj.bias[NUM_ALTERNATIVES + 1] += 2 * math.log(factor)
+        else:
+            self.refiner.widen_bands(factor)
 
     def forward(self, hidden_states: Tensor, tokens: Tokens) -> Tensor:
         """Scaled quantiles (R, H, Q) in at least float32, from `hidden_states` (R, N, hidden)."""
@@ -77,6 +86,10 @@ class QuantileHead(nn.Module):
 
     def read(self, hidden_states: Tensor, inputs: HeadInputs) -> Tensor:
         """`forward` on just the tensors that it needs. An export starts from these."""
+        return self.read_stages(hidden_states, inputs)[-1]
+
+    def read_stages(self, hidden_states: Tensor, inputs: HeadInputs) -> list[Tensor]:
+        """The quantiles from the windows, and then the refiner's if there is one."""
         queries, dtype = inputs.queries, inputs.last.dtype
         own, shared, for_mixer = self._read_network(hidden_states, inputs)
         if inputs.candidates is not None:
@@ -98,16 +111,20 @@ class QuantileHead(nn.Module):
         if self.mixer is not None:
             # A time that is absent reads nothing, not even a scale.
             point, error_scale = torch.cat([point, for_mixer.to(point.dtype)], -1), error_scale.clamp(min=1e-3)
-            centre, error_scale, further = self.mixer(point, centre, error_scale, inputs.candidates)
+            centre, error_scale, further, mixed = self.mixer(point, centre, error_scale, inputs.candidates)
             adjustment = adjustment + further
 
         shift, widen, shape = adjustment.tensor_split((1, 2), -1)
         median = centre + 0.5 * error_scale * (own[..., :1] + shift)
         log_width = 0.25 * own[..., 1:2] + 0.5 * (shared[..., NUM_ALTERNATIVES, None] + widen) + 0.5
-        steps = normal_scores(self.levels, median).diff() * softplus(0.5 * shape)
+        steps = median.new_tensor(self.scores).diff() * softplus(0.5 * shape)
         offsets = pad(steps.cumsum(-1), (1, 0))
         offsets = offsets - offsets[..., self.levels.index(0.5), None]
-        return median + error_scale * log_width.clamp(max=8).exp() * offsets
+        quantiles = median + error_scale * log_width.clamp(max=8).exp() * offsets
+        if self.refiner is None or inputs.candidates is None:
+            return [quantiles]
+        features = torch.cat([mixed.to(dtype), for_mixer, inputs.candidates.query_features.clamp(-6, 6)], -1)
+        return [quantiles, self.refiner(quantiles, features, inputs.refiner_inputs)]
 
     def _read_network(self, hidden_states: Tensor, inputs: HeadInputs) -> list[Tensor]:
         """What the tokens say of each queried time: its slot's outputs, the shared ones, and those for the mixer."""

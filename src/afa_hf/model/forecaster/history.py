@@ -29,6 +29,7 @@ class ReadingHistory:
     future_times: Tensor  # (R, H)
     season: Tensor  # (R, 1)
     cycles: Tensor  # (R, any number)
+    month_starts: Tensor  # (R, any number)
 
     @cached_property
     def span(self) -> Tensor:

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..arguments import expect_shape, observed_only
-from ..configuration_afa import AFAConfig
+from ..compiling import never_compiled
 from ..precision import as_float64
+from ..settings import AFASettings
 from .timeline import last_time, typical_spacing
 
 
@@ -24,13 +25,14 @@ class Inputs:
     future_times: Tensor  # (B, H)
     season: Tensor  # (B,)
     cycles: Tensor  # (B, any number) the lengths of further cycles
+    month_starts: Tensor  # (B, any number)
     covariates: Tensor  # (B, T, F)
     future_covariates: Tensor  # (B, H, K)
 
 
-@torch.compiler.disable  # its checks read the data
+@never_compiled  # its checks read the data
 def gather_inputs(
-    config: AFAConfig,
+    config: AFASettings,
     past_values: Tensor,
     past_observed_mask: Tensor | None = None,
     past_times: Tensor | None = None,
@@ -40,6 +42,7 @@ def gather_inputs(
     past_covariates: Tensor | None = None,
     future_covariates: Tensor | None = None,
     cycle_lengths: Tensor | Sequence[float] | None = None,
+    month_starts: Tensor | None = None,
 ) -> Inputs:
     if past_values.ndim != 3 or 0 in past_values.shape:
         raise ValueError(
@@ -74,6 +77,7 @@ def gather_inputs(
         future_times=future_times,
         season=season,
         cycles=_cycles(cycle_lengths, season),
+        month_starts=_month_starts(month_starts, season),
         covariates=_covariates("past", past_covariates, (batch, length, config.num_past_covariates), values),
         future_covariates=_covariates(
             "future", future_covariates, (batch, horizon, config.num_future_covariates), values
@@ -81,7 +85,7 @@ def gather_inputs(
     )
 
 
-def _horizon(config: AFAConfig, prediction_length: int | None, *futures: Tensor | None) -> int:
+def _horizon(config: AFASettings, prediction_length: int | None, *futures: Tensor | None) -> int:
     if prediction_length is None:
         lengths = (future.shape[1] for future in futures if future is not None and future.ndim > 1)
         prediction_length = next(lengths, config.prediction_length)
@@ -112,6 +116,14 @@ def _cycles(cycle_lengths: Tensor | Sequence[float] | None, season: Tensor) -> T
             "Use 0 or NaN where a series has fewer."
         )
     return cycles
+
+
+def _month_starts(month_starts: Tensor | None, season: Tensor) -> Tensor:
+    if month_starts is None:
+        return season.new_empty(len(season), 0)
+    if month_starts.ndim != 2 or len(month_starts) != len(season):
+        raise ValueError(f"month_starts must have shape ({len(season)}, months), but has {tuple(month_starts.shape)}.")
+    return observed_only("month_starts", month_starts, None).sort(1).values
 
 
 def _covariates(when: str, covariates: Tensor | None, shape: tuple[int, int, int], values: Tensor) -> Tensor:

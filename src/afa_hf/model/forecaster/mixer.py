@@ -11,7 +11,7 @@ from .candidates import NUM_CANDIDATES, NUM_CORRECTIONS, NUM_RECORDS, QUERY_FEAT
 from .latest_behaviour import NUM_SLOPES
 
 HIDDEN = 128
-# What the mixer chooses: the candidates, how much their records count, the corrections twice over, and the trends.
+# Logits for each candidate, weights for its past errors, two sets of correction gains, and gains for the trends.
 CHOICES = (1 + NUM_CANDIDATES, NUM_RECORDS, 1 + NUM_CORRECTIONS, NUM_CORRECTIONS, NUM_SLOPES)
 # What the second stage learns of the mixture: its records, its spread, its place, and the seasonal forecast's share.
 SUMMARY = NUM_RECORDS + 5
@@ -21,6 +21,7 @@ class Mixture(NamedTuple):
     centre: Tensor  # (R, H, 1)
     error_scale: Tensor  # (R, H, 1)
     adjustment: Tensor  # (R, H, outputs) to the head's shift, width and shape
+    hidden_states: Tensor  # (R, H, HIDDEN)
 
 
 class CandidateMixer(nn.Module):
@@ -47,8 +48,8 @@ class CandidateMixer(nn.Module):
         hidden = gelu(self.choice_mlp(torch.cat([point, features], -1)))
         preference, trust, main, extra, slopes = self.choice_proj(hidden).to(values.dtype).split(CHOICES, -1)
 
-        merit = -((0.7 + trust[..., None]) * records).sum(2) - 2.5 - 50 * (1 - candidates.available)
-        own_share, shares = (preference + pad(merit, (1, 0))).softmax(-1).split((1, NUM_CANDIDATES), -1)
+        logits = -((0.7 + trust[..., None]) * records).sum(2) - 2.5 - 50 * (1 - candidates.available)
+        own_share, shares = (preference + pad(logits, (1, 0))).softmax(-1).split((1, NUM_CANDIDATES), -1)
         gains = main.softmax(-1)[..., 1:] + 0.2 * extra
         corrected = values + (gains[..., None] * corrections).sum(2)
         mixed = own_share * seasonal + (shares * corrected).sum(-1, keepdim=True)
@@ -59,4 +60,5 @@ class CandidateMixer(nn.Module):
         place = torch.cat([disagreement, centre - candidates.extremes, centre - reference], -1)
         summary = torch.cat([record, relative(place).clamp(-6, 6), own_share], -1).detach().to(hidden.dtype)
         rescale, adjustment = self.shape_mlp(torch.cat([hidden, summary], -1)).to(values.dtype).tensor_split((1,), -1)
-        return Mixture(centre, error_scale * (0.5 * (rescale + summary[..., 3:4])).clamp(-9, 5).exp(), adjustment)
+        error_scale = error_scale * (0.5 * (rescale + summary[..., 3:4])).clamp(-9, 5).exp()
+        return Mixture(centre, error_scale, adjustment, hidden)

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..configuration_afa import AFAConfig
+from ..compiling import never_compiled
+from ..settings import AFASettings
 from .candidates import Candidates, candidate_forecasts
 from .cycle_profiles import cycle_profiles
 from .history import ReadingHistory
 from .inputs import Inputs
 from .latest_behaviour import latest_behaviour
 from .profiles import NUM_SLOT_FEATURES, Profiles, covariate_profiles, seasonal_profiles
+from .refiner_inputs import RefinerInputs, refiner_inputs
 from .scaling import Scaler
 from .sparse_profiles import sparse_profiles
 from .timeline import SLOTS, Timeline
@@ -32,6 +34,7 @@ class Tokens:
     features: Tensor  # (R, N, TOKEN_WIDTH)
     profiles: Profiles
     candidates: Candidates | None  # only with `whole_history`
+    refiner_inputs: RefinerInputs | None  # only with a `refiner_size`
     covariates: Tensor  # (R, N, 2 * F * SLOTS) each covariate's slot means and weights
     future_covariates: Tensor  # (R, H, COVARIATE_WIDTH * K)
     key_mask: Tensor  # (R, N) windows in which this channel has a reading
@@ -54,8 +57,8 @@ def rows_to_channels(rows: Tensor, num_channels: int) -> Tensor:
 
 
 # Its shapes depend on the data, so compiling it would take long and start over with every batch.
-@torch.compiler.disable
-def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
+@never_compiled
+def tokenize(inputs: Inputs, config: AFASettings, dtype: torch.dtype) -> Tokens:
     num_channels = inputs.values.shape[-1]
 
     def for_each_channel(tensor: Tensor) -> Tensor:
@@ -71,6 +74,7 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
         future_times=for_each_channel(inputs.future_times),
         season=for_each_channel(inputs.season)[:, None],
         cycles=for_each_channel(inputs.cycles),
+        month_starts=for_each_channel(inputs.month_starts),
     )
     context = history
     if config.whole_history:
@@ -106,11 +110,13 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
     ]
 
     positions = timeline.position(context.times), timeline.position(context.future_times)
-    candidates = None
+    candidates = for_refiner = None
     if config.whole_history:
         cycles = cycle_profiles(history, scaler, timeline, windows, dtype)
         latest = latest_behaviour(readings, positions[0], profiles.series_error)
         candidates = candidate_forecasts(means, weights, profiles, cycles, latest, windows, timeline, positions[1])
+        if config.refiner_size:
+            for_refiner = refiner_inputs(history, scaler, timeline, windows, readings, positions, profiles, cycles)
 
     past = context.covariates.masked_fill(unused[..., None], torch.nan)
     past, future = _scale_covariates(past, for_each_channel(inputs.future_covariates), config)
@@ -127,6 +133,7 @@ def tokenize(inputs: Inputs, config: AFAConfig, dtype: torch.dtype) -> Tokens:
         features=torch.cat(features, -1),
         profiles=profiles,
         candidates=candidates,
+        refiner_inputs=for_refiner,
         covariates=torch.cat(covariate_slots, -1),
         future_covariates=torch.cat(known, -1).to(dtype),
         key_mask=weights.sum(-1) > 0,
@@ -159,13 +166,13 @@ def _describe(weights: Tensor, windows: TokenWindows, timeline: Timeline) -> Ten
     return torch.stack([descriptor.to(weights.dtype).expand_as(index) for descriptor in descriptors], -1)
 
 
-def _fixed_scaler(config: AFAConfig, rows: Tensor) -> Scaler:
+def _fixed_scaler(config: AFASettings, rows: Tensor) -> Scaler:
     count = config.num_input_channels
     scaling = config.channel_loc or [0] * count, config.channel_scale or [1] * count
     return Scaler(*(rows.new_tensor(each).repeat(len(rows) // count)[:, None] for each in scaling))
 
 
-def _scale_covariates(past: Tensor, future: Tensor, config: AFAConfig) -> tuple[Tensor, Tensor]:
+def _scale_covariates(past: Tensor, future: Tensor, config: AFASettings) -> tuple[Tensor, Tensor]:
     if not config.num_past_covariates:
         return past, future
     if config.covariate_loc is None:
