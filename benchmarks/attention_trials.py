@@ -5,8 +5,6 @@ python benchmarks/attention_trials.py DATA --split validation
 Under one seed all variants see the same batches in the same order.
 """
 
-import time
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -16,32 +14,25 @@ import zero_shot
 from attention_variants import SIZE, VARIANTS
 from common import argument_parser, print_table
 
-from afa_hf import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf import AFAForTimeSeriesPrediction
 from afa_hf.model.quantiles import pinball_loss
 from afa_hf.training.augmentation import add_spikes
 from afa_hf.training.collation import collate_windows
-from afa_hf.training.pretraining.loop import PretrainingRun, make_optimizers, take_step
-from afa_hf.training.pretraining.synthetic_batches import SyntheticSteps
+from afa_hf.training.pretraining.forecaster_run import ForecasterTask, PretrainingRun
+from afa_hf.training.pretraining.loop import train_side_by_side
 from afa_hf.training.synthetic import draw_example
 
 HELD_OUT_SEED, HELD_OUT = 10_000, 1200
 
 
-def train_together(names: list[str], run: PretrainingRun) -> tuple[dict[str, AFAForTimeSeriesPrediction], Counter]:
+def train_together(names: list[str], run: PretrainingRun) -> tuple[dict[str, AFAForTimeSeriesPrediction], dict]:
     """The trained models, and the CPU seconds that each took."""
-    models, seconds = {}, Counter()
-    for name in names:
+    tasks = {name: ForecasterTask(run) for name in names}
+    for name, task in tasks.items():
         torch.manual_seed(run.seed)
-        models[name] = VARIANTS[name]().train()
-    optimizers = {name: make_optimizers(model, run) for name, model in models.items()}
-    steps = SyntheticSteps(AFAConfig(**SIZE), run.seed, run.batch_size, run.share)
-    for step in range(run.steps):
-        batches = steps[step]
-        for name, model in models.items():
-            start = time.process_time()
-            take_step(model, optimizers[name], batches, run.rate(step))
-            seconds[name] += time.process_time() - start
-    return {name: model.eval() for name, model in models.items()}, seconds
+        task.model = VARIANTS[name]()
+    seconds = train_side_by_side(list(tasks.values()), ForecasterTask(run))
+    return {name: task.model for name, task in tasks.items()}, dict(zip(names, seconds, strict=True))
 
 
 def held_out_sets() -> dict[str, list[dict]]:
@@ -86,7 +77,7 @@ if __name__ == "__main__":
     torch.set_flush_denormal(True)
     synthetic, ratios = held_out_sets(), []
     for seed in args.seeds:
-        run = PretrainingRun(args.steps, decay_steps=args.steps // 2, seed=seed, batch_size=32)
+        run = PretrainingRun(args.steps, decay_steps=args.steps // 2, model=SIZE, seed=seed, batch_size=32)
         models, seconds = train_together(args.variants, run)
         table = pd.DataFrame({name: score(model, synthetic, args.data, args.split) for name, model in models.items()}).T
         table["seconds"] = pd.Series(seconds)

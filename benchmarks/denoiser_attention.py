@@ -18,8 +18,9 @@ from afa_hf import AFAConfig, AFAForDenoising
 from afa_hf.data.time.durations import DAY, WEEK, YEAR
 from afa_hf.model.denoiser.denoiser_inputs import scale_records
 from afa_hf.model.denoiser.reading_tokens import tokenize_readings
-from afa_hf.training.pretraining.denoiser_batches import POOL_STEPS, map_tensors
-from afa_hf.training.pretraining.denoiser_loop import DenoiserRun, DenoiserTraining
+from afa_hf.training.pretraining.denoiser_batches import map_tensors
+from afa_hf.training.pretraining.denoiser_loop import DenoiserRun, DenoiserTask
+from afa_hf.training.pretraining.loop import train_side_by_side
 
 TRAINING_LENGTH, MULTIPLES = 256, (1, 4, 32)
 NETWORK = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 3, "num_attention_heads": 2}
@@ -41,13 +42,11 @@ def build(variant: str, seed: int) -> AFAForDenoising:
 
 
 def train(run: DenoiserRun) -> dict[str, AFAForDenoising]:
-    trainings = {variant: DenoiserTraining(build(variant, run.seed), run) for variant in VARIANTS}
-    for step in range(run.steps):
-        if step % POOL_STEPS == 0:
-            pool = run.pool(step // POOL_STEPS)
-        for training in trainings.values():
-            training.learn(pool[step % POOL_STEPS], step)
-    return {variant: training.model.eval() for variant, training in trainings.items()}
+    tasks = {variant: DenoiserTask(run) for variant in VARIANTS}
+    for variant, task in tasks.items():
+        task.model = build(variant, run.seed)
+    train_side_by_side(list(tasks.values()), DenoiserTask(run))
+    return {variant: task.model for variant, task in tasks.items()}
 
 
 @torch.inference_mode()

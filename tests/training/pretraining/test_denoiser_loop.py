@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from afa_hf.training.pretraining.denoiser_batches import POOL_STEPS
-from afa_hf.training.pretraining.denoiser_loop import DenoiserRun, DenoiserTraining, pretrain_denoiser
+from afa_hf.training.pretraining.denoiser_loop import DenoiserRun, DenoiserTask, pretrain_denoiser
 from afa_hf.training.pretraining.real_records import RealRecords
 from afa_hf.training.synthetic.dice import Dice
 from afa_hf.training.synthetic.noisy_records import add_faults, draw_gaps, draw_noisy_record
@@ -17,29 +17,34 @@ RUN = DenoiserRun(steps=5, decay_steps=2, model=TINY, rows=64, shapes=[[32, 16, 
 
 def test_a_run_that_was_interrupted_ends_with_the_same_weights(tmp_path, monkeypatch):
     whole = pretrain_denoiser(RUN, tmp_path / "whole")
-    learn = DenoiserTraining.learn
+    update = DenoiserTask.update
 
-    def learn_until_stopped(self, batch, step):
+    def update_until_stopped(self, optimizers, step):
         if step == 3:
             raise KeyboardInterrupt
-        return learn(self, batch, step)
+        update(self, optimizers, step)
 
-    monkeypatch.setattr(DenoiserTraining, "learn", learn_until_stopped)
+    monkeypatch.setattr(DenoiserTask, "update", update_until_stopped)
     with pytest.raises(KeyboardInterrupt):
         pretrain_denoiser(RUN, tmp_path / "cut")
     monkeypatch.undo()
     with pytest.raises(ValueError, match="state of another run"):
         pretrain_denoiser(replace(RUN, seed=1), tmp_path / "cut")
-    torch.testing.assert_close(
-        pretrain_denoiser(RUN, tmp_path / "cut").state_dict(), whole.state_dict(), rtol=0, atol=0
-    )
+    # The layout in which earlier releases stored this state.
+    state = torch.load(tmp_path / "cut/state.pt")
+    earlier = {name: state[name] for name in ("step", "history", "random")}
+    (tmp_path / "earlier").mkdir()
+    torch.save(earlier | {"parts": [state["model"], *state["optimizers"]]}, tmp_path / "earlier/state.pt")
+    for name in ("cut", "earlier"):
+        resumed = pretrain_denoiser(RUN, tmp_path / name)
+        torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
 
 
 def test_real_records_join_late_and_teach_only_what_is_known_of_them(tmp_path):
     hours = pd.date_range("2024", periods=200, freq="h")
     pd.DataFrame({"id": "a", "timestamp": hours, "target": np.sin(np.arange(200))}).to_parquet(tmp_path / "a.parquet")
     run = replace(RUN, real_files={"a": 1}, real_from=POOL_STEPS, real_share=1.0)
-    real = RealRecords.read(tmp_path, run.real_files)
+    real, _ = RealRecords.read(tmp_path, run.real_files)
     assert run.pool(0, real)[0].targets.signal.isfinite().all()
     for tokens, targets in run.pool(1, real):
         assert targets.signal.isnan().all()

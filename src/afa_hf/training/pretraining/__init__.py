@@ -1,5 +1,6 @@
-"""Pretraining the shipped models on synthetic series."""
+"""Pretraining the shipped models, on generated and real series."""
 
-from afa_hf.training.pretraining.loop import STATE_FILE, PretrainingRun, pretrain
+from afa_hf.training.pretraining.forecaster_run import PretrainingRun, pretrain
+from afa_hf.training.pretraining.saved_state import STATE_FILE
 
 __all__ = ["STATE_FILE", "PretrainingRun", "pretrain"]

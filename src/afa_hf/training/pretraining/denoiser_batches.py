@@ -17,6 +17,7 @@ from afa_hf.training.synthetic.noisy_records import NoisyRecord, add_faults, dra
 POOL_STEPS = 24
 # Rows that are tokenized at once. More would fall out of the processor's cache.
 ROWS_AT_ONCE = 3 * 2**14
+VALIDATION_RECORDS, VALIDATION_LENGTH = 128, 256
 
 
 class DenoiserBatch(NamedTuple):
@@ -38,6 +39,13 @@ def draw_pool(
     pool = map_tensors(lambda *fields: torch.cat(fields).unflatten(1, (-1, piece)).flatten(0, 1), *parts)
     order = torch.from_numpy(dice.permutation(len(pool.tokens.times)))
     return [map_tensors(lambda field, chosen=chosen: field[chosen], pool) for chosen in order.chunk(POOL_STEPS)]
+
+
+def draw_validation(real: RealRecords) -> DenoiserBatch | None:
+    """Always the same records, faults and gaps. None if the series are too short."""
+    dice = Dice(np.random.PCG64(0))
+    records = [record for _ in range(VALIDATION_RECORDS) if (record := real.draw(dice, VALIDATION_LENGTH))]
+    return _prepare(dice, records) if records else None
 
 
 def map_tensors(function: Any, *trees: Any) -> Any:

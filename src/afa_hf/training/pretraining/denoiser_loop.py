@@ -1,28 +1,34 @@
-"""Pretraining of the denoiser. Every batch follows from the seed and the step, so a resumed run is the same run."""
+"""The recipe of the denoiser's pretraining, and its task for the loop."""
 
 import math
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
-from tqdm import tqdm
+from torch import Tensor, nn
 
-from afa_hf.data.writing import atomic_path
 from afa_hf.errors import InputError
-from afa_hf.hub.output_folder import publish
 from afa_hf.model import AFAConfig
 from afa_hf.model.denoiser.denoiser_loss import denoising_loss
 from afa_hf.model.layers import ZeroLinear
 from afa_hf.model.modeling_denoising import LONGEST_MEMORY, AFAForDenoising
-from afa_hf.training.pretraining.denoiser_batches import POOL_STEPS, DenoiserBatch, draw_pool
-from afa_hf.training.pretraining.muon import Muon
+from afa_hf.training.pretraining.denoiser_batches import (
+    POOL_STEPS,
+    DenoiserBatch,
+    draw_pool,
+    draw_validation,
+    map_tensors,
+)
+from afa_hf.training.pretraining.loop import to_device, train
 from afa_hf.training.pretraining.real_records import RealRecords
+from afa_hf.training.pretraining.saved_state import STATE_FILE
+from afa_hf.training.pretraining.task import PretrainingTask, Shard
 from afa_hf.training.synthetic.dice import Dice
 
-STATE_FILE = "state.pt"
+__all__ = ["STATE_FILE", "DenoiserRun", "pretrain_denoiser"]
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,7 @@ class DenoiserRun:
         real_files: the weight of each file of real series. From step `real_from` on, up to `real_share` of the records
             come from them.
         bf16: multiply matrices in bfloat16, which is faster only on a processor that has instructions for it.
+        validation_steps: how often the loss is measured on the ends of the real series.
     """
 
     steps: int
@@ -51,6 +58,7 @@ class DenoiserRun:
     warmup_steps: int = 30
     save_steps: int = 240
     bf16: bool = False
+    validation_steps: int = 480
 
     def rate(self, step: int) -> float:
         return self.learning_rate * min((step + 1) / self.warmup_steps, 1, (self.steps - step) / self.decay_steps)
@@ -63,7 +71,7 @@ class DenoiserRun:
 
     def history(self, step: int) -> dict[str, Any]:
         """What shaped the first `step` steps. A run may be made longer or shorter until its decay begins."""
-        free = {"save_steps"}
+        free = {"save_steps", "validation_steps"}
         if step <= self.steps - self.decay_steps:
             free |= {"steps", "decay_steps"}
         if step <= self.real_from or not self.real_files:
@@ -71,68 +79,60 @@ class DenoiserRun:
         return {name: value for name, value in asdict(self).items() if name not in free}
 
 
-class DenoiserTraining:
-    """A model with its optimisers: Muon for the hidden matrices, and AdamW without weight decay for the rest."""
+class DenoiserTask(PretrainingTask):
+    model: AFAForDenoising
+    run: DenoiserRun
+    pool_steps = POOL_STEPS
 
-    def __init__(self, model: AFAForDenoising, run: DenoiserRun) -> None:
-        self.model, self.run = model.train(), run
-        matrices = {m.weight for m in model.modules() if isinstance(m, nn.Linear) and not isinstance(m, ZeroLinear)}
-        others = [p for p in model.parameters() if p not in matrices]
-        self.optimizers = [
-            Muon([p for p in model.parameters() if p in matrices], run.learning_rate, run.weight_decay),
-            torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=0, fused=True),
+    def __init__(self, run: DenoiserRun, corpus: Path | None = None) -> None:
+        super().__init__()
+        if run.real_files and corpus is None:
+            raise InputError(f"This run also trains on {list(run.real_files)}. Name the folder that holds them.")
+        self.real = self.held_out = None
+        if corpus and run.real_files:
+            self.real, self.held_out = RealRecords.read(corpus, run.real_files)
+        torch.manual_seed(run.seed)
+        self.model, self.run = AFAForDenoising(AFAConfig(**run.model)), run
+        self.batch_size = min(run.rows // piece for _, piece, _ in run.shapes)
+
+    def prepare(self, steps: range, shard: Shard) -> list[tuple[DenoiserBatch, int]]:
+        """The shard's pieces, and how many the whole step has."""
+        pool = self.run.pool(steps.start // POOL_STEPS, self.real)
+        return [
+            (map_tensors(lambda field: field[shard.rank :: shard.total], batch), len(batch.tokens.times))
+            for batch in (pool[step % POOL_STEPS] for step in steps)
         ]
 
-    def learn(self, batch: DenoiserBatch, step: int) -> float:
-        with torch.autocast("cpu", enabled=self.run.bf16):
-            estimates = self.model.network(batch.tokens)
-        loss = denoising_loss(estimates, *batch)
-        loss.backward()
-        nn.utils.clip_grad_norm_(self.model.parameters(), 1.0, error_if_nonfinite=True)
-        for optimizer in self.optimizers:
-            optimizer.param_groups[0]["lr"] = self.run.rate(step)
-            optimizer.step()
-            optimizer.zero_grad()
+    def forward(self, batch: tuple[DenoiserBatch, int]) -> Tensor:
+        (tokens, targets), pieces = batch
+        with torch.autocast(self.model.device.type, torch.bfloat16, enabled=self.run.bf16):
+            estimates = self.model.network(tokens)
+        return denoising_loss(estimates, tokens, targets) * len(tokens.times) / pieces
+
+    @cached_property
+    def validation_batch(self) -> DenoiserBatch | None:
+        return None if self.held_out is None else to_device(draw_validation(self.held_out), self.model.device)
+
+    def validate(self) -> dict[str, float]:
+        if (batch := self.validation_batch) is None:
+            return {}
+        return {"real": denoising_loss(self.model.network(batch.tokens), *batch).item()}
+
+    def matrices(self) -> set[Tensor]:
+        layers = (module for module in self.model.modules() if isinstance(module, nn.Linear))
+        return {layer.weight for layer in layers if not isinstance(layer, ZeroLinear)}
+
+    def constrain(self) -> None:
         for name, parameter in self.model.named_parameters():
             if name.endswith("log_decay"):
                 parameter.data.clamp_(min=-math.log(LONGEST_MEMORY))
-        return loss.item()
-
-    def save(self, path: Path, step: int) -> None:
-        parts = [part.state_dict() for part in (self.model, *self.optimizers)]
-        state = {"step": step, "history": self.run.history(step), "parts": parts, "random": torch.get_rng_state()}
-        with atomic_path(path) as partial:
-            torch.save(state, partial)
-
-    def restore(self, path: Path) -> int:
-        """The number of steps already done."""
-        state = torch.load(path, weights_only=True)
-        if state["history"] != self.run.history(state["step"]):
-            raise InputError(f"{path} is the state of another run. Restore its settings, or choose another folder.")
-        for part, saved in zip((self.model, *self.optimizers), state["parts"], strict=True):
-            part.load_state_dict(saved)
-        torch.set_rng_state(state["random"])
-        return state["step"]
 
 
-def pretrain_denoiser(run: DenoiserRun, folder: Path, corpus: Path | None = None) -> AFAForDenoising:
-    """Train, or carry on from the state in `folder`, and save the finished model there."""
-    if run.real_files and corpus is None:
-        raise InputError(f"This run also trains on {list(run.real_files)}. Name the folder that holds them.")
-    real = RealRecords.read(corpus, run.real_files) if corpus and run.real_files else None
-    torch.manual_seed(run.seed)
-    training = DenoiserTraining(AFAForDenoising(AFAConfig(**run.model)), run)
-    folder.mkdir(parents=True, exist_ok=True)
-    path = folder / STATE_FILE
-    start = training.restore(path) if path.exists() else 0
+def pretrain_denoiser(run: DenoiserRun, folder: Path, corpus: Path | None = None, prefetch: int = 0) -> AFAForDenoising:
+    """Train, or carry on from the state in `folder`, and save the finished model there.
 
-    progress = tqdm(range(start, run.steps), initial=start, total=run.steps, mininterval=10)
-    for step in progress:
-        index, turn = divmod(step, POOL_STEPS)
-        if turn == 0 or step == start:
-            pool = run.pool(index, real)
-        progress.set_postfix(loss=f"{training.learn(pool[turn], step):.3f}", refresh=False)
-        if (step + 1) % run.save_steps == 0 or step + 1 == run.steps:
-            training.save(path, step + 1)
-    publish(training.model, folder)
-    return training.model.eval()
+    `prefetch` further processes prepare the batches, with the same result.
+    """
+    task = DenoiserTask(run, corpus)
+    train(task, folder, prefetch)
+    return task.model

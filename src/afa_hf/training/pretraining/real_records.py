@@ -4,33 +4,34 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from afa_hf.data.time.durations import DAY, WEEK, YEAR
-from afa_hf.errors import InputError
+from afa_hf.training.pretraining.real_tables import TRAINING_SHARE, read_series
 from afa_hf.training.synthetic.dice import Dice
 from afa_hf.training.synthetic.noisy_records import NoisyRecord
+
+Readings = tuple[np.ndarray, np.ndarray]  # seconds and values
 
 
 @dataclass(frozen=True)
 class RealRecords:
-    """Files of real series, each a list of (seconds, values), and how often to draw from each."""
+    """Files of real series, and how often to draw from each."""
 
-    files: list[list[tuple[np.ndarray, np.ndarray]]]
+    files: list[list[Readings]]
     weights: list[float]
 
     @classmethod
-    def read(cls, folder: Path, weights: dict[str, float]) -> "RealRecords":
-        """`folder` holds `<name>.parquet` for each name, with the columns id, timestamp and target."""
-        files = []
-        for name in weights:
-            if not (path := folder / f"{name}.parquet").is_file():
-                raise InputError(f"The run trains on {path}, which does not exist. Name the folder that holds it.")
-            table = pd.read_parquet(path).dropna()
-            table["seconds"] = (table.timestamp - table.timestamp.min()).dt.total_seconds()
-            groups = table.groupby("id", observed=True)
-            files.append([(rows.seconds.to_numpy(), rows.target.to_numpy(float)) for _, rows in groups])
-        return cls(files, list(weights.values()))
+    def read(cls, folder: Path, weights: dict[str, float]) -> tuple["RealRecords", "RealRecords"]:
+        """The part of each series that is for training, and the part that is for validation."""
+        training: list[list[Readings]] = [[] for _ in weights]
+        validation: list[list[Readings]] = [[] for _ in weights]
+        for index, name in enumerate(weights):
+            for series in read_series(folder, name):
+                seconds, values = (series.index - series.index[0]).total_seconds().to_numpy(), series.to_numpy()
+                end = int(TRAINING_SHARE * len(values))
+                training[index].append((seconds[:end], values[:end]))
+                validation[index].append((seconds[end:], values[end:]))
+        return cls(training, list(weights.values())), cls(validation, list(weights.values()))
 
     def draw(self, dice: Dice, length: int) -> NoisyRecord | None:
         """A stretch, perhaps thinned, averaged or turned over; None if the series drawn is too short or flat."""

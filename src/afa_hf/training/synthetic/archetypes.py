@@ -15,12 +15,12 @@ from afa_hf.training.synthetic.seasonal_patterns import by_cycle, draw_shape, pe
 
 def draw_archetype(dice: Dice) -> tuple[Schedule, np.ndarray]:
     """A schedule, and the readings at its times."""
-    return dice.pick({_economy: 70, _reservoir: 15, _road: 15})(dice)
+    return dice.pick({draw_economy: 70, _reservoir: 15, _road: 15})(dice)
 
 
-def _economy(dice: Dice) -> tuple[Schedule, np.ndarray]:
+def draw_economy(dice: Dice, period: int | None = None) -> tuple[Schedule, np.ndarray]:
     """Sales or visitors: growth that slows, booms that end, crises that pass, and a season in proportion."""
-    period = dice.pick({1: 1, 4: 4, 12: 4})
+    period = period or dice.pick({1: 1, 4: 4, 12: 4})
     context = round(period * dice.log_uniform(*{1: (10, 45), 4: (4, 30), 12: (3.5, 28)}[period]))
     count = context + max(8, 2 * period)
     years = np.arange(count) / period

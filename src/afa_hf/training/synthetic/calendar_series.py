@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.signal import lfilter
@@ -11,10 +12,12 @@ from afa_hf.training.synthetic.seasonal_patterns import by_cycle, draw_season, d
 
 YEAR = 365.2425
 # Readings a day, weighted. 0 is a machine's cycle of any length, with no calendar.
-RATES = {1 / 7: 9, 1: 21, 4: 1.5, 8: 1.5, 12: 1, 24: 27, 48: 5, 96: 6, 144: 3, 288: 12, 1440: 4, 0: 7}
+RATES = {1 / 7: 9, 1: 25, 4: 1, 8: 1, 12: 1, 24: 20, 48: 3, 96: 5, 144: 3, 288: 11, 1440: 5, 2880: 1.5, 8640: 3, 0: 7}
 # The latest readings are all there. Older ones are thinned, as far as the profile of each cycle can bear.
 DENSE_READINGS = 1600
 MAX_HORIZON = 1500
+MONTHS_BACK = 24
+EPOCH = np.datetime64("1970-01-01")
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,29 @@ class Calendar:
 
     day: float  # in steps; a machine's cycle stands in for the day
     week: float  # 0 for a machine
-    stretches: list[np.ndarray]  # evenly spaced times, oldest first; the last holds the future too
+    stretches: list[np.ndarray]  # evenly spaced times, oldest first
+    date: float = 0.0  # of time 0, in days since 1970; for business days it counts those
 
-    @property
+    @cached_property
     def times(self) -> np.ndarray:
         return np.concatenate(self.stretches)
+
+    @property
+    def season(self) -> float:
+        """The shortest cycle of more than one step, or else the year."""
+        _, week, year = self.cycles
+        return self.day if self.day > 1 else week if week > 1.01 else year
+
+    def month_starts(self, back: int = MONTHS_BACK) -> np.ndarray:
+        """The times at which months begin, from at most `back` months ago to beyond the horizon."""
+        if not self.week or self.day < 1:
+            return np.empty(0)
+        days = np.floor(self.date + np.array([self.times[0], 0, self.times[-1]]) / self.day).astype(int)
+        dates = np.busday_offset(EPOCH, days) if self.week == 5 else EPOCH + days
+        first, now, last = dates.astype("datetime64[M]")
+        starts = np.arange(max(first, now - back), last + 2).astype("datetime64[D]")
+        counts = np.busday_count(EPOCH, starts) if self.week == 5 else starts.astype(int)
+        return (counts - self.date) * self.day
 
     @property
     def cycles(self) -> tuple[float, float, float]:
@@ -51,20 +72,34 @@ def draw_calendar(dice: Dice) -> Calendar:
         day = dice.pick({round(dice.log_uniform(12, 700)): 2, dice.log_uniform(12, 700): 1, 60: 1, 360: 1})
         length, horizon = day * dice.log_uniform(2.5, 30), day * dice.log_uniform(0.15, 3)
     elif day < 1:
-        length, horizon = dice.log_uniform(60, 1500), dice.log_uniform(8, 60)
+        length, horizon = dice.log_uniform(60, 1500), draw_horizon(dice, day)
     elif day == 1:
-        length = dice.log_uniform(500, 3000) if dice.chance(0.6) else dice.log_uniform(20, 500)
-        horizon = dice.log_uniform(7, 120 if dice.chance(0.85) else 400)
+        length = dice.log_uniform(*dice.pick({(20, 365): 3, (365, 730): 3, (730, 3000): 4}))
+        horizon = draw_horizon(dice, day)
     else:
         days = dice.log_uniform(380, 1200) if day <= 96 and dice.chance(0.22) else dice.log_uniform(12, 200)
         length = day * (dice.log_uniform(0.5, 12) if dice.chance(0.13) else days)
-        horizon = dice.log_uniform(max(12, day / 8), min(32 * day, MAX_HORIZON))
-    return Calendar(day, week, thinned_times(max(round(length), 8), round(min(max(horizon, 8), MAX_HORIZON)), day))
+        horizon = draw_horizon(dice, day)
+    stretches = thinned_times(max(round(length), 8), round(max(horizon, 8)), day)
+    steps_a_day = max(round(day), 1)
+    return Calendar(day, week, stretches, dice.integers(10_000, 20_000) + dice.integers(steps_a_day) / steps_a_day)
 
 
-def thinned_times(length: int, horizon: int, day: float) -> list[np.ndarray]:
-    """`length` steps of past and `horizon` of future, in stretches that are sparser the older they are."""
-    stretches = [np.arange(1.0 - min(length, DENSE_READINGS), horizon + 1)]
+def draw_horizon(dice: Dice, day: float) -> int:
+    """In steps, for `day` readings a day. A day or two is what most users of a fine series ask for."""
+    if day <= 1:
+        return round(dice.log_uniform(8, 60) if day < 1 else dice.log_uniform(14, 120 if dice.chance(0.85) else 400))
+    if dice.chance(0.55):
+        return round(max(day * dice.log_uniform(1, 2), 32))
+    return round(dice.log_uniform(max(32, min(day / 8, 60)), min(32 * day, max(MAX_HORIZON, 3 * day))))
+
+
+def thinned_times(length: int, horizon: int, day: float, dense: int = DENSE_READINGS) -> list[np.ndarray]:
+    """`length` steps of past and `horizon` of future, in stretches that are sparser the further out they are."""
+    stretches = [np.arange(1.0 - min(length, dense), min(horizon, MAX_HORIZON) + 1)]
+    stride = max(2, round(day / 720))
+    if horizon > MAX_HORIZON + 2 * stride:
+        stretches.append(np.arange(MAX_HORIZON + stride, horizon, stride, dtype=float))
     for days, readings_a_day in ((6, 365), (84, 52), (math.inf, 2.2)):
         stride = max(1, math.ceil(day / readings_a_day))
         while math.gcd(stride, max(1, round(day))) > 1:  # so that the readings visit every time of day
@@ -81,6 +116,8 @@ def draw_calendar_signal(dice: Dice, calendar: Calendar) -> tuple[np.ndarray, bo
     days = (times - times[0]) / day
     if calendar.week and dice.chance(0.16):
         return _timetable(dice, calendar, days), False
+    if calendar.week and 1 <= calendar.day <= 48 and dice.chance(0.2 if calendar.day == 1 else 0.03):
+        return _business(dice, calendar, days), True
     pattern, is_rest_day = _weekly_pattern(dice, calendar, days)
     yearly = np.zeros_like(days)
     if calendar.week and dice.chance(0.65):
@@ -132,11 +169,35 @@ def _timetable(dice: Dice, calendar: Calendar, days: np.ndarray) -> np.ndarray:
         shifted = days + dice.integers(max(round(calendar.week), 1)) / calendar.day
         floor = shape.min() if calendar.day > 1 else 0
         signal = (repeat(shape, shifted) - floor) * by_weekday[(shifted + 1e-9).astype(int) % 7]
+    if calendar.day >= 24 and dice.chance(0.25):
+        # A store that is topped up or cleared on a timer, and perhaps never quite back to where it was.
+        turns = days * dice.pick({1: 3, 2: 1, 4: 2, 6: 1, min(24, calendar.day // 6): 1}) + dice.random()
+        signal = dice.log_uniform(0.01, 1) * signal + dice.pick({3: 1, -3: 1}) * (turns % 1)
+        signal = signal + dice.chance(0.6) * dice.normal(0, dice.log_uniform(0.1, 1.5)) * days
     if calendar.day <= 1 or dice.chance(0.3):
         signal = signal + dice.log_uniform(0.2, 1) * _yearly_pattern(
             dice, days, calendar.day, dice.log_uniform(0.01, 0.3)
         )
     return signal + dice.log_uniform(0.01, 0.4) * dice.shocks(len(days))
+
+
+def _business(dice: Dice, calendar: Calendar, days: np.ndarray) -> np.ndarray:
+    """Calls, payments or sales: a week's pattern, with peaks on some days of the month and perhaps of the year."""
+    starts = calendar.month_starts(back=len(days))
+    month = starts.searchsorted(calendar.times + 1e-6)
+    since, until = (np.floor((calendar.times - starts[month - side]) / calendar.day + 1e-6) for side in (1, 0))
+    effect, length = np.zeros_like(days), round(30 * calendar.week / 7 / calendar.day)
+    for _ in range(dice.integers(1, 4)):
+        day = dice.pick({0: 4, -1: 3, length // 2 - 1: 1, int(dice.integers(-5, length - 2)): 3})
+        distance = np.minimum(abs(since - day), abs(until - day))
+        effect += dice.pick({1: 6, -1: 1}) * dice.log_uniform(0.08, 1.1) * dice.uniform(0, 0.6) ** distance
+    effect = effect * np.exp(dice.log_uniform(0.01, 0.3) * dice.standard_normal(len(starts) + 1))[month]
+    pattern = dice.log_uniform(0.05, 0.45) * _weekly_pattern(dice, calendar, days)[0].clip(-3, 3)
+    if dice.chance(0.5):
+        pattern += dice.log_uniform(0.02, 0.15) * _yearly_pattern(dice, days, calendar.day).clip(-8, 8)
+    level = dice.log_uniform(0.005, 0.2) * calendar.wander(dice, calendar.day * dice.log_uniform(3, 500))
+    usual = np.exp(pattern + level) * np.exp(effect) if dice.chance(0.7) else np.exp(pattern + level) + np.expm1(effect)
+    return np.maximum(usual * (1 + dice.log_uniform(0.015, 0.25) * dice.shocks(len(days))), 0)
 
 
 def _weekly_pattern(dice: Dice, calendar: Calendar, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

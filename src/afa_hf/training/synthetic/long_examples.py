@@ -1,11 +1,12 @@
 """Forecasting problems for a model that reads the whole history: every kind that the generator knows, mixed."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from afa_hf.training.synthetic import mechanisms
-from afa_hf.training.synthetic.archetypes import draw_archetype
+from afa_hf.training.synthetic.archetypes import draw_archetype, draw_economy
 from afa_hf.training.synthetic.calendar_series import (
     DENSE_READINGS,
     YEAR,
@@ -14,6 +15,7 @@ from afa_hf.training.synthetic.calendar_series import (
     draw_calendar_signal,
 )
 from afa_hf.training.synthetic.dice import Dice
+from afa_hf.training.synthetic.disturbances import Example, change_course
 from afa_hf.training.synthetic.examples import draw_general, stated_season
 from afa_hf.training.synthetic.schedule import Schedule, survivors
 from afa_hf.training.synthetic.seasonal_patterns import draw_shape, repeat
@@ -21,8 +23,9 @@ from afa_hf.training.synthetic.sensor import read_signal
 
 KINDS: dict[str | Callable[[Dice], tuple[Schedule, np.ndarray]], float] = {
     "calendar": 37,
-    "general": 34,
-    "archetype": 10,
+    "general": 26,
+    "archetype": 14,
+    partial(draw_economy, period=1): 7,
     mechanisms.saturating_growth: 6,
     mechanisms.sparse_counts: 6,
     mechanisms.resets: 2,
@@ -33,11 +36,9 @@ STRETCH, LATER_STRETCHES = 24, 2
 # Neighbouring targets teach much the same, so no more than these are kept.
 MAX_QUERIES = 32
 
-Example = dict[str, np.ndarray]
-
 
 def draw_long_example(seed: Sequence[int], archetype: bool = False) -> Example:
-    """As `draw_example`, and with three `cycle_lengths`, of which 0 is none."""
+    """As `draw_example`, and with three `cycle_lengths`, of which 0 is none, and any `month_starts`."""
     dice = Dice(np.random.PCG64([*seed, 1]))
     kind = "archetype" if archetype else dice.pick(KINDS)
     if kind == "calendar":
@@ -52,10 +53,12 @@ def draw_long_example(seed: Sequence[int], archetype: bool = False) -> Example:
         season = dice.pick(
             {4.0: 1, 7.0: 1, 12.0: 1, 24.0: 1}
         )  # the calendar offers a season whether or not it is there
+    if kind == "general" and not schedule.slow:
+        values = change_course(dice, schedule.times - schedule.times[schedule.context - 1], values, schedule.period)
     past, future = np.split(np.arange(len(values)), [schedule.context])
     example = _example(dice, schedule.times, values, past, future, season)
     longer = YEAR if season == 7 else 0.0 if season in (4, 12, 52.18) and dice.chance(0.9) else 7 * season
-    return example | {"cycle_lengths": np.array([longer, 0.0, 0.0])}
+    return example | {"cycle_lengths": np.array([longer, 0.0, 0.0]), "month_starts": np.empty(0)}
 
 
 def calendar_example(
@@ -64,10 +67,13 @@ def calendar_example(
     """Forecast `values` from their rows `past`, with the season that a user or a detector might give."""
     times, (day, week, year) = calendar.times, calendar.cycles
     future = np.flatnonzero(times > 0)
-    shortest = calendar.day if calendar.day > 1 else week if week > 1 else year
     others = {"none": 0.0, "wrong": dice.log_uniform(3, 400), "longer": week if day > 1 else year}
-    season = season or others.get(dice.pick({"right": 86, "none": 3, "wrong": 3, "longer": 8}), shortest)
-    return _example(dice, times, values, past, future, season) | {"cycle_lengths": np.array(calendar.cycles)}
+    choices = {"right": 88, "none": 2, "wrong": 2, "longer": 20 if day == 1 else 5}
+    season = season or others.get(dice.pick(choices), calendar.season)
+    # A model that is called directly, or fine-tuned, may be given no months.
+    months = calendar.month_starts() if dice.chance(0.9) else np.empty(0)
+    cycles = {"cycle_lengths": np.array(calendar.cycles), "month_starts": months}
+    return _example(dice, times, values, past, future, season) | cycles
 
 
 def _read_calendar_signal(dice: Dice, calendar: Calendar, signal: np.ndarray, is_activity: bool) -> Example:
@@ -84,6 +90,7 @@ def _read_calendar_signal(dice: Dice, calendar: Calendar, signal: np.ndarray, is
         values = np.round(signal * dice.log_uniform(3, 50))
     else:
         values = signal
+    values = change_course(dice, times, values, calendar.day)
 
     kept = np.ones(context, bool)
     if dice.chance(0.2):
