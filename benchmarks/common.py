@@ -19,9 +19,10 @@ ETT_ENDS = {"train": 8640, "validation": 11520, "test": 14400}
 ETT_CONTEXT = 512
 
 
-def argument_parser(description: str) -> argparse.ArgumentParser:
+def argument_parser(description: str, needs_data: bool = True) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path, help="the data folder, as docs/benchmarks.md lays it out")
+    count = None if needs_data else "?"
+    parser.add_argument("data", type=Path, nargs=count, help="the data folder, as docs/benchmarks.md lays it out")
     parser.add_argument("--split", choices=["validation", "test"], default="test", help="tune on validation only")
     return parser
 

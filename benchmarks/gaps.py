@@ -17,7 +17,7 @@ from scipy.stats import gmean
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from afa_hf import AFAPipeline
-from afa_hf.data.time.durations import DAY, YEAR
+from afa_hf.data.time.durations import DAY, WEEK, YEAR
 
 HAMPEL_WINDOW, HAMPEL_DEVIATIONS = 11, 3.0
 MAX_HARMONICS = 6
@@ -45,17 +45,16 @@ def hampel(case: Case, readings: np.ndarray) -> pd.DataFrame:
 
 
 def unobserved_components(case: Case, readings: np.ndarray) -> pd.DataFrame:
-    """A local linear trend and the shortest calendar cycle, fitted by maximum likelihood on the readings' own grid."""
+    """A local linear trend and two calendar cycles, fitted by maximum likelihood on the readings' own grid."""
     step = np.median(np.diff(case.seconds))
     slots = np.rint(case.seconds / step).astype(int)
     grid = pd.Series(readings).groupby(slots).mean().reindex(range(slots[-1] + 1))
-    period = next(cycle / step for cycle in (DAY, YEAR) if cycle >= 2 * step)
-    season = {"period": period, "harmonics": min(MAX_HARMONICS, int(period / 2))}
+    # The two shortest that the readings can show, as the pretrained filter is given.
+    periods = [cycle / step for cycle in (DAY, WEEK, YEAR) if 2 <= cycle / step <= len(grid)][:2]
+    seasons = [{"period": period, "harmonics": min(MAX_HARMONICS, int(period / 2))} for period in periods]
     center, size = grid.mean(), grid.std()
     with warnings.catch_warnings(action="ignore"):
-        fitted = UnobservedComponents(((grid - center) / size).to_numpy(), "lltrend", freq_seasonal=[season]).fit(
-            disp=0
-        )
+        fitted = UnobservedComponents(((grid - center) / size).to_numpy(), "lltrend", freq_seasonal=seasons).fit(disp=0)
     states = fitted.smoother_results
     smoothed = center + size * states.smoothed_forecasts[0, slots]
     reach = 1.2816 * size * np.sqrt(states.smoothed_forecasts_error_cov[0, 0, slots].clip(min=0))

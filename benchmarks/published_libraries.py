@@ -108,7 +108,7 @@ if __name__ == "__main__":
     logging.getLogger("afa_hf").setLevel(logging.ERROR)
 
     folder = args.data / "published"
-    tasks = pd.read_csv(folder / "tasks.csv")
+    tasks = published.load_tasks()
     chosen = tasks[tasks["bench"].isin(["fev", "gift"]) & tasks["task"].str.contains(args.tasks)]
     print_table(
         [compare(pd.read_parquet(folder / f"{task['set']}.parquet"), task, args.model) for _, task in chosen.iterrows()]

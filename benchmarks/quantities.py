@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import argument_parser, print_table
+from published import load_tasks
 
 from afa_hf import AFAPipeline, pretrained_path
 from afa_hf.data.columns import Columns
@@ -124,7 +125,7 @@ def safety(pipeline: AFAPipeline, path: Path, horizon: int, season: int, windows
 
 def tasks(data: Path) -> Iterator[tuple[Path, int, int, int]]:
     """Each set once: its file, horizon, season and number of windows."""
-    for task in pd.read_csv(data / "published/tasks.csv").drop_duplicates("set").itertuples():
+    for task in load_tasks().drop_duplicates("set").itertuples():
         yield data / f"published/{task.set}.parquet", task.horizon, task.season, task.windows
     for path in sorted(data.glob("corpus/*.parquet")):
         yield path, CORPUS_HORIZON, 1, CORPUS_WINDOWS
