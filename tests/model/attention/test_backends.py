@@ -166,6 +166,15 @@ def test_padding_may_hold_anything(random_dynamics, monkeypatch, backend, kernel
         assert not output[1, :, :20].any()
 
 
+def test_keys_merged_into_their_mean_change_only_the_rounding(random_dynamics, take_path):
+    """With little process noise, the far keys together hold most of the weight."""
+    take_path("kernel")
+    vectors, times, dynamics, mask = draw(random_dynamics, 600, (0.07, 0.2, 1), process_var=[0.01] * 3)
+    expected = afa_attention(*vectors, times, dynamics, key_mask=mask, backend="reference")
+    found = afa_attention(*vectors.float(), times, dynamics, key_mask=mask, backend="blockwise")
+    torch.testing.assert_close(found.double(), expected, rtol=0, atol=3e-6)
+
+
 def test_a_query_never_sees_a_later_time_when_times_are_out_of_order(random_dynamics):
     vectors, _, dynamics, _ = draw(random_dynamics, 3)
     output = afa_attention(*vectors.float(), torch.tensor([[5.0, 1, 2]] * 2), dynamics, backend="blockwise")

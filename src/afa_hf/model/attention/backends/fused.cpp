@@ -4,7 +4,8 @@
 // To spare an exponential for each pair, a lag is split at an anchor between the key and the query, d = a + b:
 //     E(a + b) = E(a) E(b),    g(a + b) = g(a) + E(a)^2 g(b).
 // Fully decayed keys all get the same weight, so they are merged into one term of the softmax. Where weights vanish
-// with distance instead, the keys out of reach are skipped.
+// with distance instead, the keys out of reach are skipped. The forward pass of the causal average of states merges
+// keys much sooner, into their transported mean, which is exact to first order in E.
 #include "fused_head.h"
 
 constexpr int DIAGONAL_TILE = 16;  // keys; narrow, so that little work goes to pairs with no anchor between them
@@ -24,16 +25,21 @@ class Tiles : Head {
   Matrix q_tile, out_tile, d_out_tile;  // (W, queries)
   Matrix dots, d_dots;                  // (keys, queries): first <q, k> and <d_out, v>, then what is made of them
   Matrix out, d_out, d_q;               // (queries, W)
+  const bool transports_means;
+  Matrix far_means;  // (2, W): the mean key and value of the first `far_tokens`, transported to the last of them
+  int far_tokens;
 
  public:
-  Tiles(const Problem& p, bool backward) : Head(p, backward) {
+  Tiles(const Problem& p, bool backward)
+      : Head(p, backward), transports_means(AVERAGE == STATES && CAUSAL && !backward) {
+    far_means = matrix(2, padded);
     for (Matrix* m : {&q_tile, &out_tile, &d_out_tile}) *m = matrix(padded, TILE);
     for (Matrix* m : {&out, &d_out, &d_q}) *m = matrix(TILE, padded);
     for (Matrix* m : {&dots, &d_dots}) *m = matrix(TILE, TILE);
   }
 
   void forward(int64_t index) {
-    load_head(index);
+    load_head(index), far_tokens = 0;
     for (start = 0; start < tokens; start += TILE) forward_query_tile();
   }
 
@@ -126,10 +132,24 @@ class Tiles : Head {
   // The first token that the tile of queries needs on its own. Those before it have decayed, or are out of reach.
   int first_near_key() const {
     const double latest_key = double(latest_key_clock.high[start]) + latest_key_clock.low[start];
+    const float horizon = transports_means ? FIRST_ORDER_HORIZON : DECAY_HORIZON;
     auto is_far = [&](double time) {
-      return AVERAGE == TANGENTIAL ? latest_key - time > reach : dynamics.decay * (times[start] - time) > DECAY_HORIZON;
+      return AVERAGE == TANGENTIAL ? latest_key - time > reach : dynamics.decay * (times[start] - time) > horizon;
     };
     return std::partition_point(times, times + start, is_far) - times;
+  }
+
+  void extend_far_means(int end) {
+    if (far_tokens == 0) std::fill_n(far_means.data, 2 * padded, 0.f);
+    for (; far_tokens < end; far_tokens++) {
+      const int n = far_tokens;
+      const float share = 1.f / std::max(keys_before[n + 1], 1), lag = n ? times[n] - times[n - 1] : 0;
+      const float kept = std::exp(-dynamics.decay * lag) * keys_before[n] * share;
+      for (int w = 0; w < padded; w += LANES) {
+        store(far_means[0] + w, kept * load(far_means[0] + w) + share * load(k[n] + w));
+        store(far_means[1] + w, kept * load(far_means[1] + w) + share * load(v[n] + w));
+      }
+    }
   }
 
   int end_of_keys() const {
@@ -145,7 +165,7 @@ class Tiles : Head {
     const int near = first_near_key(), merged = AVERAGE == TANGENTIAL ? -1 : near - 1;  // it stands for all before it
     const int own_end = start + count, end = end_of_keys();
     for (int first = merged < 0 ? near : merged, size; first < end; first += size) {
-      const bool is_later = first >= own_end, has_mean = AVERAGE == DIRECTIONS && first == merged;
+      const bool is_later = first >= own_end, has_mean = first == merged && (AVERAGE == DIRECTIONS || transports_means);
       if (first < start) size = has_mean ? 1 : std::min(TILE, start - first);
       else size = is_later ? std::min(TILE, end - first) : std::min(DIAGONAL_TILE, own_end - first);
       const int lane = CAUSAL ? std::max(first - start, 0) : 0, anchor = is_later ? first : first + size - 1;
@@ -156,10 +176,13 @@ class Tiles : Head {
         store(lags + j, b.lag), store(attenuation + j, b.attenuation), store(growth + j, b.growth);
         store(d_growth + j, b.d_growth), store(biases + j, load(bias + first + j));
       }
-      if (first == merged) attenuation[0] = 0, biases[0] = keys_before[near] ? std::log2(keys_before[near]) : MASKED;
-      multiply<false>(dots.from(0, lane), k.from(first), q_tile.from(0, lane), size, lanes - lane, width);
+      if (first == merged) biases[0] = keys_before[near] ? std::log2(keys_before[near]) : MASKED;
 
       KeyTile tile = {first, size, lane, (has_mean ? mean_v : v).from(first), (has_mean ? d_mean_v : d_v).from(first)};
+      Matrix tile_keys = k.from(first);
+      if (has_mean && transports_means) extend_far_means(near), tile_keys = far_means, tile.values = far_means.from(1);
+      else if (first == merged) attenuation[0] = 0;
+      multiply<false>(dots.from(0, lane), tile_keys, q_tile.from(0, lane), size, lanes - lane, width);
       visit(tile, [&](int i, auto use) {
         const Dynamics d = dynamics;  // a copy, which the compiler may keep in registers
         const Vec query_norm = load(q_norm + start + i);
@@ -209,6 +232,7 @@ int attend(const Problem& problem, bool backward) {
 
 // The tangential average must be causal: without the mask, no key from the future could be skipped.
 extern "C" int afa_attend(const Problem* p, int backward) {
+  if (!backward) prefer_huge_pages(p->output, p->examples * p->heads * p->tokens * p->width * sizeof(float));
   if (p->average == TANGENTIAL) return attend<TANGENTIAL, true>(*p, backward);
   if (p->average == DIRECTIONS) return (p->causal ? attend<DIRECTIONS, true> : attend<DIRECTIONS, false>)(*p, backward);
   return (p->causal ? attend<STATES, true> : attend<STATES, false>)(*p, backward);

@@ -15,7 +15,8 @@ from ..isotropic import isotropic_attention
 from ..pairs import Pairs
 from .reach import key_reach
 
-SOURCES = [Path(__file__).with_name(name) for name in ("fused.cpp", "fused_head.h", "fused_pair.h", "fused_simd.h")]
+HEADERS = ("fused_head.h", "fused_pair.h", "fused_simd.h", "huge_pages.h")
+SOURCES = [Path(__file__).with_name(name) for name in ("fused.cpp", *HEADERS)]
 HEAD_PARAMETERS = ("decay", "process_var", "query_var", "residual_scale", "sharpness")
 SIZES = ("examples", "heads", "tokens", "width", "head_stride", "token_stride", "threads", "average", "causal")
 TENSORS = (

@@ -5,9 +5,11 @@
 #include <vector>
 
 #include "fused_pair.h"
+#include "huge_pages.h"
 
 constexpr int TILE = 64;
 constexpr float DECAY_HORIZON = 17;  // exp(-17) is below float32's precision
+constexpr float FIRST_ORDER_HORIZON = 7;  // exp(-2 * 7) is below the rounding of a logit
 constexpr float MASKED = -1e30f;
 
 // Mirrored by `_Problem` in fused.py. B examples, H heads, N tokens, W = 2D numbers in a vector.
@@ -58,7 +60,9 @@ class Head {
   Matrix d_k = {}, d_v = {}, d_mean_v = {};
   Matrix d_key_var, d_magnitude;  // a vector for each key, still to be summed
 
-  float* floats(size_t count) { return reinterpret_cast<float*>(memory.emplace_back((count + TILE) / LANES).data()); }
+  float* floats(size_t count) {
+    return reinterpret_cast<float*>(memory.emplace_back(large_vector<Vec>((count + TILE) / LANES)).data());
+  }
   Matrix matrix(size_t rows, int columns) { return {floats(whole_vectors(rows) * size_t(columns)), columns}; }
 
   Head(const Problem& p, bool backward)
