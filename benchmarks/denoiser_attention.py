@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from afa_hf import AFAConfig, AFAForDenoising
 from afa_hf.data.time.durations import DAY, WEEK, YEAR
 from afa_hf.model.denoiser.denoiser_inputs import scale_records
-from afa_hf.model.denoiser.reading_tokens import tokenize_readings
+from afa_hf.model.denoiser.denoiser_kernel import tokenize_readings
 from afa_hf.training.pretraining.denoiser_batches import map_tensors
 from afa_hf.training.pretraining.denoiser_loop import DenoiserRun, DenoiserTask
 from afa_hf.training.pretraining.loop import train_side_by_side

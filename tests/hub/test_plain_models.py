@@ -6,8 +6,9 @@ import sys
 import pytest
 import torch
 
-from afa_hf import AFAForTimeSeriesPrediction, pretrained_path
+from afa_hf import AFAForDenoising, AFAForTimeSeriesPrediction, pretrained_path
 from afa_hf.errors import InputError
+from afa_hf.hub.architectures import DENOISER, architecture_of
 from afa_hf.hub.plain_models import load_for_inference
 
 
@@ -21,11 +22,22 @@ def test_a_plain_forecaster_gives_the_tensors_of_its_transformers_class(name):
     assert torch.equal(plain(**inputs).quantiles, full(**inputs).quantiles)
 
 
+def test_a_plain_filter_gives_the_tensors_of_its_transformers_class():
+    plain, full = (
+        load(pretrained_path("afa-filter")) for load in (load_for_inference, AFAForDenoising.from_pretrained)
+    )
+    assert not isinstance(plain, AFAForDenoising)
+    assert architecture_of(plain) is DENOISER
+    inputs = {"past_values": torch.randn(2, 300, 2).cumsum(1), "season_length": 24, "cross_check": True}
+    torch.testing.assert_close(plain.smooth(**inputs), dict(full.smooth(**inputs)), rtol=0, atol=0)
+
+
 def test_a_plain_forecast_imports_neither_transformers_nor_the_compiler():
     program = f"""
 import sys, afa_command, torch
 from afa_hf.hub.plain_models import load_for_inference
 load_for_inference({pretrained_path()!r})(torch.randn(1, 50, 1))
+load_for_inference({pretrained_path("afa-filter")!r}).smooth(past_values=torch.randn(1, 50, 1))
 print(sorted({{"transformers", "huggingface_hub", "scipy", "torch._dynamo"}} & set(sys.modules)))
 """
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "[]\n"

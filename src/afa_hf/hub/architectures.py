@@ -92,7 +92,8 @@ def architecture_in(config: Mapping[str, Any]) -> Architecture:
 
 
 def architecture_of(model: object) -> Architecture:
-    return _first_known(base.__name__ for base in type(model).__mro__)
+    names = [base.__name__ for base in type(model).__mro__]
+    return DENOISER if "PlainDenoiser" in names else _first_known(names)
 
 
 def _first_known(class_names: Iterable[str]) -> Architecture:

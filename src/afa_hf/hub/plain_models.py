@@ -8,12 +8,13 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file
 from torch import nn
 
-from afa_hf.hub.architectures import FORECASTER, architecture_in
+from afa_hf.hub.architectures import DENOISER, FORECASTER, architecture_in
 from afa_hf.hub.checkpoints import load_strict, read_config
+from afa_hf.model.denoiser.denoising import PlainDenoiser
 from afa_hf.model.forecaster.network import PlainForecaster
 from afa_hf.model.settings import AFASettings
 
-PLAIN_CLASSES: dict[str, type[nn.Module]] = {FORECASTER.class_name: PlainForecaster}
+PLAIN_CLASSES: dict[str, type[nn.Module]] = {FORECASTER.class_name: PlainForecaster, DENOISER.class_name: PlainDenoiser}
 
 
 def load_for_inference(checkpoint: str, **hub_options: Any) -> Any:

@@ -1,26 +1,25 @@
 """The pretrained filter. Shapes: B batch, T rows, C channels, R records (B * C)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from transformers import initialization as init
+from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.utils import ModelOutput, can_return_tuple
 
 from .attention.learned_dynamics import LearnedDynamics
 from .configuration_afa import AFAConfig
-from .denoiser.denoiser_inputs import ScaledRecords, UserLayout, scale_records
+from .denoiser.denoiser_inputs import ScaledRecords, scale_records
+from .denoiser.denoiser_kernel import tokenize_readings
 from .denoiser.denoiser_loss import Targets, choose_hidden, denoising_loss
-from .denoiser.denoiser_network import DenoiserNetwork
-from .denoiser.reading_tokens import Side, tokenize_readings
+from .denoiser.denoiser_network import DenoiserBlock, DenoiserNetwork
+from .denoiser.denoising import denoise
 from .modeling_base import AFAPreTrainedModel
-from .precision import as_float64
 
 # In steps. Attention costs time in proportion to its memory, and the tokens already hold what lies farther off.
 SHORTEST_MEMORY, LONGEST_MEMORY = 4.0, 14.0
-# In units of the scale. Until there has been a reading, the causal estimates are 0 with this deviation.
-UNKNOWN_STD = 1e6
 
 
 @dataclass
@@ -37,6 +36,7 @@ class AFADenoiseOutput(ModelOutput):
         reading_scale, reading_dof: a new reading at this time is `smoothed` plus `reading_scale` times a Student's t
             variable with `reading_dof` degrees of freedom.
         attentions: (R, heads, T, T) for each layer, over the rows in order of time.
+        expected, expected_std: with `cross_check`: this reading, noise included, given all the others.
     """
 
     loss: Tensor | None = None
@@ -50,6 +50,12 @@ class AFADenoiseOutput(ModelOutput):
     smoothed_std: Tensor | None = None
     reading_scale: Tensor | None = None
     reading_dof: Tensor | None = None
+    expected: Tensor | None = None
+    expected_std: Tensor | None = None
+
+
+class DenoiserLayer(GradientCheckpointingLayer, DenoiserBlock):
+    """A block whose activations Transformers can recompute in the backward pass."""
 
 
 class AFAForDenoising(AFAPreTrainedModel):
@@ -63,7 +69,7 @@ class AFAForDenoising(AFAPreTrainedModel):
 
     def __init__(self, config: AFAConfig) -> None:
         super().__init__(config)
-        self.network = DenoiserNetwork(config)
+        self.network = DenoiserNetwork(config, DenoiserLayer)
         self.post_init()
 
     @torch.no_grad()
@@ -89,6 +95,7 @@ class AFAForDenoising(AFAPreTrainedModel):
         season_length: Tensor | float | None = None,
         scale: Tensor | float | None = None,
         time_step: Tensor | float | None = None,
+        cross_check: bool = False,
         **kwargs: Any,
     ) -> AFADenoiseOutput:
         """
@@ -103,6 +110,7 @@ class AFAForDenoising(AFAPreTrainedModel):
             scale: a number or (B, 1, C), the typical change between readings.
             time_step: a number or (B,), the typical time between readings. This and `scale` are by default medians
                 over the whole record. Give both, and nothing of a later reading reaches the causal outputs.
+            cross_check: also estimate each reading from all the others, and smooth without lone ones that are far off.
         """
         season_length = self.config.season_length if season_length is None else season_length
         records, layout = scale_records(
@@ -110,54 +118,19 @@ class AFAForDenoising(AFAPreTrainedModel):
         )
         output_attentions = bool(kwargs.get("output_attentions", self.config.output_attentions))
         loss = self._loss(records) if return_loss else None
-        return AFADenoiseOutput(loss=loss, **self._estimate(records, layout, output_attentions))
+        return AFADenoiseOutput(loss=loss, **denoise(self.network, records, layout, cross_check, output_attentions))
 
     @torch.no_grad()
     def smooth(self, *args: Any, **kwargs: Any) -> AFADenoiseOutput:
         """`forward` without the loss or gradients, under the name that `AFAForStateEstimation` gives it."""
         return self(*args, **kwargs | {"return_loss": False, "return_dict": True})
 
-    def _estimate(self, records: ScaledRecords, layout: UserLayout, output_attentions: bool) -> dict[str, Any]:
-        tokens = tokenize_readings(records, self.device)
-        estimates = self.network(tokens, output_attentions)
-
-        def value(side: Side, relative: Tensor) -> Tensor:
-            return side.center + side.unit * as_float64(relative)
-
-        def size(side: Side, relative: Tensor) -> Tensor:
-            return side.unit * as_float64(relative)
-
-        causal, two_sided = tokens.causal, tokens.two_sided
-        predicted = value(causal, estimates.predicted)
-        predicted_std = size(causal, estimates.next_reading.tail_std).maximum(records.rounding_std())
-        # Nothing is known before the first reading, and all that is known at it is the reading.
-        is_first, is_unknown = records.before == 0, records.through == 0
-        filtered = torch.where(is_first, records.values, value(causal, estimates.filtered))
-        filtered_std = torch.where(is_first, 1 + records.variances.sqrt(), size(causal, estimates.filtered_signal.std))
-        score = (records.values - predicted).abs() / predicted_std * (records.observed & ~is_first)
-        in_units = {
-            "filtered": filtered,
-            "filtered_std": filtered_std.masked_fill(is_unknown, UNKNOWN_STD),
-            "predicted": predicted,
-            "predicted_std": predicted_std.masked_fill(is_first, UNKNOWN_STD),
-            "smoothed": value(two_sided, estimates.smoothed),
-            "smoothed_std": size(two_sided, estimates.smoothed_signal.std),
-            "reading_scale": size(two_sided, estimates.new_reading.scale),
-        }
-        unitless = {"anomaly_score": layout.restore(score), "reading_dof": layout.restore(estimates.new_reading.dof)}
-        return (
-            {name: layout.restore_units(rows) for name, rows in in_units.items()}
-            | unitless
-            | {"attentions": estimates.attentions or None}
-        )
-
     def _loss(self, records: ScaledRecords) -> Tensor:
         # Evaluation hides the same rows every time, so that its losses can be compared.
         generator = None if self.training else torch.Generator().manual_seed(0)
         hidden = choose_hidden(records.values.shape, generator).to(records.observed) & (records.before > 0)
-        kept = records.observed & ~hidden
-        thinned = replace(records, observed=kept, values=records.values * kept, variances=records.variances * kept)
+        thinned = records.without(hidden)
         readings = records.values.masked_fill(~records.observed, torch.nan)
-        targets = Targets(readings, readings.masked_fill(kept, torch.nan), torch.full_like(readings, torch.nan))
+        targets = Targets(readings, readings.masked_fill(~hidden, torch.nan), torch.full_like(readings, torch.nan))
         tokens = tokenize_readings(thinned, self.device)
         return denoising_loss(self.network(tokens), tokens, targets)

@@ -83,6 +83,8 @@ class AFAAttention(nn.Module):
         continuous_measurement: assume that the system is also measured between tokens, which bounds the variance.
     """
 
+    projection: type[nn.Linear] = nn.Linear
+
     def __init__(
         self,
         hidden_size: int,
@@ -110,10 +112,10 @@ class AFAAttention(nn.Module):
         self.attention_type, self.weighting, self.causal = attention_type, weighting, causal
         self.num_modes = hidden_size // num_heads // 2
         # A Kalman filter compares nothing, so it has no queries or keys.
-        self.q_proj = None if attention_type == "kalman" else nn.Linear(hidden_size, hidden_size)
-        self.k_proj = None if attention_type == "kalman" else nn.Linear(hidden_size, hidden_size)
-        self.v_proj = nn.Linear(hidden_size, hidden_size)
-        self.o_proj = nn.Linear(hidden_size, hidden_size)
+        self.q_proj = None if attention_type == "kalman" else self.projection(hidden_size, hidden_size)
+        self.k_proj = None if attention_type == "kalman" else self.projection(hidden_size, hidden_size)
+        self.v_proj = self.projection(hidden_size, hidden_size)
+        self.o_proj = self.projection(hidden_size, hidden_size)
         self.dynamics = LearnedDynamics(num_heads, self.num_modes, attention_type, seasonal_heads, self.options)
 
     def forward(

@@ -3,7 +3,7 @@
 Shapes: B batch, C channels, R records (B * C), T rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import torch
@@ -37,6 +37,16 @@ class ScaledRecords:
     observed: Tensor  # (R, T)
     variances: Tensor  # (R, T) of the known errors, 0 where unknown
     cycles: Tensor  # (R, 2) the season and a longer cycle, 0 for none
+
+    def split(self, size: int) -> list["ScaledRecords"]:
+        """In groups of `size` records."""
+        parts = (getattr(self, field.name).split(size) for field in fields(self))
+        return [ScaledRecords(*group) for group in zip(*parts, strict=True)]
+
+    def without(self, hidden: Tensor) -> "ScaledRecords":
+        """With no reading at the rows that `hidden` (R, T) marks."""
+        kept = self.observed & ~hidden
+        return replace(self, observed=kept, values=self.values * kept, variances=self.variances * kept)
 
     @cached_property
     def before(self) -> Tensor:

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
-from transformers.modeling_layers import GradientCheckpointingLayer
 
 from ..attention.layer import AFAAttention
-from ..configuration_afa import AFAConfig
 from ..layers import FeedForward, ZeroLinear
-from .reading_tokens import ReadingTokens, Side, compress, own_reading, token_sizes
+from ..settings import AFASettings
+from .denoiser_kernel import KernelLinear, dense, weighted_mean
+from .reading_tokens import ReadingTokens, Side, compress, distance_cost, own_reading, token_sizes
 
 # Degrees of freedom. The fewest still leave a variance.
 FEWEST_DOF, MOST_DOF = 2.5, 40.0
@@ -52,11 +51,6 @@ def _spread(outputs: Tensor) -> Spread:
     return Spread(SMALLEST_SCALE + log_scale.clamp(max=12).exp(), dof)
 
 
-def _distance_cost(deviations: Tensor) -> Tensor:
-    """Taken from a logit, it makes a wild value's pull fall with its distance, however far that is."""
-    return (1 + deviations.square() / 16).log()
-
-
 class MixingHead(nn.Module):
     """Estimates a row as a weighted mean of its candidates, stretched and shifted a little, and gives its spreads."""
 
@@ -66,22 +60,26 @@ class MixingHead(nn.Module):
         self.projection = ZeroLinear(hidden_size, sum(self.sizes))
 
     def forward(self, hidden_states: Tensor, side: Side) -> tuple[Tensor, list[Spread]]:
-        logits, emphasis, stretch, shift, *spreads = self.projection(hidden_states).float().split(self.sizes, -1)
-        # The network need only say how much each kind of error counts here, rather than carry every expert's along.
-        errors = ((1 + emphasis[..., None]) * side.expert_errors).sum(-2)
-        logits = 2 * logits - pad(errors, (0, logits.shape[-1] - errors.shape[-1])) - _distance_cost(side.candidates)
-        mean = (logits.softmax(-1) * side.candidates).sum(-1, keepdim=True)
-        return (mean + 0.3 * (stretch * compress(mean) + shift))[..., 0], [_spread(x) for x in spreads]
+        outputs = dense(hidden_states, layer=self.projection).float()
+        _, _, stretch, shift, *spreads = outputs.split(self.sizes, -1)
+        mean = weighted_mean(side, outputs)
+        return mean + 0.3 * (stretch[..., 0] * compress(mean) + shift[..., 0]), [_spread(x) for x in spreads]
 
 
-class DenoiserLayer(GradientCheckpointingLayer):
+class DenoiserAttention(AFAAttention):
+    """Its projections can run in the kernel."""
+
+    projection = KernelLinear
+
+
+class DenoiserBlock(nn.Module):
     """A pre-norm block whose attention looks back in time, or ahead. Only rows with a reading are attended to."""
 
-    def __init__(self, config: AFAConfig, looks_ahead: bool) -> None:
+    def __init__(self, config: AFASettings, looks_ahead: bool) -> None:
         super().__init__()
         self.looks_ahead = looks_ahead
         self.attention_norm = nn.LayerNorm(config.hidden_size)
-        self.attention = AFAAttention(
+        self.attention = DenoiserAttention(
             config.hidden_size,
             config.num_attention_heads,
             attention_type=config.attention_type,
@@ -97,60 +95,66 @@ class DenoiserLayer(GradientCheckpointingLayer):
     def forward(
         self, hidden_states: Tensor, times: Tensor, observed: Tensor, output_attentions: bool
     ) -> tuple[Tensor, Tensor | None]:
-        normed = self.attention_norm(hidden_states)
+        normed = dense(hidden_states, self.attention_norm)
         if self.looks_ahead:
             normed, times, observed = normed.flip(1), -times.flip(1), observed.flip(1)
         attended, weights = self.attention(normed, times, observed, output_attentions=output_attentions)
         if self.looks_ahead:
             attended, weights = attended.flip(1), None if weights is None else weights.flip(-2, -1)
         hidden_states = hidden_states + self.dropout(attended)
-        return hidden_states + self.dropout(self.mlp(self.mlp_norm(hidden_states))), weights
+        if self.dropout.training:
+            return hidden_states + self.dropout(self.mlp(self.mlp_norm(hidden_states))), weights
+        return dense(hidden_states, self.mlp_norm, self.mlp, residual=hidden_states), weights
 
 
 class DenoiserStack(nn.Module):
     """Embeds one side's tokens and runs its half of the layers. Two-sided layers look ahead and back in turn."""
 
-    def __init__(self, config: AFAConfig, two_sided: bool) -> None:
+    def __init__(self, config: AFASettings, block: type[DenoiserBlock], two_sided: bool) -> None:
         super().__init__()
         self.embedding = FeedForward(token_sizes(two_sided)[1], config.intermediate_size, config.hidden_size)
         depth = (config.num_hidden_layers + two_sided) // 2
-        self.layers = nn.ModuleList(DenoiserLayer(config, two_sided and index % 2 == 0) for index in range(depth))
+        self.layers = nn.ModuleList(block(config, two_sided and index % 2 == 0) for index in range(depth))
         self.norm = nn.LayerNorm(config.hidden_size)
 
     def forward(
-        self, side: Side, tokens: ReadingTokens, added: Tensor | float, output_attentions: bool
+        self, side: Side, tokens: ReadingTokens, added: Tensor | None, output_attentions: bool
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
         dtype = self.norm.weight.dtype
-        hidden_states = self.embedding(side.features.to(dtype)).to(dtype) + added
+        hidden_states = dense(side.features.to(dtype), layer=self.embedding, residual=added).to(dtype)
         attentions: tuple[Tensor, ...] = ()
         for layer in self.layers:
             hidden_states, weights = layer(hidden_states, tokens.times, tokens.observed, output_attentions)
             attentions += (weights,) if output_attentions else ()
-        return self.norm(hidden_states), attentions
+        return dense(hidden_states, self.norm), attentions
 
 
 class DenoiserNetwork(nn.Module):
     """The causal stack predicts each reading, a gain takes the reading in, and the two-sided stack builds on both."""
 
-    def __init__(self, config: AFAConfig) -> None:
+    def __init__(self, config: AFASettings, block: type[DenoiserBlock] = DenoiserBlock) -> None:
         super().__init__()
         width = config.hidden_size
-        self.causal, self.two_sided = DenoiserStack(config, two_sided=False), DenoiserStack(config, two_sided=True)
+        self.causal, self.two_sided = (DenoiserStack(config, block, two_sided) for two_sided in (False, True))
         self.prediction_head = MixingHead(width, two_sided=False, num_spreads=1)
         self.update = FeedForward(width + 4, width, width)
         self.filtering_head = ZeroLinear(width, 3)
         self.smoothing_head = MixingHead(width, two_sided=True, num_spreads=2)
 
+    @property
+    def device(self) -> torch.device:
+        return self.causal.norm.weight.device
+
     def forward(self, tokens: ReadingTokens, output_attentions: bool = False) -> Estimates:
-        prior, causal_weights = self.causal(tokens.causal, tokens, 0.0, output_attentions)
+        prior, causal_weights = self.causal(tokens.causal, tokens, None, output_attentions)
         predicted, (next_reading,) = self.prediction_head(prior, tokens.causal)
 
         innovation = (tokens.reading - predicted.detach()) * tokens.observed
         deviations = innovation / next_reading.scale.detach()
         news = torch.cat([own_reading(deviations, tokens.observed), compress(deviations)[..., None]], -1)
-        posterior = self.update(torch.cat([prior, news.to(prior)], -1)).to(prior)
+        posterior = dense(torch.cat([prior, news.to(prior)], -1), layer=self.update).to(prior)
         outputs = self.filtering_head(posterior).float()
-        gain = (2 * outputs[..., 2] - _distance_cost(innovation)).sigmoid() * tokens.observed
+        gain = (2 * outputs[..., 2] - distance_cost(innovation)).sigmoid() * tokens.observed
         filtered, filtered_signal = predicted.lerp(tokens.reading, gain), _spread(outputs[..., :2])
 
         informed, later_weights = self.two_sided(tokens.two_sided, tokens, posterior, output_attentions)

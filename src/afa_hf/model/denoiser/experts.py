@@ -67,7 +67,7 @@ def trust_in(deviations: Tensor) -> Tensor:
 
 def consult_experts(records: ScaledRecords) -> tuple[Panel, Panel]:
     """The causal panel and the two-sided one."""
-    values, reading_vars = records.values, _relative_variances(records)
+    values, reading_vars = records.values, relative_variances(records)
 
     def score(level: Tensor, level_var: Tensor, noise: Tensor, two_sided: bool) -> Experts:
         expected = ((level_var + reading_vars).sqrt_() * noise).clamp_(SMALLEST_NOISE, 1e8)
@@ -105,7 +105,7 @@ def consult_experts(records: ScaledRecords) -> tuple[Panel, Panel]:
     return Panel(earlier, profiles[0], one_sided[:0], reading_vars), Panel(around, profiles[1], one_sided, reading_vars)
 
 
-def _relative_variances(records: ScaledRecords) -> Tensor:
+def relative_variances(records: ScaledRecords) -> Tensor:
     """Each reading's noise over the usual so far. Error bars are taken to state most of the noise, but not all."""
     has_bar = records.variances > 0
     logs = records.variances.masked_fill(~has_bar, 1.0).log()

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..precision import full_precision
 from .denoiser_inputs import ScaledRecords, take
 from .experts import LASTING_READINGS, NUM_EXPERTS, ONE_SIDED, RECENT_READINGS, Panel, consult_experts, trust_in
 from .same_phase import NUM_PROFILES
@@ -39,6 +39,16 @@ class Side(NamedTuple):
         """(R, T, 3, experts) the features that hold the expected, recent and lasting errors of the first candidates."""
         return self.features.narrow(-1, self.candidates.shape[-1], 3 * NUM_EXPERTS).unflatten(-1, (3, -1))
 
+    def weighted_mean(self, outputs: Tensor) -> Tensor:
+        """(R, T) of the candidates. A row of `outputs` starts with their logits and an emphasis for each kind of error.
+
+        The network need only say how much each kind of error counts, rather than carry every expert's along.
+        """
+        count = self.candidates.shape[-1]
+        errors = ((1 + outputs[..., count : count + 3, None]) * self.expert_errors).sum(-2)
+        logits = 2 * outputs[..., :count] - pad(errors, (0, count - NUM_EXPERTS)) - distance_cost(self.candidates)
+        return (logits.softmax(-1) * self.candidates).sum(-1)
+
     def relative(self, values: Tensor) -> Tensor:
         return _relative(values, self.center, self.unit).to(self.features.device)
 
@@ -56,15 +66,10 @@ class ReadingTokens(NamedTuple):
     reading: Tensor  # (R, T) relative to the causal side; 0 where there is none, and for the first
 
 
-@torch.no_grad()
-def tokenize_readings(records: ScaledRecords, device: torch.device) -> ReadingTokens:
-    """The tokens for a network on `device`."""
-    with full_precision(records.values.device):
-        earlier, around = consult_experts(records)
-        causal, two_sided = _side(records, earlier, False).to(device), _side(records, around, True).to(device)
-    observed, has_past = records.observed.to(device), (records.before > 0).to(device)
-    reading = causal.relative(records.values) * (observed & has_past)
-    return ReadingTokens(causal, two_sided, records.times, observed, has_past, reading)
+def reference_sides(records: ScaledRecords) -> tuple[Side, Side]:
+    """The causal tokens and the two-sided ones, in plain PyTorch. `denoiser_kernel.py` has the faster way."""
+    earlier, around = consult_experts(records)
+    return _side(records, earlier, False), _side(records, around, True)
 
 
 def _relative(values: Tensor, center: Tensor, unit: Tensor) -> Tensor:
@@ -74,6 +79,11 @@ def _relative(values: Tensor, center: Tensor, unit: Tensor) -> Tensor:
 def compress(x: Tensor) -> Tensor:
     """Linear near 0 and logarithmic far from it."""
     return x.abs().add(1).log().copysign(x)
+
+
+def distance_cost(deviations: Tensor) -> Tensor:
+    """Taken from a logit, it makes a wild value's pull fall with its distance, however far that is."""
+    return (1 + deviations.square() / 16).log()
 
 
 def _side(records: ScaledRecords, panel: Panel, two_sided: bool) -> Side:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from afa_hf.model.denoiser.denoiser_inputs import scale_records
+from afa_hf.model.denoiser.denoiser_kernel import tokenize_readings
 from afa_hf.model.denoiser.denoiser_loss import Targets
-from afa_hf.model.denoiser.reading_tokens import ReadingTokens, tokenize_readings
+from afa_hf.model.denoiser.reading_tokens import ReadingTokens
 from afa_hf.training.pretraining.real_records import RealRecords
 from afa_hf.training.synthetic.dice import Dice
 from afa_hf.training.synthetic.noisy_records import NoisyRecord, add_faults, draw_gaps, draw_noisy_record
