@@ -9,9 +9,7 @@ import filters_classical as classical
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.columns import Columns
-from afa_hf.data.sensor_records import split_records
-from afa_hf.pipeline.filtering import filter_records
+from afa_hf import AFAPipeline
 from afa_hf.training.simulators import OSCILLATOR, Simulation
 
 # One channel of the oscillator, so half of its state is hidden.
@@ -24,6 +22,7 @@ SCORED = 20_000
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("lengths", nargs="*", type=int, default=[5000, 1_000_000])
+    pipeline = AFAPipeline.from_pretrained("afa-filter")
     for length in parser.parse_args().lengths:
         rng = np.random.default_rng(0)
         run = SYSTEM.simulate(1, length, rng).with_outliers(OUTLIER_SHARE, OUTLIER_DEVIATION, rng)
@@ -31,14 +30,14 @@ def main() -> None:
         table = pd.DataFrame({"time": run.times[0], "value": LEVEL + readings[0, :, 0]})
 
         start = time.process_time()
-        (estimate,) = filter_records(split_records(table, Columns("time", ("value",))), None)
+        estimate = pipeline.filter_df(table, timestamp_column="time", fit=True)
         seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(f"{length:,} rows: {seconds:.1f} s, peak memory {peak:.2f} GiB")
 
         head = Simulation(*(x[:, :SCORED] for x in (run.times, run.signal, readings, run.is_outlier)))
         reference = classical.kalman(SYSTEM, head, OUTLIER_DEVIATION**2 * head.is_outlier)
         for name in ("filtered", "smoothed"):
-            errors = estimate.columns[name][:SCORED] - LEVEL - head.signal[0, :, 0]
+            errors = estimate[name].to_numpy()[:SCORED] - LEVEL - head.signal[0, :, 0]
             ratio = np.mean(errors**2) / np.mean((reference[name] - head.signal) ** 2)
             covered = np.mean(np.abs(errors) < 1.645 * estimate.columns[f"{name}_std"][:SCORED])
             print(f"  {name}: {ratio:.3f} times Kalman's squared error, {covered:.1%} in the 90% band", flush=True)

@@ -11,7 +11,8 @@ from common import print_table
 
 from afa_hf import read_table
 from afa_hf.data.columns import Columns
-from afa_hf.data.sensor_records import split_records
+from afa_hf.data.panel import read_panel
+from afa_hf.data.profile import ProfileOptions
 from afa_hf.estimation.fitting import fit_estimator
 
 FITTED_SHARE, DAY = 0.7, 86400
@@ -24,9 +25,10 @@ FILES = {
 
 
 def score(path: Path, columns: Columns, adaptive_noise: bool) -> dict:
-    (record,) = split_records(read_table(path, time=columns.time), columns)
-    days = record.times / (DAY if record.time_unit == "seconds" else 1)
-    values, times, variances = (torch.tensor(x[None]) for x in (record.values, days, record.variances))
+    (series,) = read_panel(read_table(path, time=columns.time), columns, ProfileOptions("none")).targets
+    days = series.elapsed / (DAY if series.profile.clock.calendar else 1)
+    bars = np.full_like(days, np.nan) if series.variances is None else series.variances
+    values, times, variances = (torch.tensor(x[None]) for x in (series.values[:, None], days, bars[:, None]))
     split = int(FITTED_SHARE * len(days))
     start = time.process_time()
     model = fit_estimator(values[:, :split], times[:, :split], variances[:, :split], adaptive_noise=adaptive_noise)
@@ -36,7 +38,7 @@ def score(path: Path, columns: Columns, adaptive_noise: bool) -> dict:
         output = model(values, None, times, variances, return_loss=False)
     recurrent, _ = model.step(values, times, variances=variances)
     in_band = (output.anomaly_score.ravel() < 1.645).double()
-    last_value_error = np.abs(np.diff(record.values[split - 1 :, 0])).mean()
+    last_value_error = np.abs(np.diff(series.values[split - 1 :])).mean()
     learned = model.describe()
     modes = zip(learned["period"], learned["decay_time"], strict=True)
     return {

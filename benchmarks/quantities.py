@@ -9,7 +9,6 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,13 +18,15 @@ from published import load_tasks
 
 from afa_hf import AFAPipeline, pretrained_path
 from afa_hf.data.columns import Columns
+from afa_hf.data.panel import read_panel, with_profiles
+from afa_hf.data.profile import ProfileOptions
 from afa_hf.data.quantities.kinds import Declared, Quantity
-from afa_hf.data.series import Series, redetect, split_series
+from afa_hf.data.series import Group, Series
 from afa_hf.data.time.clocks import ScheduleClock
 from afa_hf.metrics.baselines import seasonal_scale
 from afa_hf.metrics.scores import DECILES
-from afa_hf.pipeline.planning import Request
-from afa_hf.pipeline.quantity_forecasts import forecast_quantities
+from afa_hf.pipeline.forecasting import run_forecast
+from afa_hf.pipeline.options import ForecastOptions
 
 COLUMNS = Columns("timestamp", ("target",), "id")
 NO_DETECTION = Declared("level", -math.inf, math.inf)
@@ -71,32 +72,27 @@ def steady_totals(pipeline: AFAPipeline) -> Iterator[dict]:
 
 
 def findings(series: Series) -> list[str]:
-    quantity = series.quantity(0)
+    quantity = series.profile.quantity
     found = {
         quantity.kind: quantity.kind != "level",
         "floor": quantity.lower_bound > -math.inf,
         "ceiling": quantity.upper_bound < math.inf,
-        "schedule": isinstance(series.clock, ScheduleClock),
+        "schedule": isinstance(series.profile.clock, ScheduleClock),
     }
     return [name for name, is_found in found.items() if is_found]
 
 
 def scaled_errors(pipeline: AFAPipeline, cases: list[tuple[Series, pd.DataFrame]], season: int) -> np.ndarray:
     """The summed scaled absolute error and quantile loss over `cases`, with detection and without, (2, 2)."""
-    requests = [Request(series, series.clock.read(future.timestamp.to_numpy())) for series, future in cases]
-    # Bounds only clip, so one pass of the model serves both sides unless a kind was found.
-    plain = [
-        replace(request, series=replace(request.series, quantities=()))
-        if request.series.is_plain
-        else replace(request, series=redetect(request.series, declared=NO_DETECTION))
-        for request in requests
-    ]
-    converted = iter(forecast_quantities(pipeline.model, [one for one in requests if not one.series.is_plain], DECILES))
+    groups, instants = [Group((series,)) for series, _ in cases], [future.timestamp.to_numpy() for _, future in cases]
+    sides = []
+    for profiling in (ProfileOptions(), ProfileOptions(declared=NO_DETECTION)):
+        futures = dict(zip(with_profiles(groups, profiling), instants, strict=True))
+        sides.append(run_forecast(pipeline.model, futures, ForecastOptions(levels=DECILES)))
     sums = np.zeros((2, 2))
-    for (series, future), without in zip(cases, forecast_quantities(pipeline.model, plain, DECILES), strict=True):
-        detected = series.quantity(0).clip(without.quantiles) if series.is_plain else next(converted).quantiles
-        if scale := seasonal_scale(series.values[:, 0], season):
-            errors = future.target.to_numpy()[:, None] - np.stack([detected, without.quantiles])[:, :, 0]
+    for (series, future), *answers in zip(cases, *sides, strict=True):
+        if scale := seasonal_scale(series.values, season):
+            errors = future.target.to_numpy()[:, None] - np.stack([answer.quantiles[:, 0] for answer in answers])
             losses = errors * (np.array(DECILES) - (errors < 0))
             sums += np.stack([np.nanmean(np.abs(errors[..., 4]), 1), np.nanmean(losses, (1, 2))], 1) / scale
     return sums
@@ -109,11 +105,11 @@ def safety(pipeline: AFAPipeline, path: Path, horizon: int, season: int, windows
     for block in np.arange(min(windows, MAX_WINDOWS)) + 1 + (windows if split == "validation" else 0):
         past, future = cut(table, block * horizon, horizon)
         futures = dict(iter(future.dropna().groupby("id", observed=True)))
-        for series in split_series(past, COLUMNS, season="none"):
+        for series in read_panel(past, COLUMNS, ProfileOptions("none")).targets:
             count += 1
             fired.update(findings(series))
-            if series.quantity(0) != Quantity() and series.id in futures:
-                cases.append((redetect(series), futures[series.id]))
+            if series.profile.quantity != Quantity() and series.id in futures:
+                cases.append((series, futures[series.id]))
     row = {"set": path.stem, "forecasts": count} | {
         name: fired[name] for name in ("total", "angle", "floor", "ceiling", "schedule")
     }

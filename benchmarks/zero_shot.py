@@ -15,7 +15,8 @@ from common import argument_parser, contaminate, deciles, etth1_windows, in_batc
 from afa_hf import AFAForTimeSeriesPrediction, pretrained_path, read_table
 from afa_hf.data.columns import find_columns
 from afa_hf.data.series import split_series
-from afa_hf.data.time.seasons import detect_season
+from afa_hf.data.time.seasons import SeasonSearch, find_seasons
+from afa_hf.data.time.spectra import Signal
 from afa_hf.metrics import scores as metrics
 from afa_hf.metrics.baselines import seasonal_errors, seasonal_naive
 from afa_hf.metrics.scores import DECILES
@@ -141,10 +142,11 @@ def one_irregular(model: AFAForTimeSeriesPrediction, path: Path, season: float, 
             continue
         past_times, past = times[:origin], values[:origin]
         context = slice(-model.config.context_length, None)
+        find_seasons([search := SeasonSearch(Signal(past_times, past, series.spacing), series.clock)])
         examples.append(
             {"past_values": past[context, None], "past_times": past_times[context]}
             | {"future_values": values[future, None], "future_times": times[future]}
-            | {"season_length": detect_season(past_times, past[:, None], series.spacing, series.clock) or 0}
+            | {"season_length": search.season or 0}
         )
         same_phase = same_phase_median(past_times, past, times[future], season)
         rules.append(np.stack(np.broadcast_arrays(past[-1], np.median(past), same_phase)))

@@ -35,7 +35,7 @@ def test_output_is_utf8_whatever_the_locale(command, monkeypatch):
 
 
 def test_a_fault_of_ours_is_not_blamed_on_the_user(monkeypatch, capsys):
-    monkeypatch.setattr("afa_hf.data.series.split_series", lambda *_, **__: np.ones(2) + np.ones(3))
+    monkeypatch.setattr("afa_hf.data.panel.read_panel", lambda *_, **__: np.ones(2) + np.ones(3))
     assert main(["inspect", "towns.csv"]) == 70
     printed = capsys.readouterr().err
     assert "afa: internal error: ValueError: operands" in printed
@@ -83,7 +83,7 @@ def test_the_revision_reaches_every_download(command, tmp_path, monkeypatch):
 
     monkeypatch.setattr("afa_hf.hub.download.download_config", download_config)
     monkeypatch.setattr("afa_hf.pipeline.afa_pipeline.load_strict", load_strict)
-    monkeypatch.setattr("afa_hf.pipeline.filtering.load_strict", load_strict)
+    monkeypatch.setattr("afa_hf.pipeline.runners.estimator.load_strict", load_strict)
     monkeypatch.setattr("afa_hf.training.fit.train_forecaster", lambda *_, **__: None)
     assert main([*command.split(), "owner/name", "towns.csv", "--revision", "v2"]) == 0
     assert len(revisions) >= 2

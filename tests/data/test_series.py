@@ -35,7 +35,7 @@ def test_a_daily_pattern_follows_the_wall_clock_across_a_change(start):
     series = one(times, np.sin(2 * np.pi * times.hour / 24))
     assert series.season == DAY
     assert (series.times % DAY // 3600 == series.timestamps.hour).all()
-    assert (np.diff(series.times) >= 0).all()
+    assert (np.diff(series.times) > 0).all()
     assert (np.diff(one(times, season="none").times) == 1800).all()
 
 
@@ -119,7 +119,7 @@ def test_unusable_tables(df, message):
         split_series(df, LONG)
 
 
-@pytest.mark.parametrize("limit", ["series.MAX_ROWS", "rows.MAX_SERIES"])
+@pytest.mark.parametrize("limit", ["panel.MAX_ROWS", "rows.MAX_SERIES"])
 def test_limits(limit, monkeypatch):
     monkeypatch.setattr(f"afa_hf.data.{limit}", 2)
     with pytest.raises(ValueError, match="more than the limit of 2"):

@@ -163,7 +163,7 @@ def test_dropped_origins_are_counted_and_other_errors_surface(model, caplog, mon
     assert 0 < kept < 39
     assert f"{39 - kept} of 39 origins are left out, because the readings until then" in caplog.text
 
-    monkeypatch.setattr("afa_hf.evaluation.trials.redetect", lambda *_, **__: int("a fault"))
+    monkeypatch.setattr("afa_hf.evaluation.trials.with_profiles", lambda *_, **__: int("a fault"))
     with pytest.raises(ValueError, match="a fault"):
         backtest(model, readings, prediction_length="2h")
 

@@ -6,13 +6,13 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from afa_hf.data.sensor_records import SensorRecord
+from afa_hf.data.series import Group, Series
 from afa_hf.errors import InputError
 from afa_hf.hub.estimator_folders import find_estimators, save_folders
 
 
 def record(id, target="level"):
-    return SensorRecord(id, (target,), np.arange(1), None, np.ones((1, 1)), np.ones((1, 1)))
+    return Group((Series(id, target, np.arange(1), np.ones(1)),))
 
 
 def pretend_to_save(folders):

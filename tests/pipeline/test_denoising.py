@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from afa_hf import AFAConfig, AFAForDenoising, AFAPipeline
-from afa_hf.pipeline import denoising
 
 COLUMNS = ["target_name", "observed", "filtered", "filtered_std", "smoothed", "smoothed_std", "anomaly_score"]
 
@@ -82,7 +81,7 @@ def test_other_series_further_times_and_windows_leave_the_estimates_alone(pipeli
     at = pd.to_datetime(["2023-12-31 12:00", "2024-01-02 00:30", "2024-02-01 00:00"])
     together = pipeline.filter_df(pd.concat(series, names=["id"]).reset_index(0), at, id_column="id")
     assert np.isfinite(together[COLUMNS[2:-1]]).all(axis=None)
-    monkeypatch.setattr(denoising, "BATCH_ROWS", 70)
+    monkeypatch.setattr("afa_hf.pipeline.runners.denoiser.BATCH_ROWS", 70)
     for name, df in series.items():
         own = together[together.id == name].dropna().drop(columns="id").reset_index(drop=True)
         pd.testing.assert_frame_equal(own, pipeline.filter_df(df), atol=1e-3, rtol=1e-3)

@@ -5,7 +5,6 @@ import torch
 
 from afa_hf.errors import InputError
 from afa_hf.model import AFAConfig, AFAForStateEstimation
-from afa_hf.pipeline import filtering
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
 
 COLUMNS = ["target_name", "observed", "filtered", "filtered_std", "smoothed", "smoothed_std", "anomaly_score"]
@@ -48,7 +47,7 @@ def test_windows_of_a_long_record_agree_with_the_whole(pipeline, estimator, hour
     df.loc[60:110, "target"] = np.nan
     whole = pipeline.filter_df(df, estimator=estimator)
     for name, value in {"LONGEST_WHOLE": 100, "WINDOW": 32, "MARGIN": 40, "BATCH_ENTRIES": 6000}.items():
-        monkeypatch.setattr(filtering, name, value)
+        monkeypatch.setattr(f"afa_hf.pipeline.runners.estimator.{name}", value)
     pd.testing.assert_frame_equal(pipeline.filter_df(df, estimator=estimator), whole, atol=2e-3)
 
 

@@ -136,7 +136,7 @@ def test_a_long_horizon_in_pieces_equals_one_pass(make_pipeline, hourly, monkeyp
     df = hourly(400).assign(x=np.random.default_rng(0).normal(size=400))
     df.loc[100:, "target"] = np.nan
     whole = informed.predict_df(df, prediction_length=300)
-    monkeypatch.setattr("afa_hf.pipeline.batching.MAX_TIMES_PER_PASS", 70)
+    monkeypatch.setattr("afa_hf.pipeline.runners.forecaster.MAX_TIMES_PER_PASS", 70)
     assert_same(informed.predict_df(df, prediction_length=300), whole)
 
 

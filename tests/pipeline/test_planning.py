@@ -4,12 +4,17 @@ import pytest
 
 from afa_hf.data.columns import Columns
 from afa_hf.hub.checkpoints import TableSettings
-from afa_hf.pipeline.planning import plan_forecast, prepare_series
+from afa_hf.pipeline import forecasting
+from afa_hf.pipeline.options import ForecastOptions
 
 PLAIN = Columns("timestamp", ("target",))
 LONG = Columns("timestamp", ("target",), "id")
 UNINFORMED = TableSettings()
 INFORMED = TableSettings(covariate_names=["price", "rain"], num_past_covariates=2, num_future_covariates=1)
+
+
+def plan_forecast(config, df, columns, future=None, **options):
+    return forecasting.plan_forecast(config, df, columns, future, ForecastOptions(**options)).futures
 
 
 def at(*times, **columns):
@@ -28,7 +33,7 @@ def sales():
 
 def test_a_series_without_observations_is_reported_and_left_out(shops, caplog):
     plan = plan_forecast(UNINFORMED, shops, LONG)
-    assert [request.series.id for request in plan.requests] == [1, 2]
+    assert [group.id for group in plan] == [1, 2]
     assert "no forecast, of 'target' in series 3" in caplog.text
     with pytest.raises(ValueError, match="nothing to forecast from"):
         plan_forecast(UNINFORMED, shops[4:], LONG)
@@ -36,9 +41,9 @@ def test_a_series_without_observations_is_reported_and_left_out(shops, caplog):
 
 def test_future_times_are_shared_or_matched_by_id(shops, caplog):
     shared = plan_forecast(UNINFORMED, shops, LONG, at(9, 2.5))
-    assert [request.future_times.tolist() for request in shared.requests] == [[2.5, 9], [2.5, 9]]
-    (request,) = plan_forecast(UNINFORMED, shops, LONG, at(5, 6, id=["2", "8"])).requests
-    assert (request.series.id, request.future_times.tolist()) == (2, [5])
+    assert [instants.tolist() for instants in shared.values()] == [[2.5, 9], [2.5, 9]]
+    ((group, instants),) = plan_forecast(UNINFORMED, shops, LONG, at(5, 6, id=["2", "8"])).items()
+    assert (group.id, instants.tolist()) == (2, [5])
     assert "No history, and so no forecast, for series 8" in caplog.text
     assert "No future times, and so no forecast, for series 1" in caplog.text
 
@@ -105,21 +110,27 @@ def test_the_repeated_hour_of_autumn_is_still_the_future(hourly, caplog):
     ],
 )
 def test_the_users_season_beats_the_checkpoints_which_beats_detection(hourly, unit, trained, given, expected):
-    (series,) = prepare_series(TableSettings(time_unit=unit, season_length=trained), hourly(), PLAIN, season=given)
-    assert series.season == expected
+    (group,) = plan_forecast(TableSettings(time_unit=unit, season_length=trained), hourly(), PLAIN, season=given)
+    assert group.targets[0].profile.season == expected
 
 
-def test_covariates_take_the_models_order_and_the_tables_tail(sales):
-    (request,) = plan_forecast(
-        INFORMED, sales, Columns("timestamp", ("target",), None, ("rain", "price")), horizon=2
-    ).requests
-    assert request.series.covariates[0].tolist() == [5, 0]
-    assert (request.future_times.tolist(), request.future_covariates.tolist()) == ([3, 4], [[8], [9]])
+def inputs_to(make_pipeline, *args, **kwargs):
+    informed = make_pipeline(covariate_names=["price", "rain"], num_past_covariates=2, num_future_covariates=1)
+    inputs = {}
+    informed.model.register_forward_pre_hook(lambda _, __, given: inputs.update(given), with_kwargs=True)
+    informed.predict_df(*args, **kwargs)
+    return inputs
 
 
-def test_future_covariates_come_first_from_the_future_table(sales, caplog):
-    (request,) = plan_forecast(INFORMED, sales, PLAIN, at(3, 4, 5, price=[1, np.nan, np.nan])).requests
-    np.testing.assert_array_equal(request.future_covariates[:, 0], [1, 9, np.nan])
+def test_covariates_take_the_models_order_and_the_tables_tail(make_pipeline, sales):
+    inputs = inputs_to(make_pipeline, sales, covariates=["rain", "price"], prediction_length=2)
+    assert inputs["past_covariates"][0, 0].tolist() == [5, 0]
+    assert (inputs["future_times"].tolist(), inputs["future_covariates"].tolist()) == ([[3, 4]], [[[8], [9]]])
+
+
+def test_future_covariates_come_first_from_the_future_table(make_pipeline, sales, caplog):
+    inputs = inputs_to(make_pipeline, sales, at(3, 4, 5, price=[1, np.nan, np.nan]))
+    np.testing.assert_array_equal(inputs["future_covariates"].ravel(), [1, 9, np.nan])
     assert "'price' is unknown at 1 of 3" in caplog.text
 
 

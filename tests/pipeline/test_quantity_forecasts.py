@@ -6,6 +6,7 @@ from scipy.stats import norm
 
 from afa_hf import AFAPipeline, backtest, pretrained_path
 from afa_hf.errors import InputError
+from afa_hf.transforms.distributions import QuantileKnots
 
 LEVELS = ["0.1", "0.5", "0.9"]
 HOURS = pd.date_range("2025-01-01", periods=24 * 22, freq="h")
@@ -22,11 +23,12 @@ def shipped():
 def gaussian(pipeline, monkeypatch):
     """A pipeline whose model says that every step is normal, with mean 10 and deviation 2."""
 
-    def forecast_series(model, requests, levels, batch_size):
-        shapes = ((len(request.future_times), request.series.values.shape[1], 1) for request in requests)
-        return [np.tile(norm.ppf(levels, 10, 2), shape) for shape in shapes]
+    def run_forecaster(model, requests, batch_size):
+        levels = model.config.quantile_levels
+        knots = norm.ppf(levels, 10, 2)
+        return [QuantileKnots(one.series, one.future, np.tile(knots, (len(one.future), 1)), levels) for one in requests]
 
-    monkeypatch.setattr("afa_hf.pipeline.covariate_forecasts.forecast_series", forecast_series)
+    monkeypatch.setattr("afa_hf.pipeline.forecasting.run_forecaster", run_forecaster)
     return pipeline
 
 

@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 
 from afa_hf.data.columns import Columns
-from afa_hf.data.forecasts import Forecast
-from afa_hf.data.sensor_records import Estimate, split_records
-from afa_hf.data.series import split_series
+from afa_hf.data.panel import read_panel
+from afa_hf.data.profile import ProfileOptions
+from afa_hf.data.reading.missing import CodeRules
+from afa_hf.data.results import Estimate, Forecast
 from afa_hf.errors import InputError
 from afa_hf.plots import describe, draw_page, save_plot
 from afa_hf.plots.interactive import chart_html, plotly_figure
@@ -26,9 +27,9 @@ def table_of(values, name="level", zone=None, freq="h"):
 
 def forecast_of(name="level", steps=3, zone=None, values=None):
     df = table_of(np.arange(20.0), name, zone).drop([5, 6]) if values is None else table_of(values, name)
-    (series,) = split_series(df, Columns("t", (name,)))
-    instants = series.clock.following(series.instants[-1:], series.spacing, steps)
-    return Forecast(series, 0, instants, np.full(steps, 20.0), (0.9, 0.1), np.tile([22.0, 18.0], (steps, 1)))
+    (series,) = read_panel(df, Columns("t", (name,)), ProfileOptions()).targets
+    instants = series.profile.clock.following(series.instants[-1:], series.profile.spacing, steps)
+    return Forecast(series, instants, np.full(steps, 20.0), (0.9, 0.1), np.tile([22.0, 18.0], (steps, 1)))
 
 
 def estimate_of(signal, spikes=(), name="level", freq="h"):
@@ -36,9 +37,11 @@ def estimate_of(signal, spikes=(), name="level", freq="h"):
     observed, scores = signal.copy(), np.zeros(len(signal))
     for row, value in spikes:
         observed[row] = scores[row] = value
-    (record,) = split_records(table_of(observed, name, freq=freq), Columns("t", (name,)))
-    columns = {"observed": observed, "smoothed": signal, "smoothed_std": np.full(len(signal), 0.1)}
-    return Estimate(record, name, columns | {"anomaly_score": scores})
+    (series,) = read_panel(
+        table_of(observed, name, freq=freq), Columns("t", (name,)), ProfileOptions("none"), CodeRules(9999)
+    ).targets
+    columns = {"smoothed": signal, "smoothed_std": np.full(len(signal), 0.1)}
+    return Estimate(series, columns | {"anomaly_score": scores})
 
 
 def daily_wave(hours):

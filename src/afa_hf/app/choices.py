@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from afa_hf.data.quantities.kinds import ANGLE, LEVEL, TOTAL, Declared
+from afa_hf.data.reading.missing import CodeRules
 from afa_hf.errors import InputError
 
 COLUMN_CHOICES = ("time", "targets", "ids", "covariates", "past_covariates")
@@ -79,6 +80,10 @@ class Choices:
             "day_first": self.date_order and self.date_order == "day",
             **{name: getattr(self, name) for name in ("timezone", "time_format", "decimal", "encoding", "sheet")},
         }
+
+    @property
+    def codes(self) -> CodeRules:
+        return CodeRules(_codes(self.true_readings))
 
     @property
     def declared(self) -> Declared:

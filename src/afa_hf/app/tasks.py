@@ -11,15 +11,18 @@ from afa_hf.app import limits
 from afa_hf.app.choices import Choices
 from afa_hf.data.columns import Columns
 from afa_hf.data.file_columns import settle_columns
-from afa_hf.data.forecasts import Forecast
 from afa_hf.data.limits import check_limit
+from afa_hf.data.panel import Panel, read_panel
+from afa_hf.data.profile import ProfileOptions
 from afa_hf.data.reading import read_table
 from afa_hf.data.reading.source import read_bytes
-from afa_hf.data.series import Series, horizon_steps, split_series
+from afa_hf.data.results import Forecast
+from afa_hf.data.series import horizon_steps
+from afa_hf.data.series_notes import report_panel
 from afa_hf.evaluation.backtest import DEFAULT_ORIGINS, backtest
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
 from afa_hf.pipeline.filter_choice import choose_filter
-from afa_hf.pipeline.filter_tables import FilterResult, filter_table
+from afa_hf.pipeline.filtering import FilterResult, filter_table
 from afa_hf.pipeline.options import FilterOptions, ForecastOptions
 
 _TOO_MUCH = "Split the file, or use the `afa` command, which takes far more."
@@ -45,11 +48,11 @@ class Reading:
     choices: Choices
     table: pd.DataFrame
     columns: Columns
-    series: list[Series]
+    panel: Panel
 
     @property
     def count(self) -> int:
-        return len(self.series) * len(self.columns.targets)
+        return len(self.panel.groups) * len(self.columns.targets)
 
 
 def read(path: Path, choices: Choices) -> Reading:
@@ -65,8 +68,9 @@ def read(path: Path, choices: Choices) -> Reading:
     check_limit(len(table) * len(columns.targets), limits.MAX_READINGS, "readings", cure)
     num_ids = 1 if columns.id is None else table[columns.id].nunique()
     check_limit(num_ids * len(columns.targets), limits.MAX_SERIES, "series", cure)
-    series = split_series(table, columns, season=choices.season, freq=choices.step, declared=choices.declared)
-    return Reading(choices, table, columns, series)
+    panel = read_panel(table, columns, ProfileOptions(choices.season, choices.step, choices.declared), choices.codes)
+    report_panel(panel, choices.declared)
+    return Reading(choices, table, columns, panel)
 
 
 def forecast(reading: Reading) -> tuple[pd.DataFrame, list[Forecast]]:
@@ -76,11 +80,12 @@ def forecast(reading: Reading) -> tuple[pd.DataFrame, list[Forecast]]:
         season=choices.season,
         freq=choices.step,
         declared=choices.declared,
+        codes=choices.codes,
         past_covariates=choices.past_covariates,
         holidays=choices.holidays,
     )
     if choices.horizon:
-        steps = sum(horizon_steps(series, choices.horizon) for series in reading.series if series.observed.any())
+        steps = sum(horizon_steps(group, choices.horizon) for group in reading.panel.groups if group.has_readings)
         cure = "Shorten --horizon, or lengthen --freq."
         check_limit(steps * len(reading.columns.targets), limits.MAX_FORECAST_ROWS, "rows of forecast", cure)
     result = load_pipeline("afa-small").forecast(reading.table, reading.columns, None, options)
@@ -102,11 +107,14 @@ def score(reading: Reading) -> pd.DataFrame:
         timestamp_column=columns.time,
         target=columns.targets,
         season=choices.season,
+        keep_values=choices.codes.keep_values,
         **vars(choices.declared),
     )
 
 
 def clean(reading: Reading) -> FilterResult:
-    options = FilterOptions(declared=reading.choices.declared, season=reading.choices.season)
+    options = FilterOptions(
+        declared=reading.choices.declared, season=reading.choices.season, codes=reading.choices.codes
+    )
     choice = choose_filter(load_pipeline("afa-filter").model, None, options)
     return filter_table(choice, reading.table, reading.columns, at=None, device=None)

@@ -12,10 +12,9 @@ from afa_hf.app.choices import KIND_NAMES
 from afa_hf.app.tasks import Reading
 from afa_hf.app.visits import Visit
 from afa_hf.app.wording import as_html
-from afa_hf.data.forecasts import Forecast
 from afa_hf.data.notes import Message
 from afa_hf.data.quantities.kinds import LEVEL
-from afa_hf.data.sensor_records import Estimate
+from afa_hf.data.results import Estimate, Forecast
 from afa_hf.data.series_summaries import summarize
 from afa_hf.data.time.durations import count_of
 from afa_hf.plots import PANELS_PER_PAGE, describe
@@ -72,8 +71,7 @@ def series_found(reading: Reading) -> str:
             row["season"] or "none",
             KIND_NAMES[row.get("kind", LEVEL)],
         ]
-        for series in reading.series
-        for row in summarize(series)
+        for row in map(summarize, reading.panel.targets)
     ]
     return _table(
         ["Series", "Readings", "From", "To", "Last value", "Usual step", "Season", "Kind"], rows, is_wide=True

@@ -13,6 +13,7 @@ from afa_hf.cli.model_flags import load_filter, load_pipeline
 from afa_hf.cli.table_flags import read_with_flags
 from afa_hf.data.columns import Columns
 from afa_hf.data.notes import note
+from afa_hf.data.reading.missing import codes_by_column
 from afa_hf.data.reading.names import match_columns, similar_columns
 from afa_hf.distributed.cells import TimeFormat
 from afa_hf.distributed.cluster import connect, store
@@ -24,9 +25,9 @@ from afa_hf.distributed.runs import Job, Source, plan_run
 from afa_hf.distributed.tables import asked_times, history_layout
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import TableSettings
-from afa_hf.pipeline.batching import BATCH_SIZE
 from afa_hf.pipeline.jobs import FilterJob, ForecastJob
 from afa_hf.pipeline.options import FilterOptions, ForecastOptions
+from afa_hf.pipeline.runners.batching import BATCH_SIZE
 
 GROUPS_FOR_EACH_THREAD = 2  # at least, so that none is idle for long
 
@@ -61,7 +62,6 @@ def _read(
         time=time,
         id=ids,
         na_values=args.na_value,
-        keep_values=args.keep_value,
         ignore_absent=ignore_absent,
         time_format=TimeFormat(args.day_first, args.timezone, args.time_format),
     )
@@ -76,6 +76,7 @@ def _choose(table: FolderTable, **roles: Any) -> Choice:
 
 def _run(args: argparse.Namespace, job: Job, table: FolderTable, choice: Choice) -> None:
     columns = choice.columns
+    codes_by_column(table.sample, args.keep_value)  # refuses a column that is not there
     table = table.with_id(columns.id)
     layout = history_layout(choice, job.measurements(choice.sample, columns))
     # `read_table` searches all of a file's measurements together for codes, also those that are not used.

@@ -67,6 +67,7 @@ def run(args: argparse.Namespace) -> None:
         past_covariates=args.past_covariates,
         holidays=args.holidays,
         drift=args.drift,
+        keep_values=args.keep_value,
     )
     if args.json:
         print(json.dumps({"scores": scores.astype(object).where(scores.notna(), None).to_dict("records")}, indent=2))

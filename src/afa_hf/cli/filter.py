@@ -45,6 +45,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from afa_hf.data.quantities.kinds import Declared
+    from afa_hf.data.reading.missing import CodeRules
     from afa_hf.data.writing import write_table
     from afa_hf.hub.estimator_folders import find_denoiser, read_targets
     from afa_hf.pipeline.options import FilterOptions
@@ -52,6 +53,7 @@ def run(args: argparse.Namespace) -> None:
     (check_cluster_run if wants_cluster(args) else check_destinations)(args)
     options = FilterOptions(
         declared=Declared(args.kind, args.lower_bound, args.upper_bound),
+        codes=CodeRules(args.keep_value),
         season=args.season,
         freq=args.freq,
         band=args.band,
@@ -78,7 +80,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("The result calls its times 'timestamp', and so is the id column called. Rename it.")
     at = read_with_flags(args.at, args) if args.at else None
 
-    from afa_hf.pipeline.filter_tables import filter_table
+    from afa_hf.pipeline.filtering import filter_table
 
     result = filter_table(load_filter(args.model, options, device=args.device), table, columns, at, args.device)
     if args.save:

@@ -50,6 +50,7 @@ def _levels(text: str) -> list[float]:
 
 def run(args: argparse.Namespace) -> None:
     from afa_hf.data.quantities.kinds import Declared
+    from afa_hf.data.reading.missing import CodeRules
     from afa_hf.data.writing import write_table
     from afa_hf.pipeline.options import DEFAULT_LEVELS, ForecastOptions
 
@@ -60,6 +61,7 @@ def run(args: argparse.Namespace) -> None:
         season=args.season,
         freq=args.freq,
         declared=Declared(args.kind, args.lower_bound, args.upper_bound),
+        codes=CodeRules(args.keep_value),
         mean=args.mean,
         sum_over=args.sum_over,
         holidays=args.holidays,

@@ -27,22 +27,27 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     )
     add_table_flags(parser)
     add_quantity_flags(parser)
-    parser.add_argument("--json", action="store_true", help="print every series, and the notes, as JSON")
+    parser.add_argument("--json", action="store_true", help="print every series, the evidence and the notes as JSON")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
+    from afa_hf.data.panel import read_panel
+    from afa_hf.data.profile import ProfileOptions
     from afa_hf.data.quantities.kinds import Declared
-    from afa_hf.data.series import split_series
+    from afa_hf.data.reading.missing import CodeRules
+    from afa_hf.data.series_notes import report_panel
     from afa_hf.data.series_summaries import summarize
 
     with _collected_notes() as notes:
         table, columns = load_table(args)
         declared = Declared(args.kind, args.lower_bound, args.upper_bound)
-        found = split_series(table, columns, season=args.season, declared=declared)
-        summaries = [row for series in found for row in summarize(series)]
+        panel = read_panel(table, columns, ProfileOptions(args.season, None, declared), CodeRules(args.keep_value))
+        report_panel(panel, declared)
+    summaries = list(map(summarize, panel.targets))
     if args.json:
-        print(json.dumps({"series": summaries, "notes": notes}, indent=2))
+        evidence = [series.profile.evidence for series in panel.targets]
+        print(json.dumps({"series": summaries, "evidence": evidence, "notes": notes}, indent=2))
     else:
         print(_roles(len(table), columns), _aligned(summaries), sep="\n\n")
 

@@ -49,12 +49,7 @@ def load_filter(name: str | None, options: FilterOptions, *, device: str | None)
     """As `filter_df` chooses it, with a denoiser already on its device."""
     from transformers.utils.logging import disable_progress_bar
 
-    from afa_hf.model import AFAForDenoising
-    from afa_hf.pipeline.device_choice import choose_device
     from afa_hf.pipeline.filter_choice import choose_filter
 
     disable_progress_bar()
-    choice = choose_filter(None, name, options)
-    if isinstance(choice.model, AFAForDenoising):
-        choice.model.to(choose_device(choice.model, device))
-    return choice
+    return choose_filter(None, name, options, device)

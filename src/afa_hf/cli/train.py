@@ -58,9 +58,15 @@ def run(args: argparse.Namespace) -> None:
     table, columns = load_table(args, default_covariates=trained.covariate_names)
     past_covariates = args.past_covariates if args.covariates or args.past_covariates else None
     series, num_known = training_series(
-        table, columns, trained, past_covariates=past_covariates, season=args.season, kind=args.kind
+        table,
+        columns,
+        trained,
+        past_covariates=past_covariates,
+        season=args.season,
+        kind=args.kind,
+        keep_values=args.keep_value,
     )
-    horizon = max(horizon_steps(one, args.horizon) for one in series)
+    horizon = max(horizon_steps(one.group, args.horizon) for one in series)
 
     from transformers.utils.logging import disable_progress_bar
 

@@ -53,13 +53,13 @@ def holds_categories(column: pd.Series) -> bool:
     return column.dtype.kind == "O" and not mostly(column.dropna().iloc[:1000].astype(TEXT), f"{NUMBER}|True|False")
 
 
-def encode_column(column: pd.Series, as_numbers: bool = False) -> tuple[np.ndarray, bool]:
-    """A column as numbers with NaN for missing, and whether they are the codes of categories."""
-    if as_numbers or not holds_categories(column):
-        return read_numbers(column.to_frame(str(column.name)), [str(column.name)])[:, 0], False
+def encode_column(column: pd.Series, as_codes: bool) -> np.ndarray:
+    """A column as numbers or as the codes of its categories, with NaN for missing."""
+    if not as_codes:
+        return read_numbers(column.to_frame(str(column.name)), [str(column.name)])[:, 0]
     codes, labels = pd.factorize(column)
     words = [str(label).strip().lower() for label in labels]
-    return np.append(np.unique(words, return_inverse=True)[1], np.nan)[codes], True
+    return np.append(np.unique(words, return_inverse=True)[1], np.nan)[codes]
 
 
 def group_rows(ids: pd.Series | None, instants: np.ndarray) -> tuple[np.ndarray, dict[Hashable, slice]]:

@@ -1,40 +1,28 @@
 """What was found in each series, as plain values: the rows of `afa inspect` and of the app's first table."""
 
-from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from afa_hf.data.quantities.kinds import Quantity
 from afa_hf.data.series import Series
-from afa_hf.data.time.clocks import ScheduleClock
+from afa_hf.data.time.clocks import ScheduleClock, to_timestamps
 
 FIELDS = ("id", "target", "observations", "first_time", "last_time", "first_value", "last_value", "spacing", "season")
 # Present only where they apply.
 FINDINGS = ("kind", "lower_bound", "upper_bound", "schedule")
 
 
-def summarize(series: Series) -> Iterator[dict[str, Any]]:
-    """A row for each target."""
-    timestamps = series.timestamps
-    spacing = series.clock.describe(series.spacing)
-    season = series.clock.describe(series.season) if series.season else None
-    for index, (target, values) in enumerate(zip(series.target_names, series.values.T, strict=True)):
-        observed = np.flatnonzero(~np.isnan(values))
-        ends: list[Any] = [None] * 4
-        if len(observed):
-            rows = observed[[0, -1]]
-            ends = [*map(_for_json, timestamps[rows]), *values[rows].tolist()]
-        basics = (_for_json(series.id), target, len(observed), *ends, spacing, season)
-        yield dict(zip(FIELDS, basics, strict=True)) | _findings(series, index)
-
-
-def _findings(series: Series, target: int) -> dict[str, Any]:
-    own, ordinary = series.quantity(target)._asdict(), Quantity()._asdict()
-    found = {name: own[name] for name in FINDINGS if own.get(name) != ordinary.get(name)}
-    if isinstance(series.clock, ScheduleClock):
-        found["schedule"] = series.clock.describe_schedule(series.spacing)
-    return found
+def summarize(series: Series) -> dict[str, Any]:
+    profile, (*_, instants, values, zone) = series.profile, series.readings()
+    clock, ends = profile.clock, [None] * 4
+    if len(values):
+        ends = [*map(_for_json, to_timestamps(instants[[0, -1]], zone)), *values[[0, -1]].tolist()]
+    timing = clock.describe(profile.spacing), clock.describe(profile.season) if profile.season else None
+    summary = dict(zip(FIELDS, (_for_json(series.id), series.name, len(values), *ends, *timing), strict=True))
+    own, ordinary = profile.quantity._asdict(), Quantity()._asdict()
+    summary |= {name: own[name] for name in FINDINGS if own.get(name) != ordinary.get(name)}
+    if isinstance(clock, ScheduleClock):
+        summary["schedule"] = clock.describe_schedule(profile.spacing)
+    return summary
 
 
 def _for_json(value: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.notes import Message, collect_notes
-from afa_hf.data.reading.missing import IS_PART, KEEP_VALUES, kept_numbers, warn_about_codes
+from afa_hf.data.reading.missing import Codes, kept_numbers, warn_about_codes
 from afa_hf.data.reading.sentinels import Suspect, Tally, find_suspects
 
 
@@ -20,9 +20,9 @@ class Evidence(NamedTuple):
     messages: list[Message]
 
     @classmethod
-    def of(cls, part: pd.DataFrame, names: Sequence[str], messages: list[Message]) -> "Evidence":
+    def of(cls, part: pd.DataFrame, names: Sequence[str], keep_values: Codes, messages: list[Message]) -> "Evidence":
         columns = {name: part[name].to_numpy(np.float64, na_value=np.nan) for name in names}
-        kept = {str(name): codes for name, codes in kept_numbers(part).items() if codes}
+        kept = {str(name): codes for name, codes in kept_numbers(part, keep_values).items() if codes}
         return cls({name: Tally.of(values, is_part=True) for name, values in columns.items()}, kept, messages)
 
 
@@ -32,12 +32,11 @@ class Verdict(NamedTuple):
     messages: list[Message]  # with those from reading the partitions
 
     def apply(self, group: pd.DataFrame) -> pd.DataFrame:
-        """The group without the sentinels, marked so that the pipeline judges only within its series."""
+        """The group without the sentinels."""
         for suspect in self.sentinels:
             if suspect.column in group:
                 values = group[suspect.column].to_numpy(np.float64, na_value=np.nan)
                 group[suspect.column] = np.where(values == suspect.value, np.nan, values)
-        group.attrs = {IS_PART: True, KEEP_VALUES: self.kept}
         return group
 
 

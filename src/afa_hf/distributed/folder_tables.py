@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from afa_hf.data.file_columns import join_ids
 from afa_hf.data.reading.cells import is_text, with_plain_text
-from afa_hf.data.reading.missing import KEEP_VALUES, as_numbers, codes_by_column
+from afa_hf.data.reading.missing import codes_by_column
 from afa_hf.data.reading.names import match_columns, names_an_id
 from afa_hf.data.reading.numbers import NumberReader
 from afa_hf.data.reading.table import serial_format
@@ -32,7 +32,6 @@ class PieceReader:
     ids: Sequence[str] = ()
     measured: Sequence[str] = ()  # the columns of numbers that are neither times nor labels
     missing_codes: Mapping[Hashable, list[str]] | None = None
-    kept_codes: Mapping[Hashable, list[float]] | None = None
     id_as_text: str | None = None  # one of the measured columns, which has turned out to be the id
 
     @property
@@ -72,8 +71,6 @@ class PieceReader:
             table = table.drop(columns=self.time_columns).assign(**{JOINED_NAME: times.astype(TEXT)})
         if len(self.ids) > 1 and set(self.ids) <= set(table):
             join_ids(table, self.ids)
-        if self.kept_codes:
-            table.attrs[KEEP_VALUES] = self.kept_codes
         return table
 
 
@@ -108,7 +105,6 @@ def read_folder(
     time: Sequence[str] | None,
     id: Sequence[str] | None,
     na_values: Sequence[str],
-    keep_values: Sequence[str],
     ignore_absent: bool,
     time_format: TimeFormat,
 ) -> FolderTable:
@@ -123,14 +119,13 @@ def read_folder(
 
     time_columns = match_columns(sample, time) or find_time_columns(sample)
     labels = [*ids, *(field.name for field in schema if names_an_id(field.name) and pa.types.is_integer(field.type))]
-    missing, kept = (codes_by_column(sample, codes, ignore_absent=ignore_absent) for codes in (na_values, keep_values))
+    missing = codes_by_column(sample, na_values, ignore_absent=ignore_absent)
     reader = PieceReader(
         schema=schema,
         time_columns=time_columns,
         ids=ids,
         measured=[each.name for each in schema if _is_number(each.type) and each.name not in (*time_columns, *labels)],
         missing_codes={name: codes for name, codes in missing.items() if name not in (*time_columns, *labels)},
-        kept_codes={name: as_numbers(codes) for name, codes in kept.items() if codes},
     )
     times = reader.convert(sample)[reader.time].dropna()
     time_format = replace(time_format, time_format=time_format.time_format or serial_format(times))

@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from dask.utils import get_default_shuffle_method
 
 from afa_hf.data.notes import collect_notes
+from afa_hf.data.reading.missing import Codes
 from afa_hf.data.text import TEXT
 from afa_hf.distributed.cells import TimeFormat, read_measurements
 from afa_hf.distributed.codes import Evidence, Verdict, judge_codes
@@ -32,6 +33,7 @@ class TableLayout:
     is_history: bool  # else it holds future times, and its ids need not be in the roster
     time_format: TimeFormat | None = None  # if the times need parsing
     judged: Sequence[Sequence[str]] = ()  # the columns of measurements, as `judge_codes` takes them
+    keep_values: Codes = ()
     words: Mapping[str, Sequence[str]] = field(default_factory=dict)  # for each of these that is text
     categories: Sequence[str] = ()  # text that a group must take as categories, even if its own share is all digits
 
@@ -45,7 +47,7 @@ class TableLayout:
         with collect_notes() as messages:
             for name, words in self.words.items():
                 part[name] = read_measurements(part[name], words)
-        evidence = Evidence.of(part, [name for names in self.judged for name in names], messages)
+        evidence = Evidence.of(part, [name for names in self.judged for name in names], self.keep_values, messages)
         groups = np.zeros(len(part), np.int32)
         if self.id is not None and self.is_history:
             part[self.id] = ranks = roster.ranks(part[self.id])

@@ -23,17 +23,17 @@ class Report(NamedTuple):
 
     messages: list[Message]
     has_result: bool = False
-    objections: tuple[str, ...] = ()  # errors, if no group gives the lie to them
+    deferred_errors: tuple[str, ...] = ()  # raised if every group has them
 
 
 def conclude(about_table: Sequence[Message], reports: Sequence[Report]) -> list[Message]:
     """The messages for the whole table. Raises the error that it would have raised in memory, if any."""
     judges = [report for report in reports if report.has_result]
     if not judges:
-        raise InputError(next(objection for report in reports for objection in report.objections))
-    for objection in judges[0].objections:
-        if all(objection in report.objections for report in judges):
-            raise InputError(objection)
+        raise InputError(next(error for report in reports for error in report.deferred_errors))
+    for error in judges[0].deferred_errors:
+        if all(error in report.deferred_errors for report in judges):
+            raise InputError(error)
     return merge_messages([*about_table, *(message for report in reports for message in report.messages)])
 
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import dask.dataframe as dd
@@ -13,6 +13,8 @@ from dask.delayed import Delayed
 
 from afa_hf.data.columns import Columns
 from afa_hf.data.notes import Message, collect_notes, warn
+from afa_hf.data.reading.missing import CodeRules, Codes
+from afa_hf.data.results import labelled_table
 from afa_hf.data.rows import read_instants
 from afa_hf.data.time.clocks import to_timestamps
 from afa_hf.distributed.codes import Verdict
@@ -32,6 +34,7 @@ class Job(Protocol):
 
     bytes_per_reading: int  # of one long series, with the copies that regrouping makes and room to spare
     readings_in_a_group: int  # where we choose the size of the groups
+    keep_values: Codes
 
     def measurements(self, table: pd.DataFrame, columns: Columns) -> list[list[str]]:
         """The columns that are read, in the sets that are searched together for codes."""
@@ -42,7 +45,9 @@ class Job(Protocol):
     def number_dtype(self, history: np.dtype, asked: np.dtype | None) -> np.dtype:
         """That of the result's times, if they are plain numbers."""
 
-    def run(self, group: pd.DataFrame, columns: Columns, times: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    def run(
+        self, group: pd.DataFrame, columns: Columns, times: Any, codes: CodeRules
+    ) -> tuple[pd.DataFrame, tuple[str, ...]]:
         """The group's result, and the errors to raise if every other group has them too."""
 
 
@@ -65,7 +70,8 @@ def run_lazily(job: Job, frame: dd.DataFrame, names: Mapping[str, Any], times: A
 
 def plan_run(job: Job, choice: Choice, history: Source, asked: Source | None, num_groups: int | None = None) -> Run:
     """By default there are as many groups as partitions."""
-    (frame, layout), columns = history, choice.columns
+    frame, layout, columns = history[0], replace(history[1], keep_values=job.keep_values), choice.columns
+    asked = asked and (asked[0], replace(asked[1], keep_values=job.keep_values))
     num_groups = 1 if columns.id is None else num_groups or frame.npartitions
     meta = _result_meta(job, columns, history, asked)
     roster = list_series(
@@ -101,12 +107,14 @@ class _GroupTask:
             if self.is_id_in_doubt:
                 confirm_id(group, self.columns)
             try:
-                result, objections = self.job.run(group, self.columns, times)
+                result, deferred_errors = self.job.run(
+                    group, self.columns, times, CodeRules(verdict.kept, is_part=True)
+                )
             except NoResultError as error:
                 if error.warning:
                     warn(error.warning)
                 return self.meta.astype(dtypes), Report(messages, False, (str(error),))
-        return result[list(dtypes)].astype(dtypes), Report(messages, True, objections)
+        return result[list(dtypes)].astype(dtypes), Report(messages, True, deferred_errors)
 
 
 def _result_meta(job: Job, columns: Columns, history: Source, asked: Source | None) -> pd.DataFrame:
@@ -116,15 +124,9 @@ def _result_meta(job: Job, columns: Columns, history: Source, asked: Source | No
         if asked_dtype.kind == "M":
             raise InputError("The readings' times and the further times must both be dates, or both be plain numbers.")
         instants = instants.astype(job.number_dtype(instants.dtype, asked_dtype if asked else None))
-    named = [
-        *([] if columns.id is None else [(columns.id, history[0]._meta[columns.id].array)]),
-        (columns.time, to_timestamps(instants, zone)),
-        ("target_name", pd.Index([""])[:0]),
-        *((name, pd.Index([], dtype="float64")) for name in job.value_names()),
-    ]
-    if len(dict(named)) < len(named):
-        raise InputError(f"The result would have the columns {[name for name, _ in named]}. Rename the repeated one.")
-    return pd.DataFrame(dict(named))
+    ids = None if columns.id is None else history[0]._meta[columns.id].reset_index(drop=True)
+    values = [(name, np.empty(0)) for name in job.value_names()]
+    return labelled_table(ids, (columns.time, to_timestamps(instants, zone)), pd.Index([""])[:0], values)
 
 
 def _no_times(frame: dd.DataFrame, layout: TableLayout) -> pd.Series:

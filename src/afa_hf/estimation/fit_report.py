@@ -1,10 +1,11 @@
 """The scores that a newly fitted estimator's card reports."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import torch
 from scipy.special import ndtri
 
-from afa_hf.data.sensor_records import SensorRecord
 from afa_hf.hub.card import TrainingReport
 from afa_hf.metrics import scores as metrics
 from afa_hf.metrics.baselines import naive
@@ -15,17 +16,16 @@ BAND = (0.1, 0.9)
 
 
 @torch.inference_mode()
-def report_fit(model: AFAForStateEstimation, record: SensorRecord) -> TrainingReport:
-    """How well `model` predicts each of the latest readings of `record` from those before it, beside the last value."""
-    observed = np.flatnonzero(~np.isnan(record.values).all(axis=1))
-    rows = observed[-MAX_ROWS:]
-    values, times, variances = (array[rows] for array in (record.values, record.times, record.variances))
-    inputs = {"past_values": values, "past_times": times, "past_variances": variances}
+def report_fit(model: AFAForStateEstimation, names: Sequence[str], inputs: Mapping[str, np.ndarray]) -> TrainingReport:
+    """How well `model` predicts the latest readings in `inputs`, each from those before it, beside the last value."""
+    observed = np.flatnonzero(~np.isnan(inputs["past_values"]).all(axis=1))
+    inputs = {name: array[observed[-MAX_ROWS:]] for name, array in inputs.items()}
+    values, times = inputs["past_values"], inputs["past_times"]
     output = model(**{name: torch.as_tensor(array[None], device=model.device) for name, array in inputs.items()})
     predicted, spread = (tensor[0].cpu().numpy() for tensor in (output.predicted, output.predicted_std))
 
     scores = []
-    for channel, name in enumerate(record.target_names):
+    for channel, name in enumerate(names):
         seen = np.flatnonzero(~np.isnan(values[:, channel]))
         if len(seen) < 2:
             continue

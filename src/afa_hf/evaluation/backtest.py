@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.column_roles import with_past_covariates
-from afa_hf.data.columns import Columns
 from afa_hf.data.layouts import TARGET, TIME, as_table
 from afa_hf.data.notes import note, warn
+from afa_hf.data.panel import Panel
 from afa_hf.data.quantities.angles import nearest_turn, unwrap
 from afa_hf.data.quantities.kinds import ANGLE, TOTAL, Declared
 from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
+from afa_hf.data.reading.missing import CodeRules, Codes
+from afa_hf.data.results import Forecast, result_table
 from afa_hf.data.series import Series
 from afa_hf.data.time.clocks import to_timestamps
 from afa_hf.data.time.durations import DurationLike, count_of
@@ -25,10 +27,8 @@ from afa_hf.metrics.baselines import naive, seasonal_errors, seasonal_naive
 from afa_hf.metrics.scores import DECILES, summarise
 from afa_hf.model import AFAForTimeSeriesPrediction
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
-from afa_hf.pipeline.covariate_tables import CovariateTable
-from afa_hf.pipeline.options import check_model_levels
-from afa_hf.pipeline.planning import covariate_roles, prepare_series
-from afa_hf.pipeline.quantity_forecasts import forecast_quantities
+from afa_hf.pipeline.forecasting import read_for_forecaster, run_forecast
+from afa_hf.pipeline.options import ForecastOptions, check_model_levels
 
 DEFAULT_ORIGINS = 20
 
@@ -51,6 +51,7 @@ def backtest(
     holidays: str | None = None,
     drift: bool = False,
     return_forecasts: bool = False,
+    keep_values: Codes = (),
 ) -> pd.DataFrame:
     """Score `model` beside the naive rules, from up to `origins` origins in the latest 40% of each series.
 
@@ -60,8 +61,8 @@ def backtest(
     Args:
         model: a pipeline, a forecaster, or a checkpoint's name, folder or Hub id.
         df, prediction_length, season, id_column, timestamp_column, target, covariates: as in `predict_df`.
-        kind, lower_bound, upper_bound, past_covariates, holidays: likewise. Where covariates are learned from the
-            history, the same model is also scored without them.
+        kind, lower_bound, upper_bound, past_covariates, holidays, keep_values: likewise. Where covariates are learned
+            from the history, the same model is also scored without them.
         drift: also score "naive_with_drift", which keeps to the recent trend. It is the fair rule for a running total.
         return_forecasts: return the model's forecasts in place of the scores.
 
@@ -73,32 +74,39 @@ def backtest(
     pipeline = _as_pipeline(model)
     config = pipeline.model.config
     check_model_levels(config.quantile_levels, DECILES)
-    horizon = config.prediction_length if prediction_length is None else prediction_length
-    declared = Declared(kind, lower_bound, upper_bound)
-    planner = TrialPlanner(config, horizon, origins, season, declared)
     table, id_column = as_table(df, id_column)
     covariates, past = with_past_covariates(table, covariates, past_covariates)
+    options = ForecastOptions(
+        horizon=prediction_length,
+        season=season,
+        declared=Declared(kind, lower_bound, upper_bound),
+        codes=CodeRules(keep_values),
+        past_covariates=past,
+        holidays=holidays,
+    )
+    planner = TrialPlanner(config, origins, options)
     columns = pipeline.find_columns(table, id_column, timestamp_column, target, covariates)
 
-    found = prepare_series(config, table, columns, season=season, declared=declared)
-    learned = CovariateTable(table, columns, covariate_roles(config, columns, past, holidays))
-    by_series = [planner.plan(one, learned.records(one, one.instants.max()) if len(one.times) else ()) for one in found]
+    panel = read_for_forecaster(config, table, columns, options)
+    by_series = [planner.plan(group) for group in panel.groups]
     trials = [trial for planned in by_series for trial in planned]
     _report_trials(planner, by_series)
-    forecasts = forecast_trials(pipeline.model, trials)
+    forecasts = forecast_trials(pipeline.model, trials, options)
     if return_forecasts:
-        return _forecast_table(trials, forecasts, columns)
-    if not drift and any(quantity.kind == TOTAL for one in found for quantity in one.quantities):
+        return _forecast_table(panel, trials, forecasts)
+    if not drift and any(series.profile.quantity.kind == TOTAL for series in panel.targets):
         note("The naive rules expect a running total to stop rising. For a fair one, pass --drift (drift=True).")
-    if not any(trial.request.covariate_records for trial in trials):
+    is_trained = config.num_past_covariates > 0
+    if holidays is None and (is_trained or not columns.covariates):
         return score(trials, forecasts, drift=drift)
-    bare = [replace(trial, request=replace(trial.request, covariate_records=())) for trial in trials]
-    return score(trials, forecasts, forecast_trials(pipeline.model, bare), drift)
+    bare = trials if is_trained else [replace(one, history=replace(one.history, covariates=())) for one in trials]
+    return score(trials, forecasts, forecast_trials(pipeline.model, bare, replace(options, holidays=None)), drift)
 
 
-def forecast_trials(model: AFAForTimeSeriesPrediction, trials: Sequence[Trial]) -> list[np.ndarray]:
+def forecast_trials(model: Any, trials: Sequence[Trial], options: ForecastOptions) -> list[np.ndarray]:
     """The deciles (H, C, 9) for each trial."""
-    return [answer.quantiles for answer in forecast_quantities(model, [trial.request for trial in trials], DECILES)]
+    futures = {trial.history: trial.instants for trial in trials}
+    return [answer.quantiles for answer in run_forecast(model, futures, replace(options, levels=DECILES))]
 
 
 def score(
@@ -110,27 +118,26 @@ def score(
     """A row for each target and method, from the model's deciles (H, C, 9) for each trial."""
     collected = defaultdict(list)
     for index, (trial, forecast) in enumerate(zip(trials, forecasts, strict=True)):
-        history, future = trial.request.series, trial.request.future_times
-        for channel, name in enumerate(history.target_names):
-            times, values = _continuous_readings(history, channel)
+        for channel, history in enumerate(trial.history.targets):
+            times, values = _continuous_readings(history)
             if len(times) < 2:
                 continue
+            profile, future = history.profile, history.profile.clock.read(trial.instants)
+            season, spacing = profile.seasonal_lag, profile.spacing
             last_value = naive(times, values, future, DECILES)
-            seasonal = last_value
-            if history.season:
-                seasonal = seasonal_naive(times, values, future, DECILES, history.season, history.spacing)
-            scale = np.abs(seasonal_errors(times, values, history.season, history.spacing)).mean()
+            seasonal = seasonal_naive(times, values, future, DECILES, season, spacing) if season else last_value
+            scale = np.abs(seasonal_errors(times, values, season, spacing)).mean()
             methods = {"afa": forecast[:, channel]}
             methods |= {"afa_without_covariates": without_covariates[index][:, channel]} if without_covariates else {}
             methods |= {"naive": last_value, "seasonal_naive": seasonal}
             if drift:
-                methods["naive_with_drift"] = _naive_with_drift(history, times, values, future)
+                methods["naive_with_drift"] = _naive_with_drift(season, spacing, times, values, future)
             for method, deciles in methods.items():
                 targets = trial.targets[:, channel]
-                if history.quantity(channel).kind == ANGLE:  # 359 is 2 degrees from 1
+                if profile.quantity.kind == ANGLE:  # 359 is 2 degrees from 1
                     medians = deciles[:, DECILES.index(0.5)]
                     deciles = deciles + np.nan_to_num(nearest_turn(medians, targets) - medians)[:, None]
-                collected[name, method].append((deciles, targets, np.full(len(future), scale)))
+                collected[history.name, method].append((deciles, targets, np.full(len(future), scale)))
 
     return pd.DataFrame(
         {"target_name": name, "method": method, **summarise(*map(np.concatenate, zip(*parts, strict=True)))}
@@ -138,23 +145,25 @@ def score(
     )
 
 
-def _naive_with_drift(history: Series, times: np.ndarray, values: np.ndarray, future: np.ndarray) -> np.ndarray:
+def _naive_with_drift(
+    season: float | None, spacing: float, times: np.ndarray, values: np.ndarray, future: np.ndarray
+) -> np.ndarray:
     """The seasonal naive rule around a line, whose slope is that of the latest whole seasons that cover the horizon."""
-    cycle = history.season or history.spacing
+    cycle = season or spacing
     span = min(cycle * max(1, np.ceil((future[-1] - times[-1]) / cycle - 0.01)), times[-1] - times[0])
     rate = (values[-1] - np.interp(times[-1] - span, times, values)) / span if span > 0 else 0.0
     level = values - rate * (times - times[-1])
-    if history.season:
-        deciles = seasonal_naive(times, level, future, DECILES, history.season, history.spacing)
+    if season:
+        deciles = seasonal_naive(times, level, future, DECILES, season, spacing)
     else:
         deciles = naive(times, level, future, DECILES)
     return deciles + rate * (future - times[-1])[:, None]
 
 
-def _continuous_readings(history: Series, target: int) -> tuple[np.ndarray, np.ndarray]:
+def _continuous_readings(history: Series) -> tuple[np.ndarray, np.ndarray]:
     """A target's times and values, without the wraps and resets that would handicap the naive rules."""
-    times, values = history.readings(target)
-    kind = history.quantity(target).kind
+    times, values = history.times[history.reading_rows], history.values[history.reading_rows]
+    kind = history.profile.quantity.kind
     if kind == ANGLE and len(values):
         return times, unwrap(values)
     if kind == TOTAL and len(values):
@@ -189,29 +198,20 @@ def _as_pipeline(model: Any) -> AFAPipeline:
     return model if isinstance(model, AFAPipeline) else AFAPipeline(model=model, device=model.device)
 
 
-def _forecast_table(trials: Sequence[Trial], forecasts: Sequence[np.ndarray], columns: Columns) -> pd.DataFrame:
-    parts = defaultdict(list)
+def _forecast_table(panel: Panel, trials: Sequence[Trial], forecasts: Sequence[np.ndarray]) -> pd.DataFrame:
+    results, origins, observed = [], [], []
     for trial, forecast in zip(trials, forecasts, strict=True):
-        assert trial.future_instants is not None
-        history = trial.request.series
-        channels, rows = np.nonzero(~np.isnan(trial.targets + forecast[..., 0]).T)
-        parts["id"].append(np.full(len(rows), history.id))
-        parts["origin"].append(np.full(len(rows), history.instants.max()))
-        parts["time"].append(trial.future_instants[rows])
-        parts["name"].append(np.array(history.target_names)[channels])
-        parts["observed"].append(trial.targets[rows, channels])
-        parts["deciles"].append(forecast[rows, channels])
-    joined = {name: np.concatenate(arrays) for name, arrays in parts.items()}
-    zone = trials[0].request.series.clock.zone
-    table = [
-        *([] if columns.id is None else [(columns.id, joined["id"])]),
-        ("origin", to_timestamps(joined["origin"], zone)),
-        (columns.time, to_timestamps(joined["time"], zone)),
-        ("target_name", joined["name"]),
-        ("observed", joined["observed"]),
-        ("predictions", joined["deciles"][:, DECILES.index(0.5)]),
-        *zip(map(str, DECILES), joined["deciles"].T, strict=True),
-    ]
-    if len(dict(table)) < len(table):
+        for series, targets, deciles in zip(
+            trial.history.targets, trial.targets.T, forecast.swapaxes(0, 1), strict=True
+        ):
+            rows = ~np.isnan(targets + deciles[:, 0])
+            median = deciles[rows, DECILES.index(0.5)]
+            results.append(Forecast(series, trial.instants[rows], median, tuple(DECILES), deciles[rows]))
+            origins.append(trial.history.last_instant.repeat(rows.sum()))
+            observed.append(targets[rows])
+    table, time = result_table(panel, results), panel.columns.time
+    if {"origin", "observed"} & set(table):
         raise InputError("The id or time column has a name that the forecasts need, such as 'origin'. Rename it.")
-    return pd.DataFrame(dict(table))
+    table.insert(table.columns.get_loc(time), "origin", to_timestamps(np.concatenate(origins), results[0].series.zone))
+    table.insert(table.columns.get_loc("predictions"), "observed", np.concatenate(observed))
+    return table

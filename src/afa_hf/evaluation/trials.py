@@ -1,20 +1,22 @@
 """Chooses the origins of a backtest, and gives each nothing but its past. Shapes: H horizon, C targets."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from afa_hf.data.quantities.kinds import TOTAL, UNDECLARED, Declared
+from afa_hf.data.panel import with_profiles
+from afa_hf.data.profile import ShorterThanStep
+from afa_hf.data.quantities.kinds import TOTAL
 from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
-from afa_hf.data.series import Series, ShorterThanStep, horizon_steps, redetect
+from afa_hf.data.series import Group, Series, horizon_steps
 from afa_hf.data.time.clocks import ScheduleClock
-from afa_hf.data.time.durations import DurationLike
 from afa_hf.errors import InputError
 from afa_hf.evaluation.provenance import TrainingRecord
 from afa_hf.model import AFAConfig
-from afa_hf.pipeline.planning import Request
-from afa_hf.transforms.covariates.records import Covariate
+from afa_hf.pipeline.forecasting import profile_options
+from afa_hf.pipeline.options import ForecastOptions
+from afa_hf.pipeline.path import plain_targets
 
 # Origins lie in the last part of a series, so that each has a history to speak of.
 LATEST_SHARE = 0.4
@@ -26,9 +28,9 @@ NO_READINGS = "no reading followed within the horizon"
 class Trial:
     """One forecast to make, and what happened next."""
 
-    request: Request
+    history: Group
+    instants: np.ndarray  # (H,)
     targets: np.ndarray  # (H, C)
-    future_instants: np.ndarray | None = None  # (H,)
 
 
 class TrialPlanner:
@@ -40,39 +42,32 @@ class TrialPlanner:
             not trained on them.
     """
 
-    def __init__(
-        self,
-        config: AFAConfig,
-        horizon: DurationLike,
-        origins: int,
-        season: DurationLike | None = None,
-        declared: Declared = UNDECLARED,
-    ) -> None:
+    def __init__(self, config: AFAConfig, origins: int, options: ForecastOptions) -> None:
         if origins < 1:
             raise InputError(f"The number of origins must be at least 1, not {origins}.")
-        self.horizon, self.origins, self.season, self.declared = horizon, origins, season, declared
-        self.record, self.num_known = TrainingRecord(config.trained_until), config.num_future_covariates
-        self.trained_seasons = {config.time_unit: config.season_length} if config.time_unit else None
+        self.horizon = config.prediction_length if options.horizon is None else options.horizon
+        self.origins, self.profiling = origins, profile_options(config, options)
+        self.record = TrainingRecord(config.trained_until)
         self.dropped: Counter[str] = Counter()
         self.num_unrecorded = 0
 
-    def plan(self, series: Series, covariates: tuple[Covariate, ...] = ()) -> list[Trial]:
-        # In order of instants, since a wall clock puts some later readings before earlier ones in autumn.
-        rows = np.flatnonzero(series.observed)
-        series = series.take(rows[np.argsort(series.instants[rows], kind="stable")])
+    def plan(self, group: Group) -> list[Trial]:
+        """The group's targets share their rows."""
+        rows = np.flatnonzero(~np.isnan(group.stack()).all(axis=1))
         if len(rows) < 3:
             return []
-        rows_seen = self._rows_seen(series)
-        origins = self._choose_origins(series, max(rows_seen)).tolist()
-        trials = [trial for origin in origins if (trial := self._trial(series, origin, covariates))]
+        group = group.take(rows)
+        rows_seen = self._rows_seen(group)
+        origins = self._choose_origins(group, max(rows_seen)).tolist()
+        trials = [trial for origin in origins if (trial := self._trial(group, origin))]
         self.num_unrecorded += 0 if all(rows_seen) and self.record.is_complete else len(trials)
         return trials
 
-    def _choose_origins(self, series: Series, rows_seen: int) -> np.ndarray:
+    def _choose_origins(self, group: Group, rows_seen: int) -> np.ndarray:
         """Each origin as its number of rows of history. Too long a horizon is scored on the readings there are."""
-        times, reach = np.maximum.accumulate(series.times), self._reach(series)
+        times, reach = group.targets[0].times, self._reach(group)
         first = max(2, int((1 - LATEST_SHARE) * len(times)), rows_seen)
-        last = int(np.searchsorted(times, times[-1] - reach + series.spacing, side="right"))
+        last = int(np.searchsorted(times, times[-1] - reach + group.spacing, side="right"))
         candidates = np.arange(first, min(max(first, last) + 1, len(times)))
         candidates = candidates[times[candidates] > times[candidates - 1]]
         if len(candidates) > self.origins:  # spend none just before a gap
@@ -83,55 +78,57 @@ class TrialPlanner:
         steps_back = (np.arange(self.origins) * 0.6180339887 % 1 * len(candidates)).astype(int)
         return candidates[np.unique(len(candidates) - 1 - steps_back)]
 
-    def _trial(self, series: Series, origin: int, records: tuple[Covariate, ...]) -> Trial | None:
-        """The clock, spacing, season and kind are found anew, so that later readings have no say in them."""
+    def _trial(self, group: Group, origin: int) -> Trial | None:
+        """The profiles are decided anew, so that later readings have no say in them."""
+        instants = group.targets[0].instants
+        past = replace(
+            group.take(slice(origin)), covariates=tuple(_as_of(one, instants[origin - 1]) for one in group.covariates)
+        )
         try:
-            history = redetect(
-                series.head(origin), season=self.season, default_seasons=self.trained_seasons, declared=self.declared
-            )
-            end = history.times[-1] + self._reach(history)
+            (history,) = with_profiles([past], self.profiling)
+            end = history.targets[0].times[-1] + self._reach(history)
         except ShorterThanStep:
             self.dropped[TOO_SPARSE] += 1
             return None
-        later = series.take(slice(origin, None))
-        times = later.times if history.clock == series.clock else history.clock.read(later.instants)
-        future = np.flatnonzero(times <= end)
-        if not len(future):
+        times = (
+            group.targets[0].times[origin:] if history.clock == group.clock else history.clock.read(instants[origin:])
+        )
+        if not len(future := origin + np.flatnonzero(times <= end)):
             self.dropped[NO_READINGS] += 1
             return None
-        covariates = later.covariates[future, : self.num_known] if self.num_known else None
-        targets = _without_resets(history, times[future], later.values[future])
-        return Trial(Request(history, times[future], covariates, records), targets, later.instants[future])
+        targets = map(_without_resets, history.targets, group.take(future).targets)
+        return Trial(history, instants[future], np.stack(list(targets), axis=1))
 
-    def _reach(self, series: Series) -> float:
+    def _reach(self, group: Group) -> float:
         """From the last reading to the end of the horizon."""
-        steps = horizon_steps(series, self.horizon)
-        if not isinstance(series.clock, ScheduleClock):
-            return (steps + 0.499) * series.spacing
-        last = series.clock.following(series.last_instant, series.spacing, steps)[-1:]
-        return series.clock.read(last).item() - series.times[-1] + 0.499 * series.spacing
+        steps, clock, spacing = horizon_steps(group, self.horizon), group.clock, group.spacing
+        if not isinstance(clock, ScheduleClock):
+            return (steps + 0.499) * spacing
+        last = clock.following(group.last_instant, spacing, steps)[-1:]
+        return clock.read(last).item() - group.targets[0].times[-1] + 0.499 * spacing
 
-    def _rows_seen(self, series: Series) -> list[int]:
+    def _rows_seen(self, group: Group) -> list[int]:
         """For each target that has readings, the rows up to its last one that the model was trained on."""
-        forms = [series] if series.is_plain else [series, series.plain()]  # training may have been given either
         counts = []
-        for target in filter(series.has_values, range(len(series.target_names))):
-            seen = np.concatenate([self._instants_seen(form, target) for form in forms])
-            counts.append(int(series.instants.searchsorted(seen.max(), side="right")) if len(seen) else 0)
+        for target, plain in zip(group.targets, plain_targets(group), strict=True):
+            forms = [form.observed() for form in {target, plain}]  # training may have been given either
+            seen = np.concatenate([form.instants[self.record.seen(form.instants, form.values)] for form in forms])
+            if target.has_readings:
+                counts.append(int(target.instants.searchsorted(seen.max(), side="right")) if len(seen) else 0)
         return counts
 
-    def _instants_seen(self, series: Series, target: int) -> np.ndarray:
-        instants, values = (x[series.target_rows[target]] for x in (series.instants, series.values[:, target]))
-        return instants[self.record.seen(instants, values)]
+
+def _as_of(covariate: Series, origin: np.ndarray) -> Series:
+    is_known = covariate.role == "known ahead"
+    return covariate if is_known else covariate.take(slice(covariate.instants.searchsorted(origin, side="right")))
 
 
-def _without_resets(history: Series, times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The later `values` (H, C), with each running total going on from its last reading, as its forecast does."""
-    values = values.copy()
-    for target, quantity in enumerate(history.quantities):
-        if quantity.kind == TOTAL and (rows := ~np.isnan(values[:, target])).any():
-            past_times, past = history.readings(target)
-            whole = np.append(past, values[rows, target])
-            lost = lost_at_resets(np.append(past_times, times[rows]), whole, find_faults(whole))
-            values[rows, target] += lost[len(past) :] - lost[len(past) - 1]
+def _without_resets(history: Series, later: Series) -> np.ndarray:
+    """The `later` values (H,), with a running total going on from its last reading, as its forecast does."""
+    if history.profile.quantity.kind != TOTAL or not later.has_readings:
+        return later.values
+    past, known, values = history.observed(), later.observed(), later.values.copy()
+    times, whole = np.append(past.times, past.profile.clock.read(known.instants)), np.append(past.values, known.values)
+    lost = lost_at_resets(times, whole, find_faults(whole))
+    values[later.reading_rows] += lost[len(past.values) :] - lost[len(past.values) - 1]
     return values

@@ -15,6 +15,7 @@ class TableSettings:
     """The fields of `AFAConfig` that bear on how a table is read."""
 
     prediction_length: int = 24
+    channel_mixing: bool = False
     target_names: list[str] | None = None
     covariate_names: list[str] | None = None
     num_past_covariates: int = 0
@@ -83,6 +84,17 @@ def load_strict(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:
             f"answers would be random. Use one saved from {model_class.__name__}."
         )
     return model
+
+
+def load_quietly(model_class: Any, checkpoint: str) -> Any:
+    """`load_strict` with no progress bar, for a small checkpoint that the user did not ask for."""
+    from transformers.utils import logging
+
+    hook = logging.set_tqdm_hook(lambda make_bar, args, options: make_bar(*args, **{**options, "disable": True}))
+    try:
+        return load_strict(model_class, checkpoint)
+    finally:
+        logging.set_tqdm_hook(hook)
 
 
 def _not_a_checkpoint(name: str | Path) -> InputError:

@@ -1,4 +1,4 @@
-"""Where estimators are kept: one is a checkpoint folder, and several are a folder of them, named for their records."""
+"""Where estimators are kept: one is a checkpoint folder, and several are a folder of them, named for their series."""
 
 import hashlib
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from afa_hf.data.sensor_records import SensorRecord
+from afa_hf.data.series import Group
 from afa_hf.errors import InputError
 from afa_hf.hub.architectures import DENOISER, ESTIMATOR, architecture_in
 from afa_hf.hub.checkpoints import locate_checkpoint, read_config
@@ -20,29 +20,29 @@ MAX_NAME_LENGTH = 100
 _RESERVED = re.compile(rf"con|prn|aux|nul|com\d|lpt\d|{PROGRESS}", re.IGNORECASE)
 
 
-def save_folders(records: Sequence[SensorRecord], folder: Path | None, overwrite: bool) -> list[Path | None]:
-    """Where to save each record's estimator. Refuses now whatever would fail after the fit."""
+def save_folders(groups: Sequence[Group], folder: Path | None, overwrite: bool) -> list[Path | None]:
+    """Where to save each group's estimator. Refuses now whatever would fail after the fit."""
     if folder is None:
-        return [None] * len(records)
-    if len(records) > 1 and (folder / "config.json").exists():
+        return [None] * len(groups)
+    if len(groups) > 1 and (folder / "config.json").exists():
         raise InputError(f"{folder} holds a single checkpoint, but there are several to save. Choose another folder.")
     folders = [folder]
-    if len(records) > 1:
-        folders = [folder / name for name in _names_to_save(records, _subfolders(folder))]
+    if len(groups) > 1:
+        folders = [folder / name for name in _names_to_save(groups, _subfolders(folder))]
     for each in folders:
         check_output_folder(each, resume=False, overwrite=overwrite)
     return [*folders]
 
 
-def find_estimators(records: Sequence[SensorRecord], name: str | Path, **hub_options: Any) -> list[str]:
-    """The checkpoint for each record."""
+def find_estimators(groups: Sequence[Group], name: str | Path, **hub_options: Any) -> list[str]:
+    """The checkpoint for each group."""
     if not _collection(name, **hub_options):
-        return [_read_estimator(name, **hub_options)[0]] * len(records)
+        return [_read_estimator(name, **hub_options)[0]] * len(groups)
     folder = Path(name).expanduser()
     existing, checkpoints = _subfolders(folder), []
-    for record in records:
-        if (saved := _saved_name(record, existing)) is None:
-            raise InputError(f"{name} has no estimator for {record.name}. Name one of its folders, or fit anew.")
+    for group in groups:
+        if (saved := _saved_name(group, existing)) is None:
+            raise InputError(f"{name} has no estimator for {group.label}. Name one of its folders, or fit anew.")
         checkpoints.append(_read_estimator(folder / saved)[0])
     return checkpoints
 
@@ -85,14 +85,14 @@ def _subfolders(folder: Path) -> set[str]:
     return {path.name for path in folder.glob("*/")}
 
 
-def _saved_name(record: SensorRecord, existing: set[str]) -> str | None:
-    plain = _plain_name(record)
+def _saved_name(group: Group, existing: set[str]) -> str | None:
+    plain = _plain_name(group)
     return next((name for name in (_hashed_name(plain), plain) if name in existing), None)
 
 
-def _names_to_save(records: Sequence[SensorRecord], existing: set[str]) -> list[str]:
-    """A name for each record that every file system accepts and tells apart from the rest."""
-    plain_names = [_plain_name(record) for record in records]
+def _names_to_save(groups: Sequence[Group], existing: set[str]) -> list[str]:
+    """A name for each group that every file system accepts and tells apart from the rest."""
+    plain_names = [_plain_name(group) for group in groups]
     if repeated := [name for name, count in Counter(plain_names).items() if count > 1]:
         raise InputError(f"Two series would share the folder {repeated[0]}. Give them ids that differ as text.")
     spellings = Counter(name.lower() for name in {*plain_names, *existing})
@@ -101,11 +101,11 @@ def _names_to_save(records: Sequence[SensorRecord], existing: set[str]) -> list[
         is_safe = 0 < len(name) <= MAX_NAME_LENGTH and spellings[name.lower()] == 1 and not _RESERVED.fullmatch(name)
         return name if is_safe else _hashed_name(name)
 
-    return [_saved_name(record, existing) or portable(name) for record, name in zip(records, plain_names, strict=True)]
+    return [_saved_name(group, existing) or portable(name) for group, name in zip(groups, plain_names, strict=True)]
 
 
-def _plain_name(record: SensorRecord) -> str:
-    parts = [*([] if record.id is None else [record.id]), *record.target_names]
+def _plain_name(group: Group) -> str:
+    parts = [*([] if group.id is None else [group.id]), *group.target_names]
     # Quoted into ASCII, so that no name can point out of the folder or be changed by Unicode normalisation.
     return "+".join(quote(str(part), safe="").replace(".", "%2E") for part in parts)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from afa_hf.integrations.extras import needs_extra
 from afa_hf.integrations.pipeline_cache import DEFAULT_MODEL, cached_pipeline
 from afa_hf.integrations.windows import Window, forecast_windows, zero_where_unobserved
-from afa_hf.pipeline.batching import BATCH_SIZE
+from afa_hf.pipeline.runners.batching import BATCH_SIZE
 
 with needs_extra("fev"):
     import fev

@@ -13,17 +13,17 @@ from afa_hf.data.column_roles import Names, choose_columns, given_names, with_pa
 from afa_hf.data.columns import Columns
 from afa_hf.data.layouts import TARGET, TIME, as_table, as_table_of_times, is_dask
 from afa_hf.data.quantities.kinds import Declared
+from afa_hf.data.reading.missing import CodeRules, Codes
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.hub.architectures import architecture_in
 from afa_hf.hub.checkpoints import load_strict, locate_checkpoint, read_config
-from afa_hf.model import AFAForDenoising, AFAForTimeSeriesPrediction
-from afa_hf.pipeline.batching import BATCH_SIZE
+from afa_hf.model import AFAForTimeSeriesPrediction
 from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.filter_choice import Filter, choose_filter
+from afa_hf.pipeline.filtering import filter_table
+from afa_hf.pipeline.forecasting import ForecastResult, label_forecasts, plan_forecast, run_forecast
 from afa_hf.pipeline.options import DEFAULT_LEVELS, FilterOptions, ForecastOptions, check_forecaster
-from afa_hf.pipeline.planning import plan_forecast
-from afa_hf.pipeline.quantity_forecasts import forecast_quantities
-from afa_hf.pipeline.results import ForecastResult, label_forecasts, with_median
+from afa_hf.pipeline.runners.batching import BATCH_SIZE
 
 _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download", "subfolder")
 
@@ -91,6 +91,7 @@ class AFAPipeline(Pipeline):
         holidays: str | None = None,
         past_covariates: str | Sequence[str] | None = None,
         batch_size: int = BATCH_SIZE,
+        keep_values: Codes = (),
     ) -> pd.DataFrame:
         """Forecast every series in `df`.
 
@@ -118,6 +119,7 @@ class AFAPipeline(Pipeline):
             holidays: a country's code, such as "DE" or "US-CA", to learn the effect of its holidays.
             past_covariates: columns that are known only up to the last reading.
             batch_size: the most series in one pass of the network. It changes the result only by rounding.
+            keep_values: true readings that look like codes for missing, such as 99 or `{"speed": 99}`.
 
         Returns:
             A row for each series, target and time. The columns are the id if any, the timestamp, "target_name",
@@ -132,6 +134,7 @@ class AFAPipeline(Pipeline):
             season=season,
             freq=freq,
             declared=Declared(kind, lower_bound, upper_bound),
+            codes=CodeRules(keep_values),
             mean=mean,
             sum_over=sum_over,
             holidays=holidays,
@@ -185,6 +188,7 @@ class AFAPipeline(Pipeline):
         save_to: str | Path | None = None,
         overwrite: bool = False,
         revision: str | None = None,
+        keep_values: Codes = (),
     ) -> pd.DataFrame:
         """Recover the signal behind every series in `df`.
 
@@ -214,6 +218,7 @@ class AFAPipeline(Pipeline):
             save_to: a folder in which to keep what is fitted, to be passed as `estimator` later. Not with Dask.
             overwrite: replace what an earlier call left in `save_to`.
             revision: the branch, tag or commit of an `estimator` on the Hub.
+            keep_values: as in `predict_df`.
 
         Returns:
             A row for each series, target and time. The columns are the id if any, the timestamp, "target_name",
@@ -223,10 +228,9 @@ class AFAPipeline(Pipeline):
         Raises:
             InputError: if the table or an argument cannot be used. The message names the cause and the cure.
         """
-        from afa_hf.pipeline.filter_tables import filter_table
-
         options = FilterOptions(
             declared=Declared(kind, lower_bound, upper_bound),
+            codes=CodeRules(keep_values),
             season=season,
             freq=freq,
             band=band,
@@ -238,7 +242,8 @@ class AFAPipeline(Pipeline):
             overwrite=overwrite,
             revision=revision,
         )
-        choice = choose_filter(self.model, estimator, options)
+        # A cluster's workers choose the device, which this machine may lack.
+        choice = choose_filter(self.model, estimator, options, None if is_dask(df) else self._asked_device)
         table, id_column = _flatten(df, id_column)
         names = given_names(table, id_column, timestamp_column, target)
         names |= {"errors": error, "trained_targets": choice.trained_targets}
@@ -247,8 +252,6 @@ class AFAPipeline(Pipeline):
             from afa_hf.pipeline.jobs import FilterJob
 
             return run_lazily(FilterJob(choice, self._asked_device), table, names, at)
-        if isinstance(choice.model, AFAForDenoising) and choice.model is not self.model:
-            choice.model.to(choose_device(choice.model, self._asked_device))
         columns = choose_columns(table, **names)
         return filter_table(choice, table, columns, as_table_of_times(at, columns), self._asked_device).table
 
@@ -260,26 +263,19 @@ class AFAPipeline(Pipeline):
     def _sanitize_parameters(self, **kwargs: Any) -> tuple[dict, dict, dict]:
         return kwargs, {}, {}
 
+    # Subclasses override these three steps of a forecast, so their arguments and results stay as they are.
+
     def preprocess(self, input_: Any, **given: Any) -> Any:
-        options = given["options"]
-        names = ("horizon", "season", "freq", "declared", "sum_over", "past_covariates", "holidays")
-        asked = {name: getattr(options, name) for name in names}
-        return plan_forecast(self.model.config, input_, given["columns"], given["future"], **asked)
+        """From the flat table, with `columns`, `future` and `options`, to a plan."""
+        return plan_forecast(self.model.config, input_, given["columns"], given["future"], given["options"])
 
     def _forward(self, input_tensors: Any, **given: Any) -> Any:
-        plan, options = input_tensors, given["options"]
-        return forecast_quantities(
-            self.model,
-            plan.requests,
-            with_median(options.levels),
-            mean=options.mean,
-            period_starts=plan.period_starts,
-            batch_size=given["batch_size"],
-        )
+        """From the plan, with `options` and `batch_size`, to an `Answer` for each id."""
+        return run_forecast(self.model, input_tensors.futures, given["options"], given["batch_size"])
 
     def postprocess(self, model_outputs: Any, **given: Any) -> ForecastResult:
-        plan, options = given["plan"], given["options"]
-        return ForecastResult(plan, label_forecasts(plan, model_outputs, options.levels))
+        """From the answers, with `plan` and `options`, to the result, whose `to_frame()` is the table."""
+        return label_forecasts(given["plan"], model_outputs, given["options"])
 
     def find_columns(
         self, table: pd.DataFrame, id_column: str | None, time: str, target: Names, covariates: Names

@@ -1,14 +1,16 @@
 """Decide what filters a table: the pretrained filter, a saved or given model, or an estimator fitted on the spot."""
 
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from afa_hf.errors import InputError
-from afa_hf.hub.checkpoints import load_strict
+from afa_hf.hub.checkpoints import load_quietly, load_strict
 from afa_hf.hub.estimator_folders import find_denoiser, read_targets
 from afa_hf.hub.pretrained import pretrained_path
 from afa_hf.model import AFAForDenoising, AFAForStateEstimation
+from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.options import FilterOptions
 
 Filter = AFAForDenoising | AFAForStateEstimation | str | Path | None
@@ -20,14 +22,24 @@ class FilterChoice(NamedTuple):
     trained_targets: list[str] | None
 
 
-def choose_filter(held: Any, given: Filter, options: FilterOptions) -> FilterChoice:
-    """`held` is the pipeline's own model, if there is one, and `given` is what the user has named."""
-    model = _choose_model(held, given, options)
+def choose_filter(held: Any, given: Filter, options: FilterOptions, device: DeviceLike = None) -> FilterChoice:
+    """`held` is the pipeline's own model, if there is one, and `given` is what the user has named.
+
+    A denoiser other than `held` is put on `device`.
+    """
+    model = _choose_model(held, given, options, device)
     trained_targets, is_joint = _fitted_targets(model, options.revision)
     return FilterChoice(model, replace(options, joint=options.joint or is_joint), trained_targets)
 
 
-def _choose_model(held: Any, given: Filter, options: FilterOptions) -> Filter:
+@cache
+def shipped_filter(device: DeviceLike) -> AFAForDenoising:
+    """afa-filter, loaded once in a process for each device. It is no part of a pipeline, which thus pickles small."""
+    model = load_quietly(AFAForDenoising, pretrained_path("afa-filter"))
+    return model.to(choose_device(model, device))
+
+
+def _choose_model(held: Any, given: Filter, options: FilterOptions, device: DeviceLike) -> Filter:
     fit, joint, revision = options.fit, options.joint, options.revision
     # Settings that only a fit can use.
     fit_options = bool(options.attention_type or options.adaptive_noise or options.save_to)
@@ -38,9 +50,7 @@ def _choose_model(held: Any, given: Filter, options: FilterOptions) -> Filter:
     if given is None and (fit or fit_options or joint):
         return None
     if given is None:
-        return (
-            held if isinstance(held, AFAForDenoising) else load_strict(AFAForDenoising, pretrained_path("afa-filter"))
-        )
+        return held if isinstance(held, AFAForDenoising) else shipped_filter(device)
 
     if fit or fit_options:
         raise InputError(
@@ -50,6 +60,8 @@ def _choose_model(held: Any, given: Filter, options: FilterOptions) -> Filter:
         given = load_strict(AFAForDenoising, checkpoint, revision=revision)
     if joint and isinstance(given, AFAForDenoising):
         raise InputError("A pretrained filter reads each target on its own. Drop --joint, or the model to fit one.")
+    if isinstance(given, AFAForDenoising) and given is not held:
+        given.to(choose_device(given, device))
     return given
 
 

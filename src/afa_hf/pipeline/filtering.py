@@ -1,172 +1,135 @@
-"""Run state estimators over a table's records, fitting one to each record that has none.
+"""Filter a table: add the times asked for, send each series along the path, and label the estimates."""
 
-Shapes: T rows, C channels, W windows.
-"""
-
-import math
+from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
-from scipy.special import ndtri
 
-from afa_hf.data.notes import first_few, note
-from afa_hf.data.sensor_records import ESTIMATES, HALF_BAND, Estimate, SensorRecord, as_estimates
-from afa_hf.data.time.durations import describe_seconds
-from afa_hf.errors import InputError
-from afa_hf.estimation.fit_report import report_fit
-from afa_hf.estimation.fitting import MIN_READINGS, fit_estimator
-from afa_hf.hub.checkpoints import load_strict
-from afa_hf.hub.estimator_folders import find_estimators, save_folders
-from afa_hf.hub.output_folder import publish
-from afa_hf.model import AFAForStateEstimation
-from afa_hf.model.modeling_estimation import ESTIMATOR_TYPES
-from afa_hf.pipeline.device_choice import DeviceLike, choose_device
-from afa_hf.pipeline.quantity_estimates import PlainRecord
-from afa_hf.pipeline.record_windows import cut_windows
+from afa_hf.data.columns import Columns
+from afa_hf.data.limits import MAX_ROWS, check_dates, check_limit
+from afa_hf.data.notes import first_few, in_series, note, warn
+from afa_hf.data.panel import Panel, read_panel
+from afa_hf.data.profile import ProfileOptions
+from afa_hf.data.quantities.kinds import LEVEL, TOTAL
+from afa_hf.data.regular_times import regular_instants
+from afa_hf.data.results import Estimate, result_table
+from afa_hf.data.series import Group, Series
+from afa_hf.data.series_notes import report_kinds
+from afa_hf.data.time.durations import parse_duration
+from afa_hf.errors import NoResultError
+from afa_hf.model import AFAForDenoising
+from afa_hf.pipeline.device_choice import DeviceLike
+from afa_hf.pipeline.filter_choice import FilterChoice
+from afa_hf.pipeline.options import FilterOptions
+from afa_hf.pipeline.path import answer_requests
+from afa_hf.pipeline.runners.denoiser import offered_cycles, run_denoiser
+from afa_hf.pipeline.runners.estimator import EstimatorRunner
+from afa_hf.transforms.base import Context, Request
 
-# A longer record is cut into windows that run side by side. Each sees this many readings beyond its own rows.
-LONGEST_WHOLE, WINDOW, MARGIN = 8192, 2048, 512
-# Rows times the entries of a state's covariance, in one call of the model.
-BATCH_ENTRIES = 2**22
-
-
-def filter_records(
-    records: Sequence[SensorRecord],
-    estimator: AFAForStateEstimation | str | Path | None,
-    *,
-    attention_type: str | None = None,
-    adaptive_noise: bool = False,
-    save_to: Path | None = None,
-    overwrite: bool = False,
-    revision: str | None = None,
-    device: DeviceLike = None,
-    band: float | None = None,
-) -> list[Estimate]:
-    """`estimator` is one for all the records, the name of saved ones, or None to fit them."""
-    folders = save_folders(records, save_to, overwrite)
-    if estimator is None:
-        _check_fittable(records, attention_type, adaptive_noise)
-
-    estimates = []
-    for record, given, folder in zip(records, _given_estimators(records, estimator, revision), folders, strict=True):
-        if given is not None:
-            _check_compatible(given, record)
-        plain = PlainRecord(record, centres=given.config.channel_loc if given else None)
-        model = given or _fit(plain.record, attention_type, adaptive_noise)
-        note(f"{record.name}: {_describe_model(model)}")
-        if folder is not None:
-            publish(model, folder, report_fit(model, plain.record))
-        model.to(choose_device(model, device))
-        estimates += plain.restore(_estimate(model, plain.record, band))
-    return estimates
+CLOCK_UNITS = ("number", "seconds", "months", "business_days")
 
 
-def _given_estimators(
-    records: Sequence[SensorRecord], estimator: AFAForStateEstimation | str | Path | None, revision: str | None
-) -> Sequence[AFAForStateEstimation | None]:
-    if not isinstance(estimator, str | Path):
-        return [estimator] * len(records)
-    checkpoints = find_estimators(records, estimator, revision=revision)
-    loaded = {name: load_strict(AFAForStateEstimation, name, revision=revision) for name in dict.fromkeys(checkpoints)}
-    return [loaded[name] for name in checkpoints]
+class FilterResult(NamedTuple):
+    table: pd.DataFrame
+    estimates: list[Estimate]  # for plots: at every row, also where the table has only a grid
 
 
-def _check_fittable(records: Sequence[SensorRecord], attention_type: str | None, adaptive_noise: bool) -> None:
-    """Before the first of what may be many slow fits."""
-    if attention_type not in (None, *ESTIMATOR_TYPES):
-        raise InputError(f"An estimator's attention_type is one of {ESTIMATOR_TYPES}, not {attention_type!r}.")
-    if adaptive_noise and attention_type == "radial_tangential":
-        raise InputError("A radial-tangential estimator cannot adapt its noise. Drop one of the two settings.")
-    if short := [record.name for record in records if (~np.isnan(record.values)).sum(0).min() < MIN_READINGS]:
-        raise InputError(
-            f"Fitting an estimator takes at least {MIN_READINGS} readings, which is more than there are of "
-            f"{first_few(short)}. Leave such series out, or use an estimator that was fitted to similar data."
-        )
-    if len(records) > 3:
-        note(f"Fitting {len(records):,} estimators. If the series are alike, save one and reuse it for all.")
+def filter_table(
+    choice: FilterChoice, table: pd.DataFrame, columns: Columns, at: pd.DataFrame | None, device: DeviceLike
+) -> FilterResult:
+    """`device` is for state estimators, which may not exist yet. A denoiser runs where it is."""
+    model, options = choice.model, choice.options
+    panel = read_panel(table, columns, _profile_options(model, options), options.codes, times=at)
+    groups, grids = _with_asked_rows(panel, options)
+    if options.joint and options.declared.kind is None:
+        groups = [_without_totals(group) for group in groups]
+    report_kinds((target for group in groups for target in group.targets), options.declared)
+
+    runner: Any
+    if isinstance(model, AFAForDenoising):
+        runner = partial(run_denoiser, model, band=options.band)
+        requests = [Request(target, group) for group in groups for target in group.targets if target.has_readings]
+        _report_cycles([request.series for request in requests])
+    else:
+        if not options.joint:
+            groups = [Group((target,)) for group in groups for target in group.targets if target.has_readings]
+        runner = EstimatorRunner(groups, model, options, device)
+        requests = [request for group in groups for request in runner.requests(group)]
+
+    answers = zip(requests, answer_requests(requests, runner, Context()), strict=True)
+    estimates = [_labelled(request.series, answer, grids.get(request.series.id)) for request, answer in answers]
+    if not len(result := result_table(panel, estimates)):
+        raise NoResultError("No time of the grid falls between the first and the last row. Choose a shorter freq.")
+    return FilterResult(result, estimates)
 
 
-def _fit(record: SensorRecord, attention_type: str | None, adaptive_noise: bool) -> AFAForStateEstimation:
-    note(f"Fitting an estimator to {record.name}.")
-    names = [str(name) for name in record.target_names]
-    arrays = (x[None] for x in (record.values, record.times, record.variances))
-    return fit_estimator(
-        *arrays,
-        attention_type=attention_type,
-        adaptive_noise=adaptive_noise,
-        target_names=names,
-        time_unit=record.time_unit,
-    )
+def _profile_options(model: Any, options: FilterOptions) -> ProfileOptions:
+    """`freq` is only the grid to report, so it has no say."""
+    if isinstance(model, AFAForDenoising):
+        trained = dict.fromkeys(CLOCK_UNITS, model.config.season_length) if model.config.season_length else {}
+        return ProfileOptions(options.season, None, options.declared, trained)
+    if options.season is not None:
+        warn("The season has no effect here: a state estimator finds its own cycles.")
+    return ProfileOptions("none", None, options.declared)
 
 
-def _check_compatible(model: AFAForStateEstimation, record: SensorRecord) -> None:
-    config = model.config
-    if config.time_unit not in (None, record.time_unit):
-        fitted, given = ("dates", "plain numbers")[:: 1 if config.time_unit == "seconds" else -1]
-        raise InputError(f"This estimator was fitted to times that are {fitted}, but these are {given}. Fit a new one.")
-    names = [str(name) for name in record.target_names]
-    is_reordered = names != config.target_names and sorted(names) == sorted(config.target_names or ())
-    if config.num_input_channels not in (1, len(names)) or is_reordered:
-        expected = config.target_names or f"{config.num_input_channels} targets"
-        raise InputError(f"This estimator reads {expected} together, not {names}. Name its targets, in that order.")
+def _with_asked_rows(panel: Panel, options: FilterOptions) -> tuple[list[Group], dict[Any, np.ndarray]]:
+    """The groups that have readings, with an empty row at each time asked for; and by id any grid to report alone."""
+    step = None if options.freq is None else parse_duration(options.freq, "freq")
+    if panel.asked and (strangers := panel.asked.other_ids(group.id for group in panel.groups)):
+        warn(f"No readings, and so no estimate, for series {first_few(strangers)}.")
+    empty = [one.label for one in (panel.groups if options.joint else panel.targets) if not one.has_readings]
+    warning = f"No readings, and so no estimate, of {first_few(empty)}."
+    if not any(group.has_readings for group in panel.groups):
+        raise NoResultError(f"There is nothing to filter: no readings of {first_few(empty)}.", warning)
+    if empty:
+        warn(warning)
+
+    groups, grids, added = [], {}, 0
+    for group in (group for group in panel.groups if group.has_readings):
+        own = group.targets[0].instants
+        asked = panel.asked.instants_of(group.id) if panel.asked else own[:0]
+        if step:
+            grids[group.id] = asked = np.union1d(asked, regular_instants(own, group.clock.zone, step))
+        if len(asked):
+            added += len(np.setdiff1d(asked, own))
+            check_limit(added, MAX_ROWS, "further times", "Ask for fewer, or split the table.")
+            check_dates(np.union1d(own, asked), in_series(group.id))
+            group = replace(group, targets=tuple(target.with_rows_at(asked) for target in group.targets))
+        groups.append(group)
+    return groups, grids
 
 
-def _describe_model(model: AFAForStateEstimation) -> str:
-    learned = model.describe()
-    length = describe_seconds if model.config.time_unit == "seconds" else "{:.4g}".format
-    modes = []
-    for period, decay_time in zip(learned["period"], learned["decay_time"], strict=True):
-        # What fades long before it has turned once is no cycle.
-        kind = f"a cycle of {length(period)}" if period < 4 * math.pi * decay_time else "a level"
-        is_lasting = decay_time > 1e4 * model.config.time_step
-        modes.append(f"{kind} that {'lasts' if is_lasting else f'fades in {length(decay_time)}'}")
+def _without_totals(group: Group) -> Group:
+    """Among targets that observe one state, one that only grows is a coordinate of something that moves."""
 
-    def each(name: str, style: str) -> str:
-        return " and ".join(format(value, style) for value in learned[name])
+    def as_level(series: Series) -> Series:
+        quantity = series.profile.quantity._replace(kind=LEVEL, is_smooth=False)
+        return replace(series, profile=replace(series.profile, quantity=quantity))
 
-    return (
-        f"{'; '.join(modes)}. Reading noise {each('reading_noise', '.3g')}, process noise "
-        f"{each('process_noise', '.3g')} in {length(model.config.time_step)}, outliers {each('outlier_share', '.1%')}."
-        + (" Both noises adapt from there." if model.config.adaptive_noise else "")
-    )
+    targets = (as_level(one) if one.profile.quantity.kind == TOTAL else one for one in group.targets)
+    return replace(group, targets=tuple(targets)) if len(group.targets) > 1 else group
 
 
-def _estimate(model: AFAForStateEstimation, record: SensorRecord, band: float | None) -> list[Estimate]:
-    names = (*ESTIMATES, "reading_noise") if model.config.adaptive_noise else ESTIMATES
-    results = {name: np.empty_like(record.values) for name in names}
-    rows, is_own = _windows(~np.isnan(record.values).all(axis=1))
-    batch_size = max(1, BATCH_ENTRIES // (rows.shape[1] * max(16, (2 * model.config.num_modes) ** 2)))
-    times = record.times
-    for first in range(0, len(rows), batch_size):
-        batch, kept = rows[first : first + batch_size], is_own[first : first + batch_size]
-        arrays = {"past_values": record.values[batch], "past_variances": record.variances[batch]}
-        arrays["past_times"] = np.where(batch < 0, np.nan, times[batch])
-        inputs = {name: torch.as_tensor(array, device=model.device) for name, array in arrays.items()}
-        with torch.inference_mode():
-            outputs = {**model(**inputs, return_loss=False, return_dict=True), **model.smooth(**inputs)}
-        for name, result in results.items():
-            result[batch[kept]] = outputs[name].cpu().numpy()[kept]
-    adapted_noise = results.pop("reading_noise", None)
-    if band:
-        noise = np.array(model.describe()["reading_noise"]) if adapted_noise is None else adapted_noise
-        results[HALF_BAND] = ndtri((1 + band) / 2) * _new_reading_std(record, results["smoothed_std"], noise)
-    return as_estimates(record, results)
+def _labelled(series: Series, answer: Estimate, grid: np.ndarray | None) -> Estimate:
+    if not all(np.isfinite(column).all() for column in answer.columns.values()):
+        raise FloatingPointError(f"The estimate of {series.label} is not finite. Check the size of its values.")
+    scores = np.where(np.isnan(series.values), np.nan, answer.columns["anomaly_score"])
+    # Of rows that share a time, the last has seen the others.
+    reported = slice(None) if grid is None else series.instants.searchsorted(grid, "right") - 1
+    return Estimate(series, answer.columns | {"anomaly_score": scores}, reported)
 
 
-def _new_reading_std(record: SensorRecord, signal_std: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """A row without an error bar gets the usual one."""
-    usual = pd.DataFrame(record.variances).median().fillna(0.0).to_numpy()
-    return np.sqrt(signal_std**2 + noise**2 + np.where(np.isnan(record.variances), usual, record.variances))
+def _report_cycles(series: Sequence[Series]) -> None:
+    def describe(one: Series) -> str:
+        span = np.ptp(one.times[one.reading_rows])
+        seen = [one.profile.clock.describe(cycle) for cycle in offered_cycles(one.profile) if 0 < cycle < span]
+        return f"cycles of {' and '.join(seen)}" if seen else "no cycle"
 
-
-def _windows(has_reading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of each window (W, length), padded with -1, and which of them are its own rather than its margins."""
-    windows = list(cut_windows(has_reading, LONGEST_WHOLE if len(has_reading) <= LONGEST_WHOLE else WINDOW, MARGIN))
-    rows = np.full((len(windows), max(len(window.rows) for window in windows)), -1)
-    is_own = np.zeros(rows.shape, bool)
-    for index, window in enumerate(windows):
-        rows[index, : len(window.rows)], is_own[index, window.own] = window.rows, True
-    return rows, is_own
+    counts = Counter(map(describe, series)).most_common()
+    parts = [text if len(series) == 1 else f"{text} for {count:,} series" for text, count in counts]
+    note(f"Using the pretrained filter, which is offered {first_few(parts)}.")

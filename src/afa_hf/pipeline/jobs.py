@@ -2,6 +2,7 @@
 
 import threading
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.columns import Columns
+from afa_hf.data.reading.missing import CodeRules
 from afa_hf.data.reading.names import similar_columns
-from afa_hf.data.sensor_records import ESTIMATES
+from afa_hf.data.results import BAND, ESTIMATES
 from afa_hf.data.time.durations import DurationLike, parse_duration
 from afa_hf.distributed.shipping import FolderCopy, Shipment, read_checkpoints
 from afa_hf.errors import InputError
@@ -18,10 +20,10 @@ from afa_hf.hub.checkpoints import load_strict, locate_checkpoint
 from afa_hf.model import AFAForDenoising, AFAForStateEstimation
 from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.filter_choice import FilterChoice
-from afa_hf.pipeline.filter_tables import filter_table
+from afa_hf.pipeline.filtering import filter_table
 from afa_hf.pipeline.options import ForecastOptions, check_forecaster
 
-Answer = tuple[pd.DataFrame, tuple[str, ...]]  # a group's result, and its plan's `objections`
+Answer = tuple[pd.DataFrame, tuple[str, ...]]  # a group's result, and its plan's `deferred_errors`
 
 # Transformers patches PyTorch's globals while it builds a model, so threads take turns with state estimators.
 _estimator_lock = threading.Lock()
@@ -34,13 +36,12 @@ class ForecastJob:
     def __init__(self, pipeline: Any, options: ForecastOptions, batch_size: int, device: DeviceLike) -> None:
         check_forecaster(pipeline.model, options.levels)
         self.options, self.batch_size, self.config = options, batch_size, pipeline.model.config
+        self.keep_values = options.codes.keep_values
         self.model = Shipment(_load_forecaster, type(pipeline), pipeline.model, device)
 
     def measurements(self, table: pd.DataFrame, columns: Columns) -> list[list[str]]:
-        if not self.config.num_past_covariates:
-            return [list(columns.targets), list(columns.covariates)]
         trained = [found for name in self.config.covariate_names or () for found in similar_columns(table, name)]
-        return [list(dict.fromkeys([*columns.targets, *columns.covariates, *trained]))]
+        return [list(columns.targets), list(dict.fromkeys([*columns.covariates, *trained]))]
 
     def value_names(self) -> list[str]:
         return ["predictions", *["mean"] * self.options.mean, *map(str, self.options.levels)]
@@ -48,9 +49,9 @@ class ForecastJob:
     def number_dtype(self, history: np.dtype, asked: np.dtype | None) -> np.dtype:
         return _with_steps(history, self.options.freq) if asked is None else asked
 
-    def run(self, group: pd.DataFrame, columns: Columns, future: pd.DataFrame | None) -> Answer:
-        result = self.model.open().forecast(group, columns, future, self.options, self.batch_size)
-        return result.to_frame(), result.plan.objections
+    def run(self, group: pd.DataFrame, columns: Columns, future: pd.DataFrame | None, codes: CodeRules) -> Answer:
+        result = self.model.open().forecast(group, columns, future, replace(self.options, codes=codes), self.batch_size)
+        return result.to_frame(), result.plan.deferred_errors
 
 
 class FilterJob:
@@ -65,6 +66,7 @@ class FilterJob:
                 "them from a table in memory or a single file, and then pass that folder as the model."
             )
         self.options, self.device, self.folder = options, device, None
+        self.keep_values = options.codes.keep_values
         if isinstance(chosen, str | Path) and (files := _saved_for_each_series(Path(chosen).expanduser())):
             self.model, self.folder = Shipment(FolderCopy, files), str(chosen)
             return
@@ -76,14 +78,14 @@ class FilterJob:
         return [[*columns.targets, *columns.errors]]
 
     def value_names(self) -> list[str]:
-        return ["observed", *ESTIMATES, *(("reading_lower", "reading_upper") if self.options.band else ())]
+        return ["observed", *ESTIMATES, *(BAND if self.options.band else ())]
 
     def number_dtype(self, history: np.dtype, asked: np.dtype | None) -> np.dtype:
         return np.result_type(_with_steps(history, self.options.freq), history if asked is None else asked)
 
-    def run(self, group: pd.DataFrame, columns: Columns, at: pd.DataFrame | None) -> Answer:
+    def run(self, group: pd.DataFrame, columns: Columns, at: pd.DataFrame | None, codes: CodeRules) -> Answer:
         model = self.model.open()
-        choice = FilterChoice(model.path if self.folder else model, self.options, None)
+        choice = FilterChoice(model.path if self.folder else model, replace(self.options, codes=codes), None)
         try:
             with nullcontext() if isinstance(model, AFAForDenoising) else _estimator_lock:
                 return filter_table(choice, group, columns, at, self.device).table, ()

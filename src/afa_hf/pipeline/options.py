@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from afa_hf.data.quantities.kinds import UNDECLARED, Declared
+from afa_hf.data.reading.missing import ANY_CODE, CodeRules
 from afa_hf.data.series import check_horizon
-from afa_hf.data.time.durations import DurationLike, parse_duration
+from afa_hf.data.time.durations import Duration, DurationLike, parse_duration
 from afa_hf.errors import InputError
 from afa_hf.hub.architectures import FORECASTER, architecture_of
 
@@ -15,14 +17,21 @@ DEFAULT_LEVELS = (0.1, 0.5, 0.9)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForecastOptions:
+class SeriesOptions:
+    """What every job may be told about the series."""
+
+    season: DurationLike | None = None
+    freq: DurationLike | None = None
+    declared: Declared = UNDECLARED
+    codes: CodeRules = ANY_CODE
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForecastOptions(SeriesOptions):
     """The arguments of `AFAPipeline.predict_df` that do not choose a table or its columns."""
 
     horizon: DurationLike | None = None
     levels: Sequence[float] = DEFAULT_LEVELS
-    season: DurationLike | None = None
-    freq: DurationLike | None = None
-    declared: Declared = UNDECLARED
     mean: bool = False
     sum_over: DurationLike | None = None
     past_covariates: Sequence[str] = ()  # those of the table's covariates that are not known ahead
@@ -36,14 +45,15 @@ class ForecastOptions:
         if self.sum_over is not None:
             parse_duration(self.sum_over, "period to sum over")
 
+    @cached_property
+    def period(self) -> Duration | None:
+        return None if self.sum_over is None else parse_duration(self.sum_over, "period to sum over")
+
 
 @dataclass(frozen=True, kw_only=True)
-class FilterOptions:
+class FilterOptions(SeriesOptions):
     """The arguments of `AFAPipeline.filter_df` that do not choose a table, its columns or a model."""
 
-    declared: Declared = UNDECLARED
-    season: DurationLike | None = None
-    freq: DurationLike | None = None
     band: float | None = None
     fit: bool = False
     joint: bool = False

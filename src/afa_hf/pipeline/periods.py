@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.notes import in_series
-from afa_hf.data.series import Series, ShorterThanStep
+from afa_hf.data.profile import ShorterThanStep
+from afa_hf.data.series import Group
 from afa_hf.data.time.clocks import ONE_SECOND, ScheduleClock, SecondClock, to_wall
 from afa_hf.data.time.durations import DAY, HOUR, Duration
 from afa_hf.errors import InputError
@@ -15,31 +16,31 @@ from afa_hf.errors import InputError
 MONTH_SLACK = 0.1
 
 
-def period_length(series: Series, period: Duration) -> float:
-    """On the series' clock, and for months on average."""
-    length = series.clock.measure(period, series.spacing)
-    step = series.clock.describe(series.spacing)
-    if length < 0.999 * series.spacing:
+def period_length(group: Group, period: Duration) -> float:
+    """On the group's clock, and for months on average."""
+    length = group.clock.measure(period, group.spacing)
+    step = group.clock.describe(group.spacing)
+    if length < 0.999 * group.spacing:
         raise ShorterThanStep(
-            f"The period to sum over is shorter than one step ({step}){in_series(series.id)}. Give a longer one."
+            f"The period to sum over is shorter than one step ({step}){in_series(group.id)}. Give a longer one."
         )
     if period.unit in ("steps", "months") and not period.amount.is_integer():
         raise InputError(f"The period to sum over must be a whole number of {period.unit}, not {period.amount:g}.")
     return length
 
 
-def number_periods(series: Series, instants: np.ndarray, period: Duration) -> np.ndarray:
+def number_periods(group: Group, instants: np.ndarray, period: Duration) -> np.ndarray:
     """The period, counted from 0, that each of the sorted future `instants` falls in."""
-    length = period_length(series, period)
+    length = period_length(group, period)
     if period.unit == "steps":
         return np.arange(len(instants)) // int(period.amount)
-    if not isinstance(series.clock, SecondClock):
-        elapsed = series.clock.read(instants) - series.clock.read(instants[:1])
+    if not isinstance(group.clock, SecondClock):
+        elapsed = group.clock.read(instants) - group.clock.read(instants[:1])
         return (elapsed / length + 1e-9).astype(int)
 
     # Days and months are those of the local calendar.
     is_local = period.unit == "months" or length % DAY == 0
-    times = np.maximum.accumulate(to_wall(instants, series.clock.zone if is_local else None))
+    times = np.maximum.accumulate(to_wall(instants, group.clock.zone if is_local else None))
     elapsed = (times - times[0]) / ONE_SECOND
     if period.unit != "months":
         return (elapsed / length + 1e-9).astype(int)
@@ -48,22 +49,22 @@ def number_periods(series: Series, instants: np.ndarray, period: Duration) -> np
     return np.searchsorted(starts.to_numpy(), times, side="right")
 
 
-def whole_periods(series: Series, steps: int, period: Duration) -> np.ndarray:
+def whole_periods(group: Group, steps: int, period: Duration) -> np.ndarray:
     """The instants of the whole periods in a horizon of `steps`, and of one period at least."""
-    length = period_length(series, period)
+    length = period_length(group, period)
     longest = (1 + MONTH_SLACK) * length
-    period_steps, slack = math.ceil(longest / series.spacing), 0
-    if isinstance(series.clock, ScheduleClock):
-        period_steps = series.clock.steps_within(series.last_instant, series.spacing, longest)
-    elif isinstance(series.clock, SecondClock) and period.unit == "months":
-        slack = math.ceil(MONTH_SLACK * length / series.spacing)
-    elif isinstance(series.clock, SecondClock) and series.clock.zone and length % DAY == 0 and series.spacing < DAY:
-        slack = math.ceil(HOUR / series.spacing)  # a day may have 25 hours
-    instants = series.clock.following(series.last_instant, series.spacing, max(steps + slack, period_steps) + 1)
-    numbers = number_periods(series, instants, period)
+    period_steps, slack = math.ceil(longest / group.spacing), 0
+    if isinstance(group.clock, ScheduleClock):
+        period_steps = group.clock.steps_within(group.last_instant, group.spacing, longest)
+    elif isinstance(group.clock, SecondClock) and period.unit == "months":
+        slack = math.ceil(MONTH_SLACK * length / group.spacing)
+    elif isinstance(group.clock, SecondClock) and group.clock.zone and length % DAY == 0 and group.spacing < DAY:
+        slack = math.ceil(HOUR / group.spacing)  # a day may have 25 hours
+    instants = group.clock.following(group.last_instant, group.spacing, max(steps + slack, period_steps) + 1)
+    numbers = number_periods(group, instants, period)
     return instants[numbers < max(1, numbers[steps + slack])]
 
 
-def period_starts(series: Series, instants: np.ndarray, period: Duration) -> np.ndarray:
+def period_starts(group: Group, instants: np.ndarray, period: Duration) -> np.ndarray:
     """The index of the first of the `instants` in each period that has any."""
-    return np.unique(number_periods(series, instants, period), return_index=True)[1]
+    return np.unique(number_periods(group, instants, period), return_index=True)[1]

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from afa_hf.data.forecasts import Forecast
 from afa_hf.data.notes import note
-from afa_hf.data.sensor_records import Estimate
+from afa_hf.data.results import Estimate, Forecast
 from afa_hf.data.writing import atomic_path, check_writable
 from afa_hf.errors import InputError
 from afa_hf.plots.chart import Chart

@@ -4,7 +4,7 @@ import numpy as np
 
 from afa_hf.data.quantities.angles import mean_direction, nearest_turn
 from afa_hf.data.quantities.kinds import ANGLE
-from afa_hf.data.sensor_records import Estimate
+from afa_hf.data.results import Estimate
 from afa_hf.data.time.clocks import to_wall
 from afa_hf.plots.chart import BLUE, GREY, RED, Band, Chart, Dots, Line, Mark, Overview, crop, tint, title_of
 from afa_hf.plots.long_records import LONG_RECORD, choose_rows, summarise
@@ -18,10 +18,10 @@ OVERVIEW_ANOMALIES = 20
 
 
 def estimate_chart(estimate: Estimate, max_rows: int) -> Chart:
-    record, columns = estimate.record, estimate.columns
-    x, observed, smoothed = to_wall(record.instants, record.zone), columns["observed"], columns["smoothed"]
+    series, columns = estimate.series, estimate.columns
+    x, observed, smoothed = to_wall(series.instants, series.zone), series.values, columns["smoothed"]
     angle_range = None
-    if record.quantity(record.target_names.index(estimate.target_name)).kind == ANGLE:
+    if series.profile.quantity.kind == ANGLE:
         angle_range = np.array([np.fmin.reduce(observed), np.fmax.reduce(observed)])
         smoothed = nearest_turn(smoothed, mean_direction(smoothed))
         observed = nearest_turn(observed, smoothed)
@@ -36,7 +36,7 @@ def estimate_chart(estimate: Estimate, max_rows: int) -> Chart:
     drawn = in_overview.copy()
     drawn[detail] = _within_reach(observed[detail], low[detail], high[detail], ordinary[detail])
 
-    rows = choose_rows(record.times, np.where(np.isnan(ordinary), smoothed, ordinary), detail, max_rows, GAP_STEPS)
+    rows = choose_rows(series.elapsed, np.where(np.isnan(ordinary), smoothed, ordinary), detail, max_rows, GAP_STEPS)
     rows = rows if angle_range is None else rows.broken_at_wraps(smoothed)
     in_detail = anomalies[(anomalies >= detail.start) & (anomalies < detail.stop)]
     marked = np.union1d(anomalies[: max_rows // 10], in_detail)
@@ -58,8 +58,8 @@ def estimate_chart(estimate: Estimate, max_rows: int) -> Chart:
         caption = f"All {np.count_nonzero(~np.isnan(observed)):,} readings: {caption}{_count_anomalies(len(anomalies))}"
         overview = Overview(summary, caption, detail_caption)
     window = (x[detail].min(), x[detail].max())
-    title = title_of(record.id, estimate.target_name)
-    return Chart(title, marks, window, record.zone, overview, None, angle_range, is_thinned=len(rows.kept) < len(x))
+    title = title_of(series.id, series.name)
+    return Chart(title, marks, window, series.zone, overview, None, angle_range, is_thinned=len(rows.kept) < len(x))
 
 
 def _choose_detail(length: int, anomalies: np.ndarray) -> tuple[slice, str]:

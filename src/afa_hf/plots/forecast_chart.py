@@ -1,14 +1,14 @@
 """Describe a forecast: its bands and median, after the readings that led to it."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from afa_hf.data.forecasts import Forecast
+from afa_hf.data.profile import Profile
 from afa_hf.data.quantities.angles import mean_direction, nearest_turn
 from afa_hf.data.quantities.kinds import ANGLE, TOTAL
 from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
+from afa_hf.data.results import Forecast
 from afa_hf.data.series import Series
 from afa_hf.data.time.clocks import to_wall
 from afa_hf.plots.chart import BLUE, INK, ORANGE, Band, Chart, Dots, Line, Mark, Overview, tint, title_of
@@ -24,20 +24,19 @@ READABLE_ROWS = 700
 
 def forecast_chart(forecast: Forecast, max_rows: int) -> Chart:
     forecast = _with_past_totals(forecast)
-    series, target, zone = forecast.series, forecast.target, forecast.series.clock.zone
-    history = series.take(~np.isnan(series.values[:, target]))
-    x, y, future = to_wall(history.instants, zone), history.values[:, target], to_wall(forecast.instants, zone)
+    history, profile, zone = forecast.series.observed(), forecast.series.profile, forecast.series.zone
+    x, y, future = to_wall(history.instants, zone), history.values, to_wall(forecast.instants, zone)
     angle_range = None
-    if series.quantity(target).kind == ANGLE:
+    if profile.quantity.kind == ANGLE:
         # Within half a turn of the usual direction, a north wind is one line and not two.
         angle_range, centre = np.array([y.min(), y.max()]), mean_direction(forecast.median)
         y, forecast = nearest_turn(y, centre), _turned_to(forecast, centre)
 
-    first = _first_recent_row(history, series.clock.read(forecast.instants))
-    if series.quantity(target).kind == TOTAL:  # the fall at a reset would flatten all that follows
+    first = _first_recent_row(history, profile.clock.read(forecast.instants))
+    if profile.quantity.kind == TOTAL:  # the fall at a reset would flatten all that follows
         first = max(first, _last_reset(y))
     recent = slice(first, None)
-    steps = np.diff(history.times[recent]) / series.spacing
+    steps = np.diff(history.times[recent]) / profile.spacing
     is_even = np.sum(np.abs(steps - 1) < 0.05) >= 0.9 * len(steps)
     rows = choose_rows(history.times, y, recent, max_rows, GAP_STEPS if is_even else UNEVEN_GAP_STEPS)
     rows = rows if angle_range is None else rows.broken_at_wraps(y)
@@ -53,7 +52,7 @@ def forecast_chart(forecast: Forecast, max_rows: int) -> Chart:
         summary.append(Line(future, forecast.median, "", BLUE, 0.8))
         overview = Overview(summary, f"All {len(x):,} readings: {caption}", "The latest readings, and the forecast")
     return Chart(
-        title_of(series.id, series.target_names[target]),
+        title_of(history.id, history.name),
         _bands(future, forecast) + readings + _lines(future, forecast),
         window=(min(x[recent].min(), future.min()), max(x.max(), future.max())),
         zone=zone,
@@ -66,9 +65,10 @@ def forecast_chart(forecast: Forecast, max_rows: int) -> Chart:
 
 def _first_recent_row(history: Series, future: np.ndarray) -> int:
     """Enough history to judge the forecast by, without squeezing it into a corner."""
-    ahead = max(future[-1] - history.times[-1], history.spacing)
-    back = max(4 * ahead, min(3 * (history.season or 0), 12 * ahead), 40 * history.spacing)
-    back = min(back, max(1.5 * ahead, READABLE_ROWS * history.spacing))
+    season, spacing = history.profile.season or 0, history.profile.spacing
+    ahead = max(future[-1] - history.times[-1], spacing)
+    back = max(4 * ahead, min(3 * season, 12 * ahead), 40 * spacing)
+    back = min(back, max(1.5 * ahead, READABLE_ROWS * spacing))
     first = np.searchsorted(history.times, min(history.times[-1], future[0]) - back)
     return min(int(first), max(0, len(history.times) - 10))
 
@@ -82,19 +82,16 @@ def _with_past_totals(forecast: Forecast) -> Forecast:
     """A forecast of period totals follows the totals of earlier periods, not the single readings."""
     if forecast.period is None:
         return forecast
-    series, target, period = forecast.series, forecast.target, forecast.period
-    times, values = series.readings(target)
-    instants = np.sort(series.instants[series.target_rows[target]])
-    if series.quantity(target).kind == TOTAL:
+    series, profile, period = forecast.series.observed(), forecast.series.profile, forecast.period
+    times, values = series.times, series.values
+    if profile.quantity.kind == TOTAL:
         values = np.diff(values + lost_at_resets(times, values, find_faults(values)), prepend=values[0])
-    numbers = np.floor((times - series.clock.read(forecast.instants[:1])) / period + 1e-9)
+    numbers = np.floor((times - profile.clock.read(forecast.instants[:1])) / period + 1e-9)
     starts = np.unique(numbers, return_index=True)[1]
     totals = np.add.reduceat(values, starts)
     whole = slice(1 if len(starts) > 1 else 0, None)  # the first period may have begun before the readings
-    rows: dict[str, Any] = {"instants": instants[starts], "times": times[starts], "values": totals[:, None]}
-    name = f"{series.target_names[target]}, total of each period"
-    summed = replace(series, **rows, covariates=np.empty((len(starts), 0)), target_names=(name,), quantities=())
-    return replace(forecast, series=replace(summed.take(whole), spacing=period, season=None), target=0)
+    summed = replace(series.take(starts), name=f"{series.name}, total of each period", values=totals)
+    return replace(forecast, series=replace(summed.take(whole), profile=Profile(profile.clock, period, period)))
 
 
 def _turned_to(forecast: Forecast, centre: float) -> Forecast:
@@ -127,7 +124,7 @@ def _bands(x: np.ndarray, forecast: Forecast) -> list[Mark]:
 def _lines(x: np.ndarray, forecast: Forecast) -> list[Mark]:
     marks: list[Mark] = []
     if forecast.covariate_share is not None and forecast.covariate_share.any():
-        usual = forecast.series.quantity(forecast.target).clip(forecast.median - forecast.covariate_share)
+        usual = forecast.series.profile.quantity.clip(forecast.median - forecast.covariate_share)
         marks.append(_curve(Line(x, usual, "if covariates kept their recent mean", ORANGE, dash="dashed")))
         marks.append(Band(x, usual, forecast.median, "effect of covariates", ORANGE, opacity=0.3))
     if forecast.mean is not None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import median_filter
 
 from afa_hf.data.quantities.angles import HALF_TURN, nearest_turn
 from afa_hf.plots.chart import PALE_GREY, Band, Dots, Line, Mark
@@ -66,6 +65,8 @@ def choose_rows(times: np.ndarray, values: np.ndarray, detail: slice, max_rows: 
     steps = np.diff(times)
     if len(kept) < 2 or not steps.any():
         return Rows(kept, kept[:0])
+    from scipy.ndimage import median_filter  # here, because every command that may plot imports this file
+
     usual = np.zeros(len(steps))
     usual[steps > 0] = median_filter(steps[steps > 0], _NEARBY_STEPS, mode="mirror")
     longest_gap = np.maximum.reduceat(np.where(steps > gap_steps * usual, steps, 0), kept[:-1])

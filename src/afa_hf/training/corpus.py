@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 from datasets import Dataset
 
-from afa_hf.data.series import Series
-from afa_hf.data.time.cycles import offer_cycles
 from afa_hf.errors import InputError
+from afa_hf.pipeline.runners.forecaster import offered_cycles
+from afa_hf.training.series import TrainingSeries
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class CorpusSeries:
     cycles: list[float] | None = None
 
 
-def to_dataset(series: Sequence[Series]) -> Dataset:
+def to_dataset(series: Sequence[TrainingSeries]) -> Dataset:
     """A dataset for `make_windows`. Each row is a series: "times", "target", "covariates", "season" and "cycles"."""
 
     def nested(arrays: list[np.ndarray]) -> pa.Array:
@@ -40,7 +40,7 @@ def to_dataset(series: Sequence[Series]) -> Dataset:
             "target": nested([one.values for one in series]),
             "covariates": nested([one.covariates for one in series]),
             "season": [float(one.season or 0) for one in series],
-            "cycles": [[offer.season, *offer.cycles] for offer in offer_cycles([one.timing() for one in series])],
+            "cycles": [offered_cycles(one.profile, _span(one.times[one.observed])) for one in series],
         }
     )
     # A fingerprint only names cache files, and computing one would hash every reading.
@@ -69,6 +69,10 @@ def read_records(dataset: Dataset, index: int, together: bool) -> list[CorpusSer
         rows = slice(None) if observed.all() else observed
         records.append(CorpusSeries(times[rows], channels[rows], covariates[rows], season, cycles))
     return records
+
+
+def _span(times: np.ndarray) -> float:
+    return times[-1] - times[0] if len(times) else 0.0
 
 
 def _columns(cell: pa.Scalar) -> np.ndarray:

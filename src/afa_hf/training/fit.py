@@ -23,7 +23,6 @@ from transformers import (
 from transformers.trainer import TRAINER_STATE_NAME
 
 from afa_hf.data.notes import note, warn
-from afa_hf.data.series import Series
 from afa_hf.evaluation.holdout import report_holdout
 from afa_hf.hub.card import TrainingReport
 from afa_hf.hub.output_folder import PROGRESS, last_save, open_progress, publish
@@ -31,6 +30,7 @@ from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.training.corpus import to_dataset
 from afa_hf.training.processes import on_main_process, trains_on_cpu
 from afa_hf.training.run import TrainingRun
+from afa_hf.training.series import TrainingSeries
 from afa_hf.training.setup import build_model
 from afa_hf.training.stale_marks import UNKNOWN_READINGS, drop_stale_marks, has_marks
 from afa_hf.training.streaming import WindowStream
@@ -42,7 +42,7 @@ SCRATCH_RATE, NEW_BRANCH_RATE, FINE_TUNING_RATE = 3e-3, 2e-3, 3e-4
 
 
 def train_forecaster(
-    series: Sequence[Series],
+    series: Sequence[TrainingSeries],
     horizon: int,
     folder: Path,
     run: TrainingRun,
@@ -88,7 +88,7 @@ def fit(
     *,
     resume: bool = False,
     overwrite: bool = False,
-    series: Sequence[Series] = (),
+    series: Sequence[TrainingSeries] = (),
     settings: dict[str, Any] | None = None,
 ) -> AFAForTimeSeriesPrediction:
     """Run a `trainer` that saves whenever it validates, and publish its best weights in its `output_dir`.
@@ -122,10 +122,12 @@ def fit(
     return model.eval()
 
 
-def _report(model: AFAForTimeSeriesPrediction, series: Sequence[Series], settings: dict[str, Any]) -> TrainingReport:
+def _report(
+    model: AFAForTimeSeriesPrediction, series: Sequence[TrainingSeries], settings: dict[str, Any]
+) -> TrainingReport:
     if not has_marks(model.config):
         return TrainingReport(settings, scores_note="It is not known which readings were held out, so none is scored.")
-    report = report_holdout(model, series, settings)
+    report = report_holdout(model, [one.group for one in series], settings)
     if report.scores and UNKNOWN_READINGS in (model.config.trained_until or ()):
         caveat = "The starting checkpoint does not record what it was trained on, and may have seen these readings."
         return replace(report, scores_note=f"{report.scores_note} {caveat}")
@@ -158,7 +160,9 @@ def _settings(args: TrainingArguments, state: TrainerState) -> dict[str, Any]:
     }
 
 
-def identify_run(run: TrainingRun, config: AFAConfig, series: Sequence[Series], base: torch.nn.Module | None) -> str:
+def identify_run(
+    run: TrainingRun, config: AFAConfig, series: Sequence[TrainingSeries], base: torch.nn.Module | None
+) -> str:
     """A hash of all that decides a run's weights. How a step is split does not, so a resumed run may change it."""
     settings = [run.model_dump(exclude={"gradient_accumulation_steps"}), config.to_dict()]
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from huggingface_hub.errors import StrictDataclassError
 
-from afa_hf.data.series import Series
 from afa_hf.errors import InputError
 from afa_hf.evaluation.provenance import training_marks
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.model.forecaster.scaling import Scaler
 from afa_hf.training.run import check_names
+from afa_hf.training.series import TrainingSeries
 from afa_hf.training.windows import Split
 
 # The weights of a checkpoint fix these.
@@ -28,7 +28,7 @@ MAX_MARKED = 10_000  # targets, over all series
 
 
 def build_model(
-    series: Sequence[Series],
+    series: Sequence[TrainingSeries],
     horizon: int,
     num_future_covariates: int,
     split: Split,
@@ -61,13 +61,13 @@ def build_model(
     return model
 
 
-def _context_length(series: Sequence[Series], horizon: int) -> int:
+def _context_length(series: Sequence[TrainingSeries], horizon: int) -> int:
     """Three weeks of days, say, or several horizons."""
     season_steps = np.median([(one.season or 0) / one.spacing for one in series])
     return int(np.clip(max(21 * season_steps, 4 * horizon), 512, MAX_CONTEXT))
 
 
-def _table_fields(series: Sequence[Series], horizon: int, split: Split) -> dict[str, Any]:
+def _table_fields(series: Sequence[TrainingSeries], horizon: int, split: Split) -> dict[str, Any]:
     first = series[0]
     fields: dict[str, Any] = {"prediction_length": horizon, "target_names": list(first.target_names)}
     if len({(one.clock.unit, one.season) for one in series}) == 1:
@@ -92,7 +92,7 @@ def _table_fields(series: Sequence[Series], horizon: int, split: Split) -> dict[
 
 
 def _channel_fields(
-    series: Sequence[Series], horizon: int, split: Split, base: AFAForTimeSeriesPrediction | None
+    series: Sequence[TrainingSeries], horizon: int, split: Split, base: AFAForTimeSeriesPrediction | None
 ) -> dict[str, Any]:
     """A fixed scaling and step, since one series has too few readings of a variable to find its own."""
     names = ("num_input_channels", "channel_loc", "channel_scale", "time_step")
@@ -111,7 +111,7 @@ def _channel_fields(
     )
 
 
-def _trained_until(series: Sequence[Series], horizon: int, split: Split, together: bool) -> dict[str, float]:
+def _trained_until(series: Sequence[TrainingSeries], horizon: int, split: Split, together: bool) -> dict[str, float]:
     marks: dict[str, float] = {}
     for one in series:
         # Marks for every channel of very many series would make a config of many megabytes.

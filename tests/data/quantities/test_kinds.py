@@ -19,7 +19,8 @@ METER = 5000 + USE.cumsum()
 
 def detect(values, name="value", freq="h", **declared):
     instants = pd.date_range("2000-01-01", periods=len(values), freq=freq).to_numpy()
-    return detect_quantity(name, instants, np.asarray(values, float), Declared(**declared))
+    known = ~np.isnan(values := np.asarray(values, float))
+    return detect_quantity(name, instants[known], values[known], Declared(**declared))
 
 
 def changed(values, rows, new):

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from afa_hf.data.time.clocks import BusinessDayClock, MonthClock, NumberClock, SecondClock
 from afa_hf.data.time.durations import DAY, HOUR, WEEK, YEAR
-from afa_hf.data.time.seasons import History, detect_season, detect_seasons
+from afa_hf.data.time.seasons import SeasonSearch, find_seasons
+from afa_hf.data.time.spectra import Signal
 
 
 def waves(times, amplitudes, seed=0):
@@ -14,7 +15,9 @@ def waves(times, amplitudes, seed=0):
 
 
 def season_of(times, values, spacing, clock):
-    return detect_season(times, values[:, None], spacing, clock)
+    known = ~np.isnan(values)
+    find_seasons([search := SeasonSearch(Signal(times[known], values[known], spacing), clock)])
+    return search.season
 
 
 @pytest.mark.parametrize(
@@ -78,7 +81,8 @@ def test_series_detected_together_get_what_they_get_alone():
         steps = np.ones(240) if index % 2 else rng.exponential(size=240)
         times = HOUR * steps.cumsum()[: 240 if index % 5 else rng.integers(5, 240)]
         values = 10.0 ** (index % 7) * waves(times, [{}, {DAY: 1}, {7 * HOUR: 2}][index % 3], seed=index)
-        histories.append(History(times, values[:, None], HOUR, SecondClock()))
-    together = detect_seasons(histories)
-    assert together == [detect_season(*history) for history in histories]
+        histories.append((times, values, HOUR))
+    find_seasons(searches := [SeasonSearch(Signal(*history), SecondClock()) for history in histories])
+    together = [search.season for search in searches]
+    assert together == [season_of(*history, SecondClock()) for history in histories]
     assert {None, DAY, 7 * HOUR} <= set(together)

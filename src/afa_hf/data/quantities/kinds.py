@@ -58,9 +58,7 @@ UNDECLARED = Declared()
 
 
 def detect_quantity(name: str, instants: np.ndarray, values: np.ndarray, declared: Declared) -> Quantity:
-    """From one target's `values` (T,) in order of `instants`, with NaN where missing."""
-    if np.count_nonzero(missing := np.isnan(values)):
-        instants, values = instants[~missing], values[~missing]
+    """From one target's `values` (T,) in order of `instants`, none missing."""
     lower = -math.inf if declared.lower_bound is None else declared.lower_bound
     upper = math.inf if declared.upper_bound is None else declared.upper_bound
     if not len(values):
@@ -88,7 +86,7 @@ def report_quantities(targets: Iterable[tuple[str, Quantity, np.ndarray]], decla
         if quantity.kind == TOTAL and declared.kind is None:
             findings["Taken as a running total, which does not fall (--kind level overrides)"].append(label)
         if quantity.kind == TOTAL:
-            faults = find_faults(values[~np.isnan(values)])
+            faults = find_faults(values)
             if count := faults.is_reset.sum():
                 findings["Resets and roll-overs are not counted as consumption"].append(f"{count:,} of {label}")
             if count := faults.is_glitch.sum():

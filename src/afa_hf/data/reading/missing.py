@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,11 +17,17 @@ from afa_hf.errors import InputError
 Code = str | float
 Codes = Code | Sequence[Code] | Mapping[str, Code | Sequence[Code]]
 
-# The entry of `DataFrame.attrs` that lists the numbers which are true readings, however much they look like codes.
+# Version 0.1.0 documented this entry of `DataFrame.attrs`, and its programs pass `keep_values` to `read_table` alone.
 KEEP_VALUES = "keep_values"
-# The entry which says that the table holds some series of a larger one, whose columns have been judged as wholes.
-IS_PART = "is_part"
 _MOST_WORDS = 8
+
+
+class CodeRules(NamedTuple):
+    keep_values: Codes = ()  # true readings, however much they look like codes
+    is_part: bool = False  # the table holds some series of a larger one, whose columns have been judged as wholes
+
+
+ANY_CODE = CodeRules()
 
 
 def codes_by_column(table: pd.DataFrame, codes: Codes, *, ignore_absent: bool = False) -> dict[Hashable, list[str]]:
@@ -77,7 +84,12 @@ def note_words(words: Mapping[Hashable, Counter[str]]) -> None:
 
 
 def mask_sentinels(
-    table: pd.DataFrame, names: Sequence[Hashable], *, id: Hashable | None = None, after_reading: bool = False
+    table: pd.DataFrame,
+    names: Sequence[Hashable],
+    rules: CodeRules = ANY_CODE,
+    *,
+    id: Hashable | None = None,
+    after_reading: bool = False,
 ) -> pd.DataFrame:
     """`table` with NaN for the sentinels in the named columns, judged in the whole column and within each series.
 
@@ -88,7 +100,7 @@ def mask_sentinels(
     if not coded:
         return table
     numbers = {name: numbers[name].copy() for name in coded}
-    kept, is_part = kept_numbers(table), table.attrs.get(IS_PART, False)
+    kept, is_part = kept_numbers(table, rules.keep_values), rules.is_part
 
     whole = np.arange(len(table))
     groups = [] if is_part else [whole]
@@ -115,15 +127,16 @@ def mask_sentinels(
     return table
 
 
-def kept_numbers(table: pd.DataFrame) -> dict[Hashable, list[float]]:
-    """For each column, the numbers that the table's `attrs` name as true readings."""
-    codes = codes_by_column(table, table.attrs.get(KEEP_VALUES, ()), ignore_absent=True)
+def kept_numbers(table: pd.DataFrame, keep_values: Codes) -> dict[Hashable, list[float]]:
+    """For each column, the numbers that are named as true readings."""
+    named = keep_values if _as_list(keep_values) else table.attrs.get(KEEP_VALUES, ())
+    codes = codes_by_column(table, named, ignore_absent=True)
     return {name: as_numbers(own) for name, own in codes.items()}
 
 
 def warn_about_codes(sentinels: Sequence[Suspect], doubts: Sequence[Suspect], *, in_python: bool) -> None:
     if sentinels:
-        where = f" (for a DataFrame, in df.attrs[{KEEP_VALUES!r}])" if in_python else ""
+        where = " (in Python, keep_values=)" if in_python else ""
         warn(
             f"Read as missing, being far from the other values: {_described(sentinels)}. "
             f"To keep a true reading, name it, as in --keep-value {_as_flag(sentinels[0])}{where}."
@@ -135,7 +148,9 @@ def warn_about_codes(sentinels: Sequence[Suspect], doubts: Sequence[Suspect], *,
         )
 
 
-def mark_missing(df: pd.DataFrame, names: Sequence[Hashable], id: Hashable | None = None) -> pd.DataFrame:
+def mark_missing(
+    df: pd.DataFrame, names: Sequence[Hashable], id: Hashable | None = None, rules: CodeRules = ANY_CODE
+) -> pd.DataFrame:
     """Treat the words and sentinels in a DataFrame's named columns as `read_table` does. `df` is left unchanged."""
     words = {}
     for name in names:
@@ -145,7 +160,9 @@ def mark_missing(df: pd.DataFrame, names: Sequence[Hashable], id: Hashable | Non
             df = df.copy(deep=False)
             df[name] = numbers
     note_words(words)
-    return mask_sentinels(df, [name for name in names if df[name].dtype.kind in "iuf"], id=id, after_reading=True)
+    return mask_sentinels(
+        df, [name for name in names if df[name].dtype.kind in "iuf"], rules, id=id, after_reading=True
+    )
 
 
 def without_words(column: pd.Series) -> pd.Series | None:

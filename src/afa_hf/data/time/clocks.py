@@ -39,6 +39,14 @@ def from_wall(wall: np.ndarray, zone: tzinfo | None) -> np.ndarray:
     return local.tz_convert(None).to_numpy()
 
 
+def _steady_wall(instants: np.ndarray, zone: tzinfo | None) -> np.ndarray:
+    """`to_wall`, but at half speed through both passes of the hour that autumn repeats, so that it never turns back."""
+    hour = np.timedelta64(3600, "s")
+    before, wall, after = np.split(to_wall(np.concatenate([instants - hour, instants, instants + hour]), zone), 3)
+    start = wall.astype("datetime64[h]")
+    return np.where((before == wall) | (after == wall), start + (wall - start + hour * (before == wall)) / 2, wall)
+
+
 def as_numbers(instants: np.ndarray) -> np.ndarray:
     return (instants - np.datetime64(0, "s")) / np.timedelta64(1, "s") if instants.dtype.kind == "M" else instants
 
@@ -69,6 +77,11 @@ class Clock(ABC):
     def describe(self, duration: float) -> str:
         """A length in this clock's unit, in words."""
 
+    @property
+    def calendar(self) -> tuple[float, ...]:
+        """The day, the week and the year, if this clock knows them."""
+        return tuple(map(self.from_seconds, (DAY, WEEK, YEAR)))
+
     def measure(self, duration: Duration, spacing: float) -> float:
         """A user's duration in this clock's unit."""
         if duration.unit == "steps":
@@ -84,6 +97,7 @@ class NumberClock(Clock):
     """Times that are plain numbers, in a unit that only the user knows."""
 
     unit: ClassVar[str] = "number"
+    calendar: ClassVar[tuple[float, ...]] = ()
 
     def read(self, instants: np.ndarray) -> np.ndarray:
         return instants.astype(np.float64)
@@ -114,7 +128,8 @@ class SecondClock(Clock):
     steps_on_wall: bool = False  # the readings are taken at fixed local times
 
     def read(self, instants: np.ndarray) -> np.ndarray:
-        return (to_wall(instants, self.zone if self.reads_wall else None) - self.origin) / ONE_SECOND
+        is_local = self.reads_wall and self.zone is not None
+        return ((_steady_wall(instants, self.zone) if is_local else instants) - self.origin) / ONE_SECOND
 
     def following(self, last: np.ndarray, spacing: float, steps: int) -> np.ndarray:
         zone = self.zone if self.steps_on_wall else None

@@ -13,7 +13,7 @@ from functools import cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import fft, special
+from numpy import fft
 
 MAX_CYCLES = 56
 MAX_PHASES = 24
@@ -38,6 +38,13 @@ class Signal(NamedTuple):
         return self.times.item(-1) - self.times.item(0)
 
 
+@cache
+def fast_length(size: int) -> int:
+    """The least length from `size` on with no prime factor above 5. SciPy has this, but takes too long to import."""
+    odd_parts = (3**i * 5**j for i in range(size.bit_length()) for j in range(size.bit_length() // 2 + 1))
+    return min(odd << (-(-size // odd) - 1).bit_length() for odd in odd_parts)
+
+
 def evidence_of_cycles(signals: Sequence[Signal], periods: Sequence[float]) -> np.ndarray:
     """For each signal, the evidence that it repeats with its period."""
     shapes = [
@@ -55,7 +62,7 @@ def evidence_of_cycles(signals: Sequence[Signal], periods: Sequence[float]) -> n
     return evidence
 
 
-def periodogram_seasons(signals: Sequence[Signal], needed: Sequence[float]) -> list[float | None]:
+def periodogram_seasons(signals: Sequence[Signal], needed: float) -> list[float | None]:
     """For each signal, the season at the peak of its periodogram, if that has the evidence `needed`."""
     sizes = [min(MAX_PERIODOGRAM_STEPS, round(signal.span / signal.spacing) + 1) for signal in signals]
     seasons: list[float | None] = [None] * len(signals)
@@ -65,7 +72,7 @@ def periodogram_seasons(signals: Sequence[Signal], needed: Sequence[float]) -> l
         grids = _whiten(_resample([signals[row] for row in rows], [signals[row].spacing for row in rows], size))
         # A peak no higher than noise has is spared the fine search.
         peaked = _power(fft.rfft(grids)).max(axis=1) > (1 + math.log(size)) * np.square(grids).sum(axis=1)
-        padded = fft.next_fast_len(8 * size, real=True)
+        padded = fast_length(8 * size)
         powers = _power(fft.rfft(grids[peaked], padded))
         slowest = math.ceil(2.9 * padded / size)  # about three cycles must fit
         periods = padded / (slowest + powers[:, slowest:].argmax(axis=1))  # in steps
@@ -75,7 +82,7 @@ def periodogram_seasons(signals: Sequence[Signal], needed: Sequence[float]) -> l
         evidence = evidence_of_cycles(chosen, (periods * [signal.spacing for signal in chosen]).tolist())
         for row, power, period, found in zip(rows, powers, periods, evidence, strict=True):
             # The peak was the best of many frequencies, so it needs that much more evidence.
-            if found >= needed[row] + math.log(size):
+            if found >= needed + math.log(size):
                 seasons[row] = signals[row].spacing * _fundamental(period, power, size, padded)
     return seasons
 
@@ -98,7 +105,7 @@ def refine_period(signal: Signal, period: float) -> float:
     step = max(signal.spacing, period / 2000)
     size = min(round(signal.span / step) + 1, round(40 * period / step))
     grid = _resample([signal], [step], size)[0]
-    spectrum = fft.rfft(grid - grid.mean(), fft.next_fast_len(2 * size, real=True))
+    spectrum = fft.rfft(grid - grid.mean(), fast_length(2 * size))
     # Zeros beyond the spectrum interpolate the lags to a quarter of a step.
     matches = fft.irfft(_power(spectrum), 8 * (len(spectrum) - 1))[: 4 * size] / (size - np.arange(4 * size) / 4)
     multiples = np.arange(1, max(1, int(0.6 * size * step / period)) + 1)
@@ -162,8 +169,7 @@ def _evidence(grids: np.ndarray, cycles: int, phases: int) -> np.ndarray:
 
     # Without a cycle each term is a standard exponential variable (an F test), and their sum a gamma variable.
     total = neighbours.shape[1] * (weights * np.log1p(line_power / nearby_power.sum(axis=2))).sum(axis=1)
-    chance = special.gammaincc(len(lines), total)
-    return -np.log(chance, out=-total, where=chance > 0)
+    return total - np.log(sum(total**k / math.factorial(k) for k in range(len(lines))))
 
 
 @cache

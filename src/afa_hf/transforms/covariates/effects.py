@@ -9,11 +9,11 @@ from itertools import product
 import numpy as np
 
 from afa_hf.data.series import Series
-from afa_hf.data.time.clocks import NumberClock, to_wall
-from afa_hf.data.time.durations import DAY, WEEK, YEAR
+from afa_hf.data.time.clocks import to_wall
+from afa_hf.data.time.durations import DAY
 from afa_hf.data.time.spacing import RECENT_READINGS, typical_step
+from afa_hf.transforms.covariates.encoding import Covariate
 from afa_hf.transforms.covariates.features import ELABORATE, FlagFeatures, NumberFeatures, Rows
-from afa_hf.transforms.covariates.records import Covariate
 from afa_hf.transforms.covariates.regression import Power, Regression, fit_changes
 
 MAX_READINGS, MAX_STEPS = 20_000, 200_000
@@ -29,11 +29,11 @@ Record = tuple[np.ndarray, np.ndarray]  # a covariate's times and values
 class EffectModel:
     """Fits on construction. If the covariates help, `regression` is set and `effect` is their part of each row."""
 
-    def __init__(self, series: Series, target: int, covariates: Sequence[Covariate], future_times: np.ndarray) -> None:
+    def __init__(self, series: Series, covariates: Sequence[Covariate], future_times: np.ndarray) -> None:
         self.covariates = covariates
         self.records = [_on_clock(covariate, series) for covariate in covariates]
-        self.reading_rows = _usable_rows(series, target, self.records)
-        times, self.readings = series.times[self.reading_rows], series.values[self.reading_rows, target]
+        self.reading_rows = _usable_rows(series, self.records)
+        times, self.readings = series.times[self.reading_rows], series.values[self.reading_rows]
         self.regression: Regression | None = None
         self.is_too_short = True
         if len(times) <= MIN_PAIRS:
@@ -72,9 +72,11 @@ class EffectModel:
         if covariate.kind == "number":
             return NumberFeatures(*record, self.rows, self.readings, self.is_detailed)
         if covariate.kind == "holidays":
-            day = max(series.clock.from_seconds(DAY), series.spacing)
+            day = max(series.profile.clock.from_seconds(DAY), series.profile.spacing)
             return FlagFeatures(*record, self.rows, [days * day for days in (-2, -1, 1, 2)], general=1)
-        return FlagFeatures(*record, self.rows, [steps * series.spacing for steps in (1, 3)], record[1].shape[1])
+        return FlagFeatures(
+            *record, self.rows, [steps * series.profile.spacing for steps in (1, 3)], record[1].shape[1]
+        )
 
     def _features(self, signals: Sequence[np.ndarray], rows: Rows) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """Blocks of features (any number, N), their weights (P,), and which covariates each needs (G, P)."""
@@ -116,30 +118,29 @@ class EffectModel:
 
 
 def _on_clock(covariate: Covariate, series: Series) -> Record:
-    # Time stands still in the hour that a wall clock repeats.
-    times = np.maximum.accumulate(series.clock.read(covariate.instants))
+    times = series.profile.clock.read(covariate.instants)
     return times, covariate.values[:, 0] if covariate.kind == "number" else covariate.values
 
 
-def _usable_rows(series: Series, target: int, records: Sequence[Record]) -> np.ndarray:
+def _usable_rows(series: Series, records: Sequence[Record]) -> np.ndarray:
     """The target's latest readings, from when the first covariate's record begins."""
-    rows = np.arange(len(series.times))[series.target_rows[target]][-MAX_READINGS:]
+    rows = np.arange(len(series.times))[series.reading_rows][-MAX_READINGS:]
     start = min(times[0] for times, _ in records)
-    return rows[series.times[rows] >= max(start, series.times[rows[-1]] - MAX_STEPS * series.spacing)]
+    return rows[series.times[rows] >= max(start, series.times[rows[-1]] - MAX_STEPS * series.profile.spacing)]
 
 
 def _pairs(series: Series, times: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of readings at the same phase of the week, else of the season, or else close together."""
-    span, clock, season = times[-1] - times[0], series.clock, series.season
+    span, clock, season = times[-1] - times[0], series.profile.clock, series.profile.seasonal_lag
     cycles = [season] if season and season < span / 3 else []
-    if not isinstance(clock, NumberClock):
-        day, week, year = map(clock.from_seconds, (DAY, WEEK, YEAR))
-        if series.spacing <= day and week < span / 6 and season in (None, day, week, year):
+    if clock.calendar:
+        day, week, year = clock.calendar
+        if series.profile.spacing <= day and week < span / 6 and season in (None, day, week, year):
             cycles.insert(0, week)
     later = np.flatnonzero(usable)
     for cycle in cycles:
         earlier = ((times[1:] + times[:-1]) / 2).searchsorted(times[later] - cycle)
-        paired = usable[earlier] & (np.abs(times[later] - cycle - times[earlier]) <= 0.51 * series.spacing)
+        paired = usable[earlier] & (np.abs(times[later] - cycle - times[earlier]) <= 0.51 * series.profile.spacing)
         if paired.mean() > 0.3:
             later, earlier = later[paired], earlier[paired]
             break
@@ -151,25 +152,25 @@ def _pairs(series: Series, times: np.ndarray, usable: np.ndarray) -> tuple[np.nd
 
 
 def _rows(series: Series, reading_rows: np.ndarray, future_times: np.ndarray, harmonics: int) -> Rows:
-    times, clock = np.concatenate([series.times[reading_rows], future_times]), series.clock
-    cycle, is_weekend = series.season, None
-    if not isinstance(clock, NumberClock):
-        day, week, year = map(clock.from_seconds, (DAY, WEEK, YEAR))
-        cycle = day if series.spacing <= day / 3 else year
-        if series.spacing <= day and clock.unit == "seconds":
+    times, clock = np.concatenate([series.times[reading_rows], future_times]), series.profile.clock
+    cycle, is_weekend = series.profile.seasonal_lag, None
+    if clock.calendar:
+        day, week, year = clock.calendar
+        cycle = day if series.profile.spacing <= day / 3 else year
+        if series.profile.spacing <= day and clock.unit == "seconds":
             last = reading_rows[-1:]
             wall = (to_wall(series.instants[last], clock.zone) - np.datetime64("1969-12-29")) / np.timedelta64(1, "s")
             is_weekend = (times - series.times[last] + wall) % week >= 5 * day
     harmonics = (
         0
         if not cycle or times[len(reading_rows) - 1] - times[0] < 2 * cycle
-        else min(harmonics, int(cycle / series.spacing / 4))
+        else min(harmonics, int(cycle / series.profile.spacing / 4))
     )
     angles = (2 * np.pi * (times / (cycle or 1) % 1)).astype(np.float32) * np.arange(
         1, harmonics + 1, dtype=np.float32
     )[:, None]
     return Rows(
-        times, series.spacing, np.stack([np.sin(angles), np.cos(angles)], 1).reshape(-1, len(times)), is_weekend
+        times, series.profile.spacing, np.stack([np.sin(angles), np.cos(angles)], 1).reshape(-1, len(times)), is_weekend
     )
 
 

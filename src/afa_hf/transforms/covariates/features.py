@@ -6,10 +6,10 @@ Times are on the target's clock. Shapes: T readings of the covariate, N rows at 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
-from scipy.signal import lfilter
+from numpy import fft
 
 from afa_hf.data.time.spacing import RECENT_READINGS, typical_step
+from afa_hf.data.time.spectra import fast_length
 
 # The half-lives of the running averages, in steps of the grid. The first few are also bent.
 HALF_LIVES = (1.5, 6, 24, 96, 384)
@@ -54,6 +54,8 @@ class NumberFeatures:
 
     def signals(self, times: np.ndarray, values: np.ndarray, rows: Rows) -> np.ndarray:
         """The value, the running averages and the delayed values, (any number, N)."""
+        from scipy.signal import lfilter
+
         values = (values - self.centre) / self.scale
         warm_up = max(self.delay, 3, int(3 * max(self.half_lives, default=0)))
         even, cells = self._on_grid(times, values, rows.times, warm_up)
@@ -103,7 +105,7 @@ class NumberFeatures:
         longest = min(MAX_DELAY, len(even) // 5)
         if longest <= 4:
             return 3
-        size = fft.next_fast_len(len(even) + longest, real=True)
+        size = fast_length(len(even) + longest)
         spectra = fft.rfft(np.diff([target, even]).astype(np.float32), size)
         # Every frequency counts alike, or a daily cycle in both would pass for a delay.
         cross = spectra[0] * spectra[1].conj()

@@ -7,7 +7,7 @@ import numpy as np
 
 from afa_hf.data.time.clocks import INSTANT, from_wall
 from afa_hf.errors import InputError
-from afa_hf.transforms.covariates.records import Covariate
+from afa_hf.transforms.covariates.encoding import Covariate
 
 MAX_NAMES = 20
 

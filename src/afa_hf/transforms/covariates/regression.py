@@ -8,7 +8,6 @@ Shapes: P features, M pairs of readings, G covariates.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 FOLDS = 5
 # On features whose changes have unit variance, for each pair.
@@ -47,7 +46,7 @@ class Regression:
     own_gains: (
         np.ndarray
     )  # (G,) the share of the root-mean-square error that each removes beyond the others; 0 if dropped
-    optimism: float  # the held-out error over the fitted one
+    error_inflation: float  # the held-out error over the fitted one
 
 
 def fit_changes(
@@ -112,10 +111,10 @@ def fit_changes(
     if gain < MIN_GAIN + chance or np.count_nonzero(errors > 1.002 * without) > 1:
         return None
     coefficients, fitted_loss = problem.solve_whole(penalty, used)
-    optimism = np.sqrt(
+    error_inflation = np.sqrt(
         max(count + problem.losses(solutions).sum(), 1e-6 * count) / max(count + fitted_loss, 1e-6 * count)
     )
-    return Regression(coefficients * scales * sizes[power], powers[power], gain, own_gains, max(1.0, optimism))
+    return Regression(coefficients * scales * sizes[power], powers[power], gain, own_gains, max(1.0, error_inflation))
 
 
 class _Folds:
@@ -173,4 +172,6 @@ class _Folds:
         return solutions * used[:, None], used, gains
 
     def _solve(self, gram: np.ndarray, moment: np.ndarray, penalty: float) -> np.ndarray:
-        return linalg.lapack.dposv(gram + self.count * penalty * np.eye(len(gram)), moment, overwrite_a=True)[1]
+        from scipy.linalg import lapack
+
+        return lapack.dposv(gram + self.count * penalty * np.eye(len(gram)), moment, overwrite_a=True)[1]

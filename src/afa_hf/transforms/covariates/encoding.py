@@ -1,9 +1,11 @@
-"""A covariate's own record, apart from the rows of the target. Shapes: T readings, K columns."""
+"""A covariate as the regression reads it: numbers or flags. Shapes: T readings, K columns."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+
+from afa_hf.data.series import Series
 
 # Rarer categories count as none of these.
 MAX_CATEGORIES = 12
@@ -25,10 +27,9 @@ class Covariate:
         return replace(self, instants=self.instants[:count], values=self.values[:count])
 
 
-def make_covariate(
-    name: str, instants: np.ndarray, values: np.ndarray, is_coded: bool, is_known_ahead: bool
-) -> Covariate:
-    """From one series' rows of an encoded column, in order of time."""
+def make_covariate(series: Series) -> Covariate:
+    name, instants, values, is_coded = series.name, series.instants, series.values, series.is_categorical
+    is_known_ahead = series.role == "known ahead"
     present = ~np.isnan(values)
     given = values[present]
     if len(given) and given.min() == given.max() and (is_coded or given[0] != 0) and present.mean() < 0.5:

@@ -1,11 +1,14 @@
-"""Read means and sample paths off a forecast's quantiles. Shapes: T readings, H times, Q levels, S samples."""
+"""A forecast on its way back through the transforms. Shapes: H times, Q levels, S samples, P periods."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Self
 
 import numpy as np
 import torch
-from scipy.special import ndtri
 
 from afa_hf.data.series import Series
 from afa_hf.model.forecaster.sampling import correlated_scores, error_process
@@ -18,37 +21,65 @@ RECENT_READINGS = 1024
 LEVEL_SHARE = 0.03
 # For a series that rests at zero, too wide a band is too high a mean, and the models' bands are wide there.
 NARROWING_AT_ZERO = 0.9
-_EVEN_SCORES = torch.from_numpy(ndtri((np.arange(256) + 0.5) / 256))
-_TAIL_SCORE = torch.from_numpy(ndtri([0.95]))
+normal_scores = np.vectorize(NormalDist().inv_cdf)
+_EVEN_SCORES = torch.from_numpy(normal_scores((np.arange(256) + 0.5) / 256))
+_TAIL_SCORE = torch.from_numpy(normal_scores([0.95]))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Distribution(ABC):
+    """The forecast of one series. What lies beyond a bound counts as lying at it."""
+
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    covariate_share: np.ndarray | None = None  # (H,) what covariates that differ from their recent mean add
+
+    @abstractmethod
+    def quantiles(self, levels: Sequence[float]) -> np.ndarray:
+        """(H, Q)"""
+
+    @abstractmethod
+    def mean(self) -> np.ndarray:
+        """(H,)"""
+
+    @abstractmethod
+    def sample_paths(self) -> np.ndarray:
+        """(H, S). The same forecast always gives the same paths, and the caller's random state is left alone."""
+
+    def period_totals(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Samples (P, S) and the means (P,), for periods that begin at the times numbered `starts`."""
+        return np.add.reduceat(self.sample_paths(), starts), np.add.reduceat(self.mean(), starts)
+
+    def clipped(self, lower: float, upper: float) -> Self:
+        return replace(self, bounds=(lower, upper))
+
+    def _bounded(self, values: np.ndarray) -> np.ndarray:
+        return values if self.bounds == (-math.inf, math.inf) else values.clip(*self.bounds)
 
 
 @dataclass(frozen=True, eq=False)
-class Distribution:
-    """The forecast of one target of a plain series. What lies beyond a bound counts as lying at it."""
+class QuantileKnots(Distribution):
+    """As the forecaster gives it."""
 
     series: Series
-    target: int
     times: np.ndarray  # (H,)
     knots: np.ndarray  # (H, Q), the quantiles at `levels`, before the bounds
     levels: Sequence[float]
-    lower_bound: float
-    upper_bound: float
 
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
-        return self._bounded(interpolate_quantiles(torch.from_numpy(self.knots), self.levels, levels))
+        if all(level in self.levels for level in levels):
+            return self._bounded(self.knots[:, [self.levels.index(level) for level in levels]])
+        return self._bounded(interpolate_quantiles(torch.from_numpy(self.knots), self.levels, levels).numpy())
 
     def mean(self) -> np.ndarray:
-        """(H,), as the mean of many evenly spaced quantiles."""
+        """That of many evenly spaced quantiles."""
         parts = torch.from_numpy(self.knots).split(MAX_ENTRIES // len(_EVEN_SCORES))
         return np.concatenate([self._at_scores(part, _EVEN_SCORES).mean(axis=1) for part in parts])
 
     def sample_paths(self) -> np.ndarray:
-        """(H, S). The same forecast always gives the same paths, and the caller's random state is left alone."""
-        rows = self.series.target_rows[self.target]
-        times, readings = (x[rows][-RECENT_READINGS:] for x in (self.series.times, self.series.values[:, self.target]))
-        step = self.series.spacing
+        recent, step = self.series.observed().take(slice(-RECENT_READINGS, None)), self.series.profile.spacing
+        times, readings = recent.times, recent.values
         past, future = (torch.from_numpy((x - times[-1]) / step)[None] for x in (times, self.times))
-        season = torch.tensor([[(self.series.season or np.inf) / step]], dtype=torch.float64)
+        season = torch.tensor([[(recent.profile.seasonal_lag or np.inf) / step]], dtype=torch.float64)
         decay, noise = error_process(torch.tensor(readings)[None], past, season)
 
         pairs = int(np.clip(MAX_ENTRIES // len(self.times), MIN_PATHS, NUM_PATHS)) // 2
@@ -60,8 +91,8 @@ class Distribution:
         return self._at_scores(torch.from_numpy(self.knots), torch.cat([scores, -scores], dim=1))
 
     def _at_scores(self, knots: torch.Tensor, scores: torch.Tensor) -> np.ndarray:
-        readings = self.series.values[:, self.target]
-        rests_at_zero = self.lower_bound == 0 and (readings == 0).any() and (readings > 0).any()
+        readings = self.series.values
+        rests_at_zero = self.bounds[0] == 0 and (readings == 0).any() and (readings > 0).any()
         values = values_at_scores(knots, self.levels, NARROWING_AT_ZERO * scores if rests_at_zero else scores)
         if rests_at_zero:
             # Quantiles blur the gap between nothing and the smallest amount, and say little about the far tail. Over
@@ -70,7 +101,4 @@ class Distribution:
             values = torch.where(values < smallest / 2, 0.0, values.clamp(min=smallest))
             tail = values_at_scores(knots, self.levels, _TAIL_SCORE)
             values = values.minimum(tail.clamp(min=np.nanmax(readings)))
-        return self._bounded(values)
-
-    def _bounded(self, values: torch.Tensor) -> np.ndarray:
-        return values.clamp_(self.lower_bound, self.upper_bound).numpy()
+        return self._bounded(values.numpy())

@@ -1,0 +1,120 @@
+"""Cut a table into a `Panel` of series, each with its profile. Every job starts here."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from afa_hf.data.asked_times import AskedTimes
+from afa_hf.data.columns import Columns
+from afa_hf.data.limits import MAX_ROWS, check_dates, check_limit
+from afa_hf.data.notes import in_series
+from afa_hf.data.profile import ProfileOptions, find_profiles
+from afa_hf.data.reading.missing import ANY_CODE, CodeRules, mark_missing
+from afa_hf.data.rows import encode_column, group_rows, holds_categories, read_instants, read_numbers
+from afa_hf.data.series import Group, Role, Series
+from afa_hf.errors import InputError, NoResultError
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The series of one call, in a group for each id in order of first appearance."""
+
+    groups: list[Group]
+    columns: Columns
+    id_dtype: Any = None
+    asked: AskedTimes | None = None
+
+    @property
+    def targets(self) -> Iterator[Series]:
+        return (target for group in self.groups for target in group.targets)
+
+
+def read_panel(
+    table: pd.DataFrame,
+    columns: Columns,
+    options: ProfileOptions,
+    codes: CodeRules = ANY_CODE,
+    *,
+    times: pd.DataFrame | None = None,
+    past_covariates: Collection[str] = (),
+    categories: bool = True,
+) -> Panel:
+    """The targets of an id have a row for each of its rows in `table`.
+
+    Its covariates also have one for each of the `times` asked for, which may hold the values that are known ahead.
+    Without `categories`, all covariates must be numbers.
+    """
+    check_limit(len(table), MAX_ROWS, "rows", "Keep the latest rows of each series, or split the table.")
+    instants, zone = read_instants(table[columns.time])
+    order, slices = group_rows(None if columns.id is None else table[columns.id], instants)
+    if not len(order):
+        raise NoResultError(f"The table has no rows with a time in column {columns.time!r}.")
+    table = mark_missing(table, [*columns.targets, *columns.errors], columns.id, codes)
+    values, variances = read_numbers(table, columns.targets).T, _variances(table, columns)
+
+    asked = None if times is None else AskedTimes(times, columns, instants, zone)
+    roles: dict[str, Role] = {
+        name: "past only" if name in past_covariates else "known ahead" for name in columns.covariates
+    }
+    coded = [name for name in roles if categories and holds_categories(table[name])]
+    table = mark_missing(table, [name for name in roles if name not in coded], columns.id, codes)
+    covariates = {name: _covariate(table[name], asked, role, name in coded, codes) for name, role in roles.items()}
+    if asked and covariates:
+        instants = np.concatenate([instants, asked.instants])
+
+    groups = []
+    for id, own in slices.items():
+        rows, times_of_id = order[own], instants[order[own]]
+        check_dates(times_of_id, in_series(id))
+        targets = tuple(
+            Series(id, name, times_of_id, column[rows], zone, None if bars is None else bars[rows])
+            for name, column, bars in zip(columns.targets, values, variances, strict=True)
+        )
+        if asked and covariates:
+            rows = np.concatenate([rows, len(table) + asked.rows_of(id)])
+            rows = rows[np.argsort(instants[rows], kind="stable")]
+        others = (
+            Series(id, name, instants[rows], column[rows], zone, None, roles[name], name in coded)
+            for name, column in covariates.items()
+        )
+        groups.append(Group(targets, tuple(others)))
+    return Panel(
+        with_profiles(groups, options), columns, None if columns.id is None else table[columns.id].dtype, asked
+    )
+
+
+def with_profiles(groups: Sequence[Group], options: ProfileOptions) -> list[Group]:
+    """Decide the targets' profiles from the rows that they have now, as a backtest does anew at each origin."""
+    profiles = find_profiles([[target.readings() for target in group.targets] for group in groups], options)
+    return [
+        replace(group, targets=tuple(map(Series.with_profile, group.targets, own)))
+        for group, own in zip(groups, profiles, strict=True)
+    ]
+
+
+def _variances(table: pd.DataFrame, columns: Columns) -> list[np.ndarray | None]:
+    if not columns.errors:
+        return [None] * len(columns.targets)
+    if len(columns.errors) != len(columns.targets):
+        raise InputError(
+            f"The error bars {list(columns.errors)} do not match the targets {list(columns.targets)}. "
+            "Name one column of error bars for each target, in the same order."
+        )
+    if ((errors := read_numbers(table, columns.errors)) < 0).any():
+        raise InputError("An error bar is negative. If that is a code for unknown, name it with --na-value.")
+    return list(errors.T**2)
+
+
+def _covariate(column: pd.Series, asked: AskedTimes | None, role: Role, is_coded: bool, codes: CodeRules) -> np.ndarray:
+    """A value for each row of the table, and then for each row of `asked`."""
+    if asked is None:
+        return encode_column(column, is_coded)
+    spelled = asked.column(column.name) if role == "known ahead" else None
+    later = pd.Series(np.nan, range(len(asked.table))) if spelled is None else asked.table[spelled]
+    if is_coded:  # together, so that a category has one code
+        return encode_column(pd.concat([column.astype(object), later.astype(object)]), True)
+    later = mark_missing(later.to_frame(column.name), [column.name], None, codes)[column.name]
+    return np.concatenate([encode_column(column, False), encode_column(later, False)])

@@ -1,0 +1,83 @@
+"""What a job gives for one series, and the one table in which results are laid out. Plots are made from these too."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from afa_hf.data.panel import Panel
+from afa_hf.data.series import Series
+from afa_hf.data.time.clocks import to_timestamps
+from afa_hf.errors import InputError
+
+ESTIMATES = ("filtered", "filtered_std", "smoothed", "smoothed_std", "anomaly_score")
+# The columns that are values of the series, and so follow its transforms. The band lies around "smoothed".
+SIGNALS, BAND = ("filtered", "smoothed"), ("reading_lower", "reading_upper")
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """At H instants and Q levels."""
+
+    series: Series
+    instants: np.ndarray  # (H,)
+    median: np.ndarray  # (H,)
+    levels: tuple[float, ...]
+    quantiles: np.ndarray  # (H, Q)
+    mean: np.ndarray | None = None  # (H,)
+    period: float | None = None  # on the series' clock, if each row is the total of a period that starts at its instant
+    covariate_share: np.ndarray | None = None  # (H,) what covariates that differ from their recent mean add
+
+    def table_rows(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The columns are Chronos-2's."""
+        centres = {"predictions": self.median} | ({} if self.mean is None else {"mean": self.mean})
+        return self.instants, centres | dict(zip(map(str, self.levels), self.quantiles.T, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`columns` holds the `ESTIMATES`, and perhaps the `BAND`, at each row of `series`."""
+
+    series: Series
+    columns: dict[str, np.ndarray]
+    reported: np.ndarray | slice = field(default_factory=lambda: slice(None))  # the rows that the table shows
+
+    def with_signals(self, signals: dict[str, np.ndarray]) -> "Estimate":
+        """The band moves with "smoothed"."""
+        shift = signals["smoothed"] - self.columns["smoothed"]
+        band = {name: self.columns[name] + shift for name in BAND if name in self.columns}
+        return replace(self, columns=self.columns | signals | band)
+
+    def clipped(self, lower: float, upper: float) -> "Estimate":
+        bounded = {name: x.clip(lower, upper) for name, x in self.columns.items() if name in (*SIGNALS, *BAND)}
+        return replace(self, columns=self.columns | bounded)
+
+    def table_rows(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        columns = {"observed": self.series.values} | self.columns
+        return self.series.instants[self.reported], {name: x[self.reported] for name, x in columns.items()}
+
+
+def result_table(panel: Panel, results: Sequence[Forecast | Estimate], time_name: str | None = None) -> pd.DataFrame:
+    """One row for each series, target and time, in that order."""
+    instants, columns = zip(*(result.table_rows() for result in results), strict=True)
+    lengths, series = [len(own) for own in instants], [result.series for result in results]
+    ids = None
+    if panel.columns.id is not None:
+        ids = pd.Series([one.id for one in series], dtype=panel.id_dtype, name=panel.columns.id)
+        ids = ids.repeat(lengths).reset_index(drop=True)
+    return labelled_table(
+        ids,
+        (time_name or panel.columns.time, to_timestamps(np.concatenate(instants), series[0].zone)),
+        pd.Index([str(one.name) for one in series]).repeat(lengths),
+        [(name, np.concatenate([own[name] for own in columns])) for name in columns[0]],
+    )
+
+
+def labelled_table(
+    ids: pd.Series | None, times: tuple[str, pd.Index], names: pd.Index, values: Sequence[tuple[str, np.ndarray]]
+) -> pd.DataFrame:
+    columns = [*([] if ids is None else [(ids.name, ids)]), times, ("target_name", names), *values]
+    if len(dict(columns)) < len(columns):
+        raise InputError(f"The result would have the columns {[name for name, _ in columns]}. Rename the repeated one.")
+    return pd.DataFrame(dict(columns), copy=False)

@@ -1,0 +1,112 @@
+"""The forecaster's runner. Shapes: T context, H horizon, C targets that are read together, Q quantile levels."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from afa_hf.data.limits import MAX_ROWS
+from afa_hf.data.profile import Profile
+from afa_hf.data.series import on_shared_rows
+from afa_hf.errors import InputError
+from afa_hf.model.forecaster.timeline import SLOTS
+from afa_hf.pipeline.path import by_group
+from afa_hf.pipeline.runners.batching import BATCH_SIZE, Example, run_examples
+from afa_hf.transforms.base import Request
+from afa_hf.transforms.distributions import QuantileKnots
+
+# Attention is quadratic in tokens, but queried times do not see each other, so a long horizon can go in pieces.
+MAX_TIMES_PER_PASS = 1024
+MAX_TOKEN_PAIRS = 4_000_000  # in one batch
+MAX_READINGS = 500_000  # likewise
+
+
+def run_forecaster(model: Any, requests: Sequence[Request], batch_size: int = BATCH_SIZE) -> list[QuantileKnots]:
+    """The model's own quantiles for each request, in float64; NaN for a series that has no readings."""
+    if batch_size < 1:
+        raise InputError(f"batch_size must be at least 1, not {batch_size}.")
+    config, levels, asked = model.config, list(model.config.quantile_levels), []
+    examples: list[Example] = []
+    for together in by_group(requests) if config.channel_mixing else ([request] for request in requests):
+        futures = [request.future for request in together if request.future is not None]
+        is_shared = all(np.array_equal(own, futures[0]) for own in futures[1:])
+        future = futures[0] if is_shared else np.unique(np.concatenate(futures))
+        knots = np.full((len(future), len(together), len(levels)), np.nan)
+        examples += _examples(config, together, future, knots, batch_size)
+        for channel, (request, own) in enumerate(zip(together, futures, strict=True)):
+            asked.append(
+                (request.series, own, knots[:, channel], slice(None) if is_shared else future.searchsorted(own))
+            )
+    run_examples(model, lambda **inputs: {"quantiles": model(**inputs, return_dict=True).quantiles}, examples)
+    return [
+        QuantileKnots(series, own, knots[rows] if series.has_readings else knots[rows] * np.nan, levels)
+        for series, own, knots, rows in asked
+    ]
+
+
+def offered_cycles(profile: Profile, span: float) -> tuple[float, ...]:
+    """For a model that reads the whole history: the season to cut windows by, then three cycles. 0 is none.
+
+    The model weighs the evidence for each by itself, so the calendar's are offered unless the user has said "none".
+    """
+    if profile.is_season_given and profile.season is None:
+        return 0.0, 0.0, 0.0, 0.0
+    calendar = profile.clock.calendar
+    # A season too weak to confirm may still help, so the shortest that the history holds stands in.
+    season = profile.season or next(
+        (each for each in calendar if 2.9 * profile.reading_step <= each <= span / 1.5), 0.0
+    )
+    return season, *(calendar or (0.0, 7 * season, 0.0))
+
+
+def _examples(
+    config: Any, together: Sequence[Request], future: np.ndarray, knots: np.ndarray, batch_size: int
+) -> Iterator[Example]:
+    """One for each piece of the horizon, which writes its part of `knots` (H, C, Q)."""
+    group, profile, width = together[0].group, together[0].series.profile, len(together)
+    if config.sparse_channels and config.target_names not in (None, group.target_names):
+        raise InputError(f"This model reads the targets {config.target_names} together. Name those, in that order.")
+    past, values = _context(together, MAX_ROWS if config.whole_history else config.context_length)
+    if not len(past):
+        return
+    span = past.item(-1) - past.item(0)
+    inputs: dict[str, Any] = {"past_values": values, "past_times": past, "season_length": profile.seasonal_lag or 0.0}
+    if config.whole_history:
+        inputs["season_length"], *inputs["cycle_lengths"] = offered_cycles(profile, span)
+    covariates = [one.with_profile(profile) for one in group.covariates] if config.num_past_covariates else []
+    if covariates:
+        inputs["past_covariates"] = np.stack([one.values_at(past) for one in covariates], axis=1)
+
+    step = min(profile.spacing, span / len(past) or np.inf)
+    for start in range(0, len(future), MAX_TIMES_PER_PASS):
+        piece = slice(start, start + MAX_TIMES_PER_PASS)
+        times = future[piece]
+        asked = {"future_times": times}
+        if known := covariates[: config.num_future_covariates]:
+            asked["future_covariates"] = np.stack([one.values_at(times) for one in known], axis=1)
+        # On the high side: a window is at least two steps long, and a time touches at most two windows.
+        windows = min(2 * len(times), int(abs(times.item(-1) - times.item(0)) / step) // 2 + 2)
+        tokens = min(len(past), config.max_windows) + windows * (2 if config.whole_history else 1)
+        share = width * max(1 / batch_size, tokens**2 / MAX_TOKEN_PAIRS, len(past) / MAX_READINGS)
+        order = width, tokens, len(past) / _steps_per_window(inputs["season_length"] / profile.spacing)
+        yield Example(inputs | asked, share, order, partial(_receive, knots[piece]))
+
+
+def _context(together: Sequence[Request], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The times (T,) and values (T, C) of each series' latest `count` readings."""
+    observed = [request.series.observed() for request in together]
+    series = on_shared_rows([one if len(one.values) <= count else one.take(slice(-count, None)) for one in observed])
+    return series[0].times, np.stack([one.values for one in series], axis=1)
+
+
+def _steps_per_window(season_steps: float) -> float:
+    """Roughly."""
+    if season_steps > SLOTS:
+        return season_steps / math.ceil(season_steps / SLOTS - 0.1)
+    return season_steps if season_steps >= 2 else SLOTS
+
+
+def _receive(knots: np.ndarray, outputs: dict[str, np.ndarray]) -> None:
+    knots[:] = outputs["quantiles"][: len(knots)]
