@@ -178,3 +178,23 @@ def test_broken_checkpoints_are_refused(pipeline, tmp_path):
     (tmp_path / "config.json").write_text('{"model_type": "bert"}')
     with pytest.raises(ValueError, match="not an AFA checkpoint"):
         AFAPipeline.from_pretrained(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("freq", "season", "firsts"),
+    [
+        ("h", None, ["05-01", "06-01", "07-01"]),
+        ("B", None, ["05-01", "06-03", "07-01"]),
+        ("D", "none", []),
+        ("W", None, []),
+    ],
+)
+def test_a_model_with_a_refiner_is_told_when_months_begin(make_pipeline, freq, season, firsts):
+    refined, inputs = make_pipeline(whole_history=True, refiner_size=8), {}
+    refined.model.register_forward_pre_hook(lambda _, __, given: inputs.update(given), with_kwargs=True)
+    times = pd.date_range("2024-05-01", "2024-06-20", freq=freq, tz="Asia/Tokyo")
+    refined.predict_df(numbered(np.sin(np.arange(len(times))), times), season=season, prediction_length=1)
+    past, starts = inputs["past_times"][0], inputs["month_starts"][0]
+    every = pd.date_range("2024-05-01", "2024-07-02", freq=freq)
+    steps = ((starts[~starts.isnan()] - past[0]) / (past[1] - past[0])).long()
+    assert [f"{every[step]:%m-%d %H}" for step in steps.tolist()] == [f"{first} 00" for first in firsts]

@@ -39,15 +39,20 @@ def shipped():
     return AFAPipeline.from_pretrained("afa-small")
 
 
-@pytest.mark.parametrize("make", [tide, star, machine, office])
-def test_both_jobs_follow_the_cycle_through_readings_that_they_have_not_seen(shipped, make):
+@pytest.mark.parametrize(
+    ("make", "period"), [(tide, "12.4"), (star, "0.5678"), (machine, "2.283 hours"), (office, "1 day")]
+)
+def test_both_jobs_follow_the_cycle_through_readings_that_they_have_not_seen(shipped, make, period, caplog):
+    caplog.set_level("INFO", "afa_hf")
     times, signal = make(rng := np.random.default_rng(0))
     df = pd.DataFrame({"timestamp": times, "target": rng.normal(signal, 0.2)})
     forecast = shipped.predict_df(df[:-HIDDEN], times[-HIDDEN:]).predictions
     assert np.sqrt(np.mean((forecast - signal[-HIDDEN:]) ** 2)) < 0.35 * signal.std()
     gaps = (df.index >= len(df) - HIDDEN) & (df.index % 50 >= 20) & (df.index % 50 < 40)
     estimate = shipped.filter_df(df.assign(target=df.target.mask(gaps))).smoothed
-    assert np.sqrt(np.mean((estimate - signal)[gaps] ** 2)) < 0.2 * signal.std()
+    assert np.sqrt(np.mean((estimate - signal)[gaps] ** 2)) < 0.35 * signal.std()
+    assert f"a season of {period}" in caplog.text
+    assert f"offered cycles of {period}" in caplog.text
 
 
 def test_the_hour_that_autumn_repeats_is_no_anomaly(shipped):

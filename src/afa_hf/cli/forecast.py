@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from afa_hf.cli.cluster_flags import add_cluster_flags, check_cluster_run, wants_cluster
 from afa_hf.cli.covariate_flags import add_covariate_flags
-from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags, find_forecaster, load_pipeline
+from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags, find_forecaster, load_forecaster
 from afa_hf.cli.output_flags import add_output_flags, check_destinations
 from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table, read_with_flags
@@ -75,8 +75,10 @@ def run(args: argparse.Namespace) -> None:
     table, columns = load_table(args, default_targets=trained.target_names, default_covariates=trained.covariate_names)
     future = read_with_flags(args.at, args) if args.at else None
 
-    pipeline = load_pipeline(checkpoint, device=args.device, revision=args.revision)
-    result = pipeline.forecast(table, columns, future, replace(options, past_covariates=args.past_covariates))
+    from afa_hf.pipeline.forecasting import forecast_table
+
+    model = load_forecaster(checkpoint, device=args.device, revision=args.revision)
+    result = forecast_table(model, table, columns, future, replace(options, past_covariates=args.past_covariates))
     if args.plot:
         from afa_hf.plots import save_plot
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from afa_hf.data.notes import warn
 from afa_hf.hub.checkpoints import TableSettings, locate_checkpoint, read_table_settings
@@ -33,6 +33,15 @@ def find_forecaster(name: str | None, revision: str | None) -> tuple[str, TableS
 def check_revision(checkpoint: str | None, revision: str | None) -> None:
     if revision and (checkpoint is None or Path(checkpoint).expanduser().exists()):
         warn("--revision has no effect, because the model does not come from the Hub.")
+
+
+def load_forecaster(checkpoint: str, *, device: str | None, revision: str | None) -> Any:
+    """Without Transformers, if the checkpoint is a folder. Importing it takes longer than most forecasts."""
+    from afa_hf.hub.plain_models import load_for_inference
+    from afa_hf.pipeline.device_choice import choose_device
+
+    model = load_for_inference(checkpoint, revision=revision)
+    return model.to(choose_device(model, device))
 
 
 def load_pipeline(checkpoint: str, *, device: str | None, revision: str | None = None) -> AFAPipeline:

@@ -86,13 +86,13 @@ def load_strict(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:
     return model
 
 
-def load_quietly(model_class: Any, checkpoint: str) -> Any:
-    """`load_strict` with no progress bar, for a small checkpoint that the user did not ask for."""
+def load_quietly(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:
+    """`load_strict` with no progress bar, which reading a few megabytes does not need."""
     from transformers.utils import logging
 
     hook = logging.set_tqdm_hook(lambda make_bar, args, options: make_bar(*args, **{**options, "disable": True}))
     try:
-        return load_strict(model_class, checkpoint)
+        return load_strict(model_class, checkpoint, **kwargs)
     finally:
         logging.set_tqdm_hook(hook)
 

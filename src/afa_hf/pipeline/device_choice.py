@@ -1,25 +1,25 @@
 """Choose the device that a model runs on."""
 
+from typing import Any
+
 import torch
-from transformers import PreTrainedModel
 
 from afa_hf.data.notes import warn
 from afa_hf.errors import InputError
-from afa_hf.model import AFAForDenoising, AFAForStateEstimation
+from afa_hf.hub.architectures import ESTIMATOR, FORECASTER, architecture_of
 from afa_hf.model.precision import has_float64
 
 DeviceLike = int | str | torch.device | None
 CPU = torch.device("cpu")
 
 
-def choose_device(model: PreTrainedModel, asked: DeviceLike) -> torch.device:
+def choose_device(model: Any, asked: DeviceLike) -> torch.device:
     """The device that was `asked` for, unless it cannot hold the model.
 
     By default a model that has been moved stays where it is, and a forecaster takes a GPU that has float64. A
     filter stays on the CPU, since its work is a long chain of small steps.
     """
-    is_estimator = isinstance(model, AFAForStateEstimation)
-    is_filter = is_estimator or isinstance(model, AFAForDenoising)
+    is_estimator, is_filter = architecture_of(model) is ESTIMATOR, architecture_of(model) is not FORECASTER
     accelerator = _accelerator()
     if asked is not None:
         device = _parse_device(asked, accelerator)

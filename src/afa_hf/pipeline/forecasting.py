@@ -24,7 +24,7 @@ from afa_hf.data.time.durations import Duration, parse_duration
 from afa_hf.errors import InputError, NoResultError
 from afa_hf.pipeline.covariate_checks import missing_futures, trained_covariates
 from afa_hf.pipeline.future_times import Futures, asked_futures, next_steps
-from afa_hf.pipeline.options import ForecastOptions
+from afa_hf.pipeline.options import ForecastOptions, check_forecaster
 from afa_hf.pipeline.path import answer_requests
 from afa_hf.pipeline.periods import period_length, period_starts
 from afa_hf.pipeline.runners.batching import BATCH_SIZE
@@ -63,6 +63,15 @@ class ForecastResult:
 
     def to_frame(self, time_name: str | None = None) -> pd.DataFrame:
         return result_table(self.plan.panel, self.forecasts, time_name)
+
+
+def forecast_table(
+    model: Any, table: pd.DataFrame, columns: Columns, future: pd.DataFrame | None, options: ForecastOptions
+) -> ForecastResult:
+    """The three steps, without the Transformers class through which `AFAPipeline` takes them."""
+    check_forecaster(model, options.levels)
+    plan = plan_forecast(model.config, table, columns, future, options)
+    return label_forecasts(plan, run_forecast(model, plan.futures, options), options)
 
 
 def plan_forecast(

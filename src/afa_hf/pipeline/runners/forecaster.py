@@ -9,7 +9,8 @@ import numpy as np
 
 from afa_hf.data.limits import MAX_ROWS
 from afa_hf.data.profile import Profile
-from afa_hf.data.series import on_shared_rows
+from afa_hf.data.series import Series, on_shared_rows
+from afa_hf.data.time.clocks import INSTANT, BusinessDayClock, from_wall, to_wall
 from afa_hf.errors import InputError
 from afa_hf.model.forecaster.timeline import SLOTS
 from afa_hf.pipeline.path import by_group
@@ -21,6 +22,7 @@ from afa_hf.transforms.distributions import QuantileKnots
 MAX_TIMES_PER_PASS = 1024
 MAX_TOKEN_PAIRS = 4_000_000  # in one batch
 MAX_READINGS = 500_000  # likewise
+MONTHS_BACK, MAX_MONTHS = 24, 64
 
 
 def run_forecaster(model: Any, requests: Sequence[Request], batch_size: int = BATCH_SIZE) -> list[QuantileKnots]:
@@ -84,6 +86,8 @@ def _examples(
         piece = slice(start, start + MAX_TIMES_PER_PASS)
         times = future[piece]
         asked = {"future_times": times}
+        if config.refiner_size:
+            asked["month_starts"] = _month_starts(together[0].series, times.max())
         if known := covariates[: config.num_future_covariates]:
             asked["future_covariates"] = np.stack([one.values_at(times) for one in known], axis=1)
         # On the high side: a window is at least two steps long, and a time touches at most two windows.
@@ -92,6 +96,20 @@ def _examples(
         share = width * max(1 / batch_size, tokens**2 / MAX_TOKEN_PAIRS, len(past) / MAX_READINGS)
         order = width, tokens, len(past) / _steps_per_window(inputs["season_length"] / profile.spacing)
         yield Example(inputs | asked, share, order, partial(_receive, knots[piece]))
+
+
+def _month_starts(series: Series, until: float) -> np.ndarray:
+    """The times at which the latest calendar months begin, up to the first after `until`; NaN if they have no say."""
+    profile, clock = series.profile, series.profile.clock
+    day = clock.calendar[0] if clock.calendar else 0.0
+    if profile.spacing > day or (profile.is_season_given and profile.season is None):
+        return np.full(1, np.nan)
+    first, last = to_wall(series.instants[series.reading_rows][[0, -1]], clock.zone).astype("datetime64[M]")
+    dates = (max(first, last - MONTHS_BACK) + np.arange(MAX_MONTHS)).astype("datetime64[D]")
+    if isinstance(clock, BusinessDayClock):
+        dates = np.busday_offset(dates, 0, roll="forward") + clock.time_of_day
+    starts = clock.read(from_wall(dates.astype(INSTANT), clock.zone))
+    return starts[: starts.searchsorted(until, side="right") + 1]
 
 
 def _context(together: Sequence[Request], count: int) -> tuple[np.ndarray, np.ndarray]:
