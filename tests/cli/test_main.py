@@ -83,7 +83,7 @@ def test_the_revision_reaches_every_download(command, tmp_path, monkeypatch):
 
     monkeypatch.setattr("afa_hf.hub.download.download_config", download_config)
     monkeypatch.setattr("afa_hf.pipeline.afa_pipeline.load_strict", load_strict)
-    monkeypatch.setattr("afa_hf.hub.checkpoints.load_strict", load_strict)
+    monkeypatch.setattr("afa_hf.hub.plain_models.load_strict", load_strict)
     monkeypatch.setattr("afa_hf.pipeline.runners.estimator.load_strict", load_strict)
     monkeypatch.setattr("afa_hf.training.fit.train_forecaster", lambda *_, **__: None)
     assert main([*command.split(), "owner/name", "towns.csv", "--revision", "v2"]) == 0

@@ -89,8 +89,8 @@ def test_a_subclass_overrides_the_steps_of_a_forecast_as_it_did_in_the_last_rele
 
 
 def test_a_pipeline_that_holds_a_forecaster_loads_the_filter_once_and_quietly(pipeline, hourly, monkeypatch, capsys):
-    loads, load = [], filter_choice.load_quietly
-    monkeypatch.setattr(filter_choice, "load_quietly", lambda *args: loads.append(args) or load(*args))
+    loads, load = [], filter_choice.load_for_inference
+    monkeypatch.setattr(filter_choice, "load_for_inference", lambda *args: loads.append(args) or load(*args))
     filter_choice.shipped_filter.cache_clear()
     for _ in range(2):
         pipeline.filter_df(hourly(30))

@@ -30,7 +30,7 @@ def run_server(listener: socket.socket, uploads: Path) -> None:
     """Not `Blocks.launch`, which opens every route of Gradio's and chooses its own socket."""
     host, port = listener.getsockname()[:2]
     visits, is_local = Visits(uploads), ipaddress.ip_address(host).is_loopback
-    load_pipeline("afa-small")
+    load_pipeline()
     page = Page(visits, is_local)
     app = build_app(page, own_address=host if is_local else None)
     config = uvicorn.Config(app, log_level="warning", ws="none", timeout_graceful_shutdown=5)

@@ -1,16 +1,14 @@
 """Hand the visitor's file and choices to the reader, the pipeline and the backtest."""
 
-import functools
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
-from transformers.utils.logging import disable_progress_bar
 
 from afa_hf.app import limits
 from afa_hf.app.choices import Choices
+from afa_hf.data.column_roles import settle_columns
 from afa_hf.data.columns import Columns
-from afa_hf.data.file_columns import settle_columns
 from afa_hf.data.limits import check_limit
 from afa_hf.data.panel import Panel, read_panel
 from afa_hf.data.profile import ProfileOptions
@@ -20,6 +18,7 @@ from afa_hf.data.results import Forecast
 from afa_hf.data.series import horizon_steps
 from afa_hf.data.series_notes import report_panel
 from afa_hf.evaluation.backtest import DEFAULT_ORIGINS, backtest
+from afa_hf.integrations.pipeline_cache import DEFAULT_MODEL, cached_pipeline
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
 from afa_hf.pipeline.filter_choice import choose_filter
 from afa_hf.pipeline.filtering import FilterResult, filter_table
@@ -28,10 +27,8 @@ from afa_hf.pipeline.options import FilterOptions, ForecastOptions
 _TOO_MUCH = "Split the file, or use the `afa` command, which takes far more."
 
 
-@functools.cache
-def load_pipeline(name: str) -> AFAPipeline:
-    disable_progress_bar()
-    return AFAPipeline.from_pretrained(name)
+def load_pipeline() -> AFAPipeline:
+    return cached_pipeline(DEFAULT_MODEL, None, None)
 
 
 def unpack(path: Path) -> bytes:
@@ -88,14 +85,14 @@ def forecast(reading: Reading) -> tuple[pd.DataFrame, list[Forecast]]:
         steps = sum(horizon_steps(group, choices.horizon) for group in reading.panel.groups if group.has_readings)
         cure = "Shorten --horizon, or lengthen --freq."
         check_limit(steps * len(reading.columns.targets), limits.MAX_FORECAST_ROWS, "rows of forecast", cure)
-    result = load_pipeline("afa-small").forecast(reading.table, reading.columns, None, options)
+    result = load_pipeline().forecast(reading.table, reading.columns, None, options)
     return result.to_frame(), result.forecasts
 
 
 def score(reading: Reading) -> pd.DataFrame:
     choices, columns = reading.choices, reading.columns
     return backtest(
-        load_pipeline("afa-small"),
+        load_pipeline(),
         reading.table,
         prediction_length=choices.horizon,
         origins=min(DEFAULT_ORIGINS, limits.BACKTEST_FORECASTS // reading.count),
@@ -116,5 +113,4 @@ def clean(reading: Reading) -> FilterResult:
     options = FilterOptions(
         declared=reading.choices.declared, season=reading.choices.season, codes=reading.choices.codes
     )
-    choice = choose_filter(load_pipeline("afa-filter").model, None, options)
-    return filter_table(choice, reading.table, reading.columns, at=None, device=None)
+    return filter_table(choose_filter(None, None, options), reading.table, reading.columns, at=None, device=None)

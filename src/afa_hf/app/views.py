@@ -15,7 +15,7 @@ from afa_hf.app.wording import as_html
 from afa_hf.data.notes import Message
 from afa_hf.data.quantities.kinds import LEVEL
 from afa_hf.data.results import Estimate, Forecast
-from afa_hf.data.series_summaries import summarize
+from afa_hf.data.series_notes import summarize
 from afa_hf.data.time.durations import count_of
 from afa_hf.plots import PANELS_PER_PAGE, describe
 from afa_hf.plots.estimate_chart import ANOMALY

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from afa_hf.cli.cluster_flags import is_folder
-from afa_hf.cli.model_flags import load_filter, load_pipeline
+from afa_hf.cli.model_flags import load_pipeline
 from afa_hf.cli.table_flags import read_with_flags
 from afa_hf.data.columns import Columns
 from afa_hf.data.notes import note
@@ -25,6 +25,7 @@ from afa_hf.distributed.runs import Job, Source, plan_run
 from afa_hf.distributed.tables import asked_times, history_layout
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import TableSettings
+from afa_hf.pipeline.filter_choice import choose_filter
 from afa_hf.pipeline.jobs import FilterJob, ForecastJob
 from afa_hf.pipeline.options import FilterOptions, ForecastOptions
 from afa_hf.pipeline.runners.batching import BATCH_SIZE
@@ -51,7 +52,7 @@ def forecast_folder(
 def filter_folder(args: argparse.Namespace, options: FilterOptions, trained_targets: list[str] | None) -> None:
     table = _read(open_folder(args.file), args, args.time, args.id)
     choice = _choose(table, target=args.target, errors=args.error, trained_targets=trained_targets)
-    _run(args, FilterJob(load_filter(args.model, options, device="cpu"), args.device), table, choice)
+    _run(args, FilterJob(choose_filter(None, args.model, options, "cpu"), args.device), table, choice)
 
 
 def _read(

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from afa_hf.cli.cluster_flags import add_cluster_flags, check_cluster_run, wants_cluster
-from afa_hf.cli.model_flags import add_model_flags, check_revision, load_filter
+from afa_hf.cli.model_flags import add_model_flags, check_revision
 from afa_hf.cli.output_flags import add_output_flags, check_destinations
 from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table, read_with_flags
@@ -80,9 +80,14 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("The result calls its times 'timestamp', and so is the id column called. Rename it.")
     at = read_with_flags(args.at, args) if args.at else None
 
+    from afa_hf.pipeline.filter_choice import choose_filter
     from afa_hf.pipeline.filtering import filter_table
 
-    result = filter_table(load_filter(args.model, options, device=args.device), table, columns, at, args.device)
+    if args.save:
+        from transformers.utils.logging import disable_progress_bar
+
+        disable_progress_bar()  # writing a few kilobytes needs no bar
+    result = filter_table(choose_filter(None, args.model, options, args.device), table, columns, at, args.device)
     if args.save:
         note(f"Saved in {args.save}. Reuse it with --model.")
     if args.plot:

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import argparse
 import json
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table
-from afa_hf.data.notes import logger
+from afa_hf.data.notes import collect_notes, say
 
 if TYPE_CHECKING:
     from afa_hf.data.columns import Columns
@@ -36,35 +33,23 @@ def run(args: argparse.Namespace) -> None:
     from afa_hf.data.profile import ProfileOptions
     from afa_hf.data.quantities.kinds import Declared
     from afa_hf.data.reading.missing import CodeRules
-    from afa_hf.data.series_notes import report_panel
-    from afa_hf.data.series_summaries import summarize
+    from afa_hf.data.series_notes import report_panel, summarize
 
-    with _collected_notes() as notes:
-        table, columns = load_table(args)
-        declared = Declared(args.kind, args.lower_bound, args.upper_bound)
-        panel = read_panel(table, columns, ProfileOptions(args.season, None, declared), CodeRules(args.keep_value))
-        report_panel(panel, declared)
+    try:
+        with collect_notes() as notes:
+            table, columns = load_table(args)
+            declared = Declared(args.kind, args.lower_bound, args.upper_bound)
+            panel = read_panel(table, columns, ProfileOptions(args.season, None, declared), CodeRules(args.keep_value))
+            report_panel(panel, declared)
+    finally:  # the notes may explain an error
+        for message in notes:
+            say(*message)
     summaries = list(map(summarize, panel.targets))
     if args.json:
         evidence = [series.profile.evidence for series in panel.targets]
-        print(json.dumps({"series": summaries, "evidence": evidence, "notes": notes}, indent=2))
+        print(json.dumps({"series": summaries, "evidence": evidence, "notes": [text for _, text in notes]}, indent=2))
     else:
         print(_roles(len(table), columns), _aligned(summaries), sep="\n\n")
-
-
-@contextmanager
-def _collected_notes() -> Iterator[list[str]]:
-    notes: list[str] = []
-
-    class Collector(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            notes.append(record.getMessage())
-
-    logger.addHandler(collector := Collector())
-    try:
-        yield notes
-    finally:
-        logger.removeHandler(collector)
 
 
 def _roles(rows: int, columns: Columns) -> str:
@@ -77,7 +62,7 @@ def _roles(rows: int, columns: Columns) -> str:
 
 
 def _aligned(summaries: list[dict[str, Any]]) -> str:
-    from afa_hf.data.series_summaries import FIELDS, FINDINGS
+    from afa_hf.data.series_notes import FIELDS, FINDINGS
 
     fields = [field for field in FIELDS if field != "id" or summaries[0]["id"] is not None]
     fields += [field for field in FINDINGS if any(field in summary for summary in summaries[:_ROWS_SHOWN])]

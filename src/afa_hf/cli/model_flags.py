@@ -12,8 +12,6 @@ from afa_hf.hub.pretrained import pretrained_path
 
 if TYPE_CHECKING:
     from afa_hf.pipeline.afa_pipeline import AFAPipeline
-    from afa_hf.pipeline.filter_choice import FilterChoice
-    from afa_hf.pipeline.options import FilterOptions
 
 MODEL_HELP = "a checkpoint's folder or Hub id (default: the shipped forecaster)"
 
@@ -46,19 +44,6 @@ def load_forecaster(checkpoint: str, *, device: str | None, revision: str | None
 
 def load_pipeline(checkpoint: str, *, device: str | None, revision: str | None = None) -> AFAPipeline:
     """This imports torch, which takes seconds, so a command first says what it can about its input."""
-    from transformers.utils.logging import disable_progress_bar
-
     from afa_hf.pipeline.afa_pipeline import AFAPipeline
 
-    disable_progress_bar()  # reading a few megabytes needs no bar
     return AFAPipeline.from_pretrained(checkpoint, device=device, revision=revision)
-
-
-def load_filter(name: str | None, options: FilterOptions, *, device: str | None) -> FilterChoice:
-    """As `filter_df` chooses it, with a denoiser already on its device."""
-    from transformers.utils.logging import disable_progress_bar
-
-    from afa_hf.pipeline.filter_choice import choose_filter
-
-    disable_progress_bar()
-    return choose_filter(None, name, options, device)

@@ -67,7 +67,7 @@ def load_table(
 
     Files that are named as covariates are joined in, and `args.past_covariates` becomes the table's own names.
     """
-    from afa_hf.data.file_columns import settle_columns
+    from afa_hf.data.column_roles import settle_columns
     from afa_hf.data.reading.names import match_columns, similar_columns
 
     if args.file == getattr(args, "at", None) == "-":
@@ -98,7 +98,7 @@ def load_table(
 
 def read_with_flags(path: str, args: argparse.Namespace) -> pd.DataFrame:
     """Read a second file as FILE is read, except that it may lack the id and call its time something else."""
-    from afa_hf.data.file_columns import join_ids
+    from afa_hf.data.column_roles import join_ids
     from afa_hf.data.reading.names import UnknownColumnError
 
     # The sheet was named for FILE.

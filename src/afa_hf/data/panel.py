@@ -1,21 +1,59 @@
 """Cut a table into a `Panel` of series, each with its profile. Every job starts here."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.asked_times import AskedTimes
-from afa_hf.data.columns import Columns
+from afa_hf.data.columns import Columns, find_time_column, match_column
 from afa_hf.data.limits import MAX_ROWS, check_dates, check_limit
 from afa_hf.data.notes import in_series
 from afa_hf.data.profile import ProfileOptions, find_profiles
 from afa_hf.data.reading.missing import ANY_CODE, CodeRules, mark_missing
 from afa_hf.data.rows import encode_column, group_rows, holds_categories, read_instants, read_numbers
 from afa_hf.data.series import Group, Role, Series
+from afa_hf.data.time.clocks import from_wall
 from afa_hf.errors import InputError, NoResultError
+
+
+class AskedTimes:
+    """`future_df` or `at`, read `like` the history's instants. Without an id column, all series share its rows."""
+
+    def __init__(self, table: pd.DataFrame, columns: Columns, like: np.ndarray, zone: tzinfo | None) -> None:
+        self.table = table
+        self.id_column = self.column(columns.id)
+        self.time_column = self.column(columns.time) or find_time_column(table)
+        instants, own_zone = read_instants(table[self.time_column])
+        if (instants.dtype.kind == "M") != (like.dtype.kind == "M"):
+            raise InputError("The history's times and those asked for must both be dates, or both be plain numbers.")
+        if own_zone is not None and zone is None:
+            raise InputError("The times asked for have a zone but the history has none. Give it one with --timezone.")
+        self.instants = from_wall(instants, zone) if own_zone is None else instants
+
+        order, groups = group_rows(None if self.id_column is None else table[self.id_column], self.instants)
+        # Ids are compared as text, because one file may hold 7 where the other holds "7".
+        self.rows = {str(id): order[rows] for id, rows in groups.items() if len(order[rows])}
+
+    def rows_of(self, id: Hashable) -> np.ndarray:
+        """In order of time; none if the table does not name the series."""
+        return self.rows.get(str(None if self.id_column is None else id), np.empty(0, np.intp))
+
+    def instants_of(self, id: Hashable) -> np.ndarray:
+        return self.instants[self.rows_of(id)]
+
+    def other_ids(self, ids: Iterable[Hashable]) -> list[str]:
+        known = set(map(str, ids))
+        return [] if self.id_column is None else [id for id in self.rows if id not in known]
+
+    def column(self, name: str | None) -> str | None:
+        """The table's spelling of `name`, if it has such a column."""
+        try:
+            return None if name is None else match_column(self.table, name)
+        except InputError:
+            return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from afa_hf.data.notes import in_series
-from afa_hf.data.quantities.kinds import ANGLE, LEVEL, TOTAL, UNDECLARED, Declared, Quantity, detect_quantity
-from afa_hf.data.quantities.plain_form import plain_form
+from afa_hf.data.quantities.kinds import (
+    ANGLE,
+    LEVEL,
+    TOTAL,
+    UNDECLARED,
+    Declared,
+    Quantity,
+    detect_quantity,
+    plain_form,
+)
 from afa_hf.data.time.clocks import Clock, NumberClock, SecondClock
 from afa_hf.data.time.durations import DAY, Duration, DurationLike, parse_duration
 from afa_hf.data.time.seasons import CHECKPOINT, NO_CYCLE, UNEVEN_TIMES, SeasonSearch, find_seasons

@@ -68,6 +68,10 @@ class Series:
         arrays: dict[str, Any] = {name: x[rows] for name, x in self._arrays().items()}
         return replace(self, **arrays)
 
+    def as_of(self, instant: Any) -> "Series":
+        """What was known at `instant`."""
+        return self if self.role == "known ahead" else self.take(slice(self.instants.searchsorted(instant, "right")))
+
     def with_profile(self, profile: Profile) -> "Series":
         return replace(self, profile=profile, times=np.maximum.accumulate(profile.clock.read(self.instants)))
 
@@ -160,17 +164,15 @@ class Group:
         return replace(self, targets=tuple(target.take(rows) for target in self.targets))
 
 
-def horizon_steps(group: Group, horizon: DurationLike) -> int:
+def horizon_steps(group: Group, asked: DurationLike | Duration) -> int:
     """How many steps of `group` a horizon such as 24, "24" or "2 days" covers, to the nearest step."""
-    return count_steps(group, parse_duration(horizon, "horizon"))
-
-
-def count_steps(group: Group, horizon: Duration) -> int:
+    horizon = asked if isinstance(asked, Duration) else parse_duration(asked, "horizon")
     if horizon.unit == "steps" and not horizon.amount.is_integer():
         raise InputError(f"The horizon must be a whole number of steps or a duration, not {horizon.amount:g}.")
-    steps = group.clock.measure(horizon, group.spacing) / group.spacing
+    length = group.clock.measure(horizon, group.spacing)
+    steps = length / group.spacing
     if isinstance(group.clock, ScheduleClock) and horizon.unit != "steps" and steps > 0.5:
-        steps = group.clock.steps_within(group.last_instant, group.spacing, group.clock.measure(horizon, group.spacing))
+        steps = group.clock.steps_within(group.last_instant, group.spacing, length)
     check_horizon(steps)
     if steps <= 0.5:
         raise ShorterThanStep(

@@ -10,7 +10,7 @@ import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
 
-from afa_hf.data.file_columns import join_ids
+from afa_hf.data.column_roles import join_ids
 from afa_hf.data.reading.cells import is_text, with_plain_text
 from afa_hf.data.reading.missing import codes_by_column
 from afa_hf.data.reading.names import match_columns, names_an_id

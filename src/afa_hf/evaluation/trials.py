@@ -82,7 +82,7 @@ class TrialPlanner:
         """The profiles are decided anew, so that later readings have no say in them."""
         instants = group.targets[0].instants
         past = replace(
-            group.take(slice(origin)), covariates=tuple(_as_of(one, instants[origin - 1]) for one in group.covariates)
+            group.take(slice(origin)), covariates=tuple(one.as_of(instants[origin - 1]) for one in group.covariates)
         )
         try:
             (history,) = with_profiles([past], self.profiling)
@@ -116,11 +116,6 @@ class TrialPlanner:
             if target.has_readings:
                 counts.append(int(target.instants.searchsorted(seen.max(), side="right")) if len(seen) else 0)
         return counts
-
-
-def _as_of(covariate: Series, origin: np.ndarray) -> Series:
-    is_known = covariate.role == "known ahead"
-    return covariate if is_known else covariate.take(slice(covariate.instants.searchsorted(origin, side="right")))
 
 
 def _without_resets(history: Series, later: Series) -> np.ndarray:

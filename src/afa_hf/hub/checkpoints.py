@@ -70,6 +70,10 @@ def read_config(checkpoint: str, **hub_options: Any) -> dict[str, Any]:
 
 def load_strict(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:
     """Load a located checkpoint into `model_class`, in float32 by default. Refuses one that lacks any weight."""
+    from transformers.utils.logging import set_tqdm_hook
+
+    # Reading a few megabytes needs no progress bar.
+    hook = set_tqdm_hook(lambda make_bar, args, options: make_bar(*args, **{**options, "disable": True}))
     try:
         model, report = model_class.from_pretrained(
             checkpoint, use_safetensors=True, output_loading_info=True, **{"dtype": "float32", **kwargs}
@@ -78,23 +82,14 @@ def load_strict(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:
         raise InputError(f"Cannot load the checkpoint {checkpoint}: {error}") from error
     except ValueError as error:  # the model's code cannot import `InputError`
         raise InputError(str(error)) from error
+    finally:
+        set_tqdm_hook(hook)
     if report["missing_keys"]:
         raise InputError(
             f"The checkpoint {checkpoint} lacks weights such as {min(report['missing_keys'])}, so its "
             f"answers would be random. Use one saved from {model_class.__name__}."
         )
     return model
-
-
-def load_quietly(model_class: Any, checkpoint: str, **kwargs: Any) -> Any:
-    """`load_strict` with no progress bar, which reading a few megabytes does not need."""
-    from transformers.utils import logging
-
-    hook = logging.set_tqdm_hook(lambda make_bar, args, options: make_bar(*args, **{**options, "disable": True}))
-    try:
-        return load_strict(model_class, checkpoint, **kwargs)
-    finally:
-        logging.set_tqdm_hook(hook)
 
 
 def _not_a_checkpoint(name: str | Path) -> InputError:

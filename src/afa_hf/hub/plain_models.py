@@ -9,7 +9,7 @@ from safetensors.torch import load_file
 from torch import nn
 
 from afa_hf.hub.architectures import DENOISER, FORECASTER, architecture_in
-from afa_hf.hub.checkpoints import load_quietly, read_config
+from afa_hf.hub.checkpoints import load_strict, read_config
 from afa_hf.model.denoiser.denoising import PlainDenoiser
 from afa_hf.model.forecaster.network import PlainForecaster
 from afa_hf.model.settings import AFASettings
@@ -32,4 +32,4 @@ def load_for_inference(checkpoint: str, **hub_options: Any) -> Any:
             return model.eval()
         except (ValueError, TypeError, RuntimeError, SafetensorError):
             pass  # Transformers either copes with the folder, or says what is wrong with it
-    return load_quietly(architecture.model_class, checkpoint, **hub_options)
+    return load_strict(architecture.model_class, checkpoint, **hub_options)

@@ -17,9 +17,9 @@ from afa_hf.data.reading.missing import CodeRules, Codes
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.hub.architectures import architecture_in
 from afa_hf.hub.checkpoints import load_strict, locate_checkpoint, read_config
-from afa_hf.model import AFAForTimeSeriesPrediction
+from afa_hf.model import AFAForDenoising, AFAForStateEstimation, AFAForTimeSeriesPrediction
 from afa_hf.pipeline.device_choice import DeviceLike, choose_device
-from afa_hf.pipeline.filter_choice import Filter, choose_filter
+from afa_hf.pipeline.filter_choice import choose_filter
 from afa_hf.pipeline.filtering import filter_table
 from afa_hf.pipeline.forecasting import ForecastResult, label_forecasts, plan_forecast, run_forecast
 from afa_hf.pipeline.options import DEFAULT_LEVELS, FilterOptions, ForecastOptions, check_forecaster
@@ -184,7 +184,7 @@ class AFAPipeline(Pipeline):
         joint: bool = False,
         attention_type: str | None = None,
         adaptive_noise: bool = False,
-        estimator: Filter = None,
+        estimator: AFAForDenoising | AFAForStateEstimation | str | Path | None = None,
         save_to: str | Path | None = None,
         overwrite: bool = False,
         revision: str | None = None,

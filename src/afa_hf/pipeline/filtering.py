@@ -21,13 +21,12 @@ from afa_hf.data.series import Group, Series
 from afa_hf.data.series_notes import report_kinds
 from afa_hf.data.time.durations import parse_duration
 from afa_hf.errors import NoResultError
-from afa_hf.model import AFAForDenoising
+from afa_hf.hub.architectures import DENOISER, architecture_of
 from afa_hf.pipeline.device_choice import DeviceLike
 from afa_hf.pipeline.filter_choice import FilterChoice
 from afa_hf.pipeline.options import FilterOptions
 from afa_hf.pipeline.path import answer_requests
 from afa_hf.pipeline.runners.denoiser import offered_cycles, run_denoiser
-from afa_hf.pipeline.runners.estimator import EstimatorRunner
 from afa_hf.transforms.base import Context, Request
 
 CLOCK_UNITS = ("number", "seconds", "months", "business_days")
@@ -50,11 +49,13 @@ def filter_table(
     report_kinds((target for group in groups for target in group.targets), options.declared)
 
     runner: Any
-    if isinstance(model, AFAForDenoising):
+    if architecture_of(model) is DENOISER:
         runner = partial(run_denoiser, model, band=options.band)
         requests = [Request(target, group) for group in groups for target in group.targets if target.has_readings]
         _report_cycles([request.series for request in requests])
     else:
+        from afa_hf.pipeline.runners.estimator import EstimatorRunner  # which needs Transformers and SciPy
+
         if not options.joint:
             groups = [Group((target,)) for group in groups for target in group.targets if target.has_readings]
         runner = EstimatorRunner(groups, model, options, device)
@@ -69,7 +70,7 @@ def filter_table(
 
 def _profile_options(model: Any, options: FilterOptions) -> ProfileOptions:
     """`freq` is only the grid to report, so it has no say."""
-    if isinstance(model, AFAForDenoising):
+    if architecture_of(model) is DENOISER:
         trained = dict.fromkeys(CLOCK_UNITS, model.config.season_length) if model.config.season_length else {}
         return ProfileOptions(options.season, None, options.declared, trained)
     if options.season is not None:

@@ -23,10 +23,9 @@ from afa_hf.data.series_notes import report_panel
 from afa_hf.data.time.durations import Duration, parse_duration
 from afa_hf.errors import InputError, NoResultError
 from afa_hf.pipeline.covariate_checks import missing_futures, trained_covariates
-from afa_hf.pipeline.future_times import Futures, asked_futures, next_steps
+from afa_hf.pipeline.future_times import Futures, asked_futures, next_steps, period_length, period_starts
 from afa_hf.pipeline.options import ForecastOptions, check_forecaster
 from afa_hf.pipeline.path import answer_requests
-from afa_hf.pipeline.periods import period_length, period_starts
 from afa_hf.pipeline.runners.batching import BATCH_SIZE
 from afa_hf.pipeline.runners.forecaster import run_forecaster
 from afa_hf.transforms.base import Context, Request

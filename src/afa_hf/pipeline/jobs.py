@@ -16,8 +16,9 @@ from afa_hf.data.results import BAND, ESTIMATES
 from afa_hf.data.time.durations import DurationLike, parse_duration
 from afa_hf.distributed.shipping import FolderCopy, Shipment, read_checkpoints
 from afa_hf.errors import InputError
+from afa_hf.hub.architectures import DENOISER, architecture_of
 from afa_hf.hub.checkpoints import load_strict, locate_checkpoint
-from afa_hf.model import AFAForDenoising, AFAForStateEstimation
+from afa_hf.model import AFAForStateEstimation
 from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.filter_choice import FilterChoice
 from afa_hf.pipeline.filtering import filter_table
@@ -85,9 +86,9 @@ class FilterJob:
 
     def run(self, group: pd.DataFrame, columns: Columns, at: pd.DataFrame | None, codes: CodeRules) -> Answer:
         model = self.model.open()
-        choice = FilterChoice(model.path if self.folder else model, replace(self.options, codes=codes), None)
+        choice = FilterChoice(model.path if self.folder else model, replace(self.options, codes=codes))
         try:
-            with nullcontext() if isinstance(model, AFAForDenoising) else _estimator_lock:
+            with nullcontext() if architecture_of(model) is DENOISER else _estimator_lock:
                 return filter_table(choice, group, columns, at, self.device).table, ()
         except InputError as error:
             if self.folder:  # the user knows the folder by its own name

@@ -23,11 +23,11 @@ from transformers import (
 from transformers.trainer import TRAINER_STATE_NAME
 
 from afa_hf.data.notes import note, warn
-from afa_hf.evaluation.holdout import report_holdout
 from afa_hf.hub.card import TrainingReport
 from afa_hf.hub.output_folder import PROGRESS, last_save, open_progress, publish
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
 from afa_hf.training.corpus import to_dataset
+from afa_hf.training.holdout import report_holdout
 from afa_hf.training.processes import on_main_process, trains_on_cpu
 from afa_hf.training.run import TrainingRun
 from afa_hf.training.series import TrainingSeries

@@ -7,8 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from afa_hf.data.quantities.kinds import TOTAL
-from afa_hf.data.quantities.plain_form import plain_form, step_of_total
+from afa_hf.data.quantities.kinds import TOTAL, plain_form, step_of_total
 from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
 from afa_hf.data.results import SIGNALS, Estimate
 from afa_hf.data.series import Series

@@ -1,4 +1,4 @@
-"""Decide what kind of quantity a target is, and say what was found."""
+"""Decide what kind of quantity a target is, give its form as an ordinary level, and say what was found."""
 
 import math
 from collections import defaultdict
@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from afa_hf.data.notes import first_few, note
-from afa_hf.data.quantities.angles import is_angle
+from afa_hf.data.quantities.angles import is_angle, unwrap
 from afa_hf.data.quantities.bounds import find_ceiling, find_floor
-from afa_hf.data.quantities.running_totals import find_faults, grows_smoothly, is_running_total
+from afa_hf.data.quantities.running_totals import find_faults, grows_smoothly, is_running_total, rise_per_step
+from afa_hf.data.time.spacing import RECENT_READINGS, typical_step
 from afa_hf.errors import InputError
 
 LEVEL, TOTAL, ANGLE = KINDS = ("level", "total", "angle")
@@ -77,6 +78,21 @@ def detect_quantity(name: str, instants: np.ndarray, values: np.ndarray, declare
         if declared.upper_bound is None and most >= lower:
             upper = find_ceiling(values, least, most)
     return Quantity(kind, lower, upper, kind == TOTAL and grows_smoothly(instants, values))
+
+
+def plain_form(
+    times: np.ndarray, values: np.ndarray, quantity: Quantity, spacing: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """An angle is unwrapped, and a total becomes its rise in each step. Returns the times and values that are known."""
+    if quantity.is_modelled_by_rate:
+        ends, rises = rise_per_step(times, values, step_of_total(times, spacing))
+        return ends[~np.isnan(rises)], rises[~np.isnan(rises)]
+    return times, unwrap(values) if quantity.kind == ANGLE else values
+
+
+def step_of_total(times: np.ndarray, spacing: float) -> float:
+    """The step in which a total that was read at `times` is modelled: the series' own, or the total's if longer."""
+    return max(spacing, typical_step(times[-RECENT_READINGS:])) if times[-1] > times[0] else spacing
 
 
 def report_quantities(targets: Iterable[tuple[str, Quantity, np.ndarray]], declared: Declared) -> None:

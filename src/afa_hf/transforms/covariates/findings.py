@@ -52,7 +52,11 @@ def report_findings(findings: Sequence[Finding]) -> None:
     note(
         f"On held-out stretches of the history, covariates lowered the error of {subject} by "
         f"{np.median([finding.gain for finding in helped]):.0%}."
-        + (f" In RMSE, each beyond the others: {first_few(useful, 8)}." if len(typical) > 1 and useful else "")
+        + (
+            f" How much each lowers the RMSE, beyond the others: {first_few(useful, 8)}."
+            if len(typical) > 1 and useful
+            else ""
+        )
         + (f" No help: {first_few(useless, 8)}." if useless else "")
     )
     if any(finding.uses_past_covariates for finding in helped):

@@ -14,9 +14,8 @@ from afa_hf.data.time.spacing import RECENT_READINGS, typical_step
 from afa_hf.errors import InputError
 from afa_hf.transforms.base import Context, Request, Transform
 from afa_hf.transforms.covariates.effects import EffectModel, Record
-from afa_hf.transforms.covariates.encoding import Covariate, make_covariate
+from afa_hf.transforms.covariates.encoding import Covariate, holiday_covariate, make_covariate
 from afa_hf.transforms.covariates.findings import Finding, report_findings
-from afa_hf.transforms.covariates.holiday_calendar import holiday_covariate
 from afa_hf.transforms.distributions import QuantileKnots, normal_scores
 
 # Of a covariate whose future is unknown: the paths that are tried, and the most steps in each.
@@ -35,7 +34,7 @@ class CovariateEffect(Transform[QuantileKnots]):
     def fit(cls, request: Request, context: Context) -> "CovariateEffect | None":
         series, future, group = request.series, request.future, request.group
         given = group.covariates if context.learns_covariates else ()
-        covariates = [make_covariate(covariate).as_of(group.last_instant) for covariate in given]
+        covariates = [make_covariate(covariate.as_of(group.last_instant[0])) for covariate in given]
         if future is not None and context.holidays is not None:
             covariates.append(_holidays(context.holidays, series, future))
         covariates = [covariate for covariate in covariates if covariate.values.size]
