@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
 
-from afa_hf.data.time.repeating_changes import find_repeat
+from afa_hf.data.time.repeating_changes import find_repeats
 from afa_hf.data.time.spectra import Signal
+
+
+def find_repeat(signal, known):
+    return find_repeats([signal], [known])[0]
 
 
 def damaged(values, rng):
@@ -26,3 +30,12 @@ def test_noise_walks_and_smooth_motion_have_none(integrations):
         for _ in range(integrations):
             values = values.cumsum()
         assert find_repeat(damaged(values, rng), []) is None
+
+
+@pytest.mark.parametrize("width", [1, 12])
+def test_a_short_pulse_is_found_on_a_wave_beside_series_that_have_none(width):
+    rng, steps = np.random.default_rng(width), np.arange(3000.0)
+    wave = 4 * np.sin(steps / 230) + 0.3 * rng.normal(size=3000)
+    spikes = 6.0 * (rng.random(3000) < 0.01)
+    signals = [Signal(steps, values, 1.0) for values in (wave + spikes, wave + 6 * (steps % 137 < width), 0.1 * steps)]
+    assert find_repeats(signals, [[]] * 3) == [None, 137, None]

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from datetime import tzinfo
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -77,7 +78,7 @@ class Clock(ABC):
     def describe(self, duration: float) -> str:
         """A length in this clock's unit, in words."""
 
-    @property
+    @cached_property
     def calendar(self) -> tuple[float, ...]:
         """The day, the week and the year, if this clock knows them."""
         return tuple(map(self.from_seconds, (DAY, WEEK, YEAR)))
@@ -193,7 +194,9 @@ class CalendarClock(Clock):
     def read(self, instants: np.ndarray) -> np.ndarray:
         wall = to_wall(instants, self.zone)
         ticks = self._nearby_ticks(wall)
-        ticks -= wall < self._wall(ticks)
+        if ((nearby := self._wall(ticks)) == wall).all():
+            return ticks.astype(np.float64)
+        ticks -= wall < nearby
         start = self._wall(ticks)
         return ticks + (wall - start) / (self._wall(ticks + 1) - start)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from afa_hf.data.time.clocks import Clock
-from afa_hf.data.time.repeating_changes import find_repeat
+from afa_hf.data.time.repeating_changes import find_repeats
 from afa_hf.data.time.short_cycles import find_short_cycle
 from afa_hf.data.time.spectra import (
     MAX_PERIODOGRAM_STEPS,
@@ -67,12 +67,10 @@ def find_seasons(searches: Sequence[SeasonSearch]) -> None:
             search.found(find_short_cycle(search.signal), UNEVEN_TIMES)
     _try_other_peaks(searches)
     for search in searches:
-        signal, season, calendar = search.signal, search.season or 0.0, search.clock.calendar
-        if season not in calendar and 16 * signal.spacing < season < signal.span / 2:
-            search.season = season = refine_period(signal, season)
-        repeat = None if search.evidence == UNEVEN_TIMES else find_repeat(signal, [season, *(calendar or [7 * season])])
-        if repeat and not (season in calendar and repeat % season == 0):  # what repeats weekly does so in ten weeks too
-            search.found(repeat, SHARP_PATTERN)
+        signal, season = search.signal, search.season or 0.0
+        if season not in search.clock.calendar and 16 * signal.spacing < season < signal.span / 2:
+            search.season = refine_period(signal, season)
+    _try_sharp_patterns([search for search in searches if search.evidence != UNEVEN_TIMES])
 
 
 def _a_day(search: SeasonSearch) -> list[float]:
@@ -111,3 +109,11 @@ def _try_other_peaks(searches: list[SeasonSearch]) -> None:
     for (search, signal), period in zip(trials, periods, strict=True):
         if period and not search.fits_calendar(period, min(signal.span, MAX_PERIODOGRAM_STEPS * signal.spacing)):
             search.found(period, PERIODOGRAM)
+
+
+def _try_sharp_patterns(searches: list[SeasonSearch]) -> None:
+    known = [(one.season or 0.0, *(one.clock.calendar or [7 * (one.season or 0.0)])) for one in searches]
+    for search, repeat in zip(searches, find_repeats([one.signal for one in searches], known), strict=True):
+        # What repeats every week also does so in ten weeks.
+        if repeat and not (search.season and search.season in search.clock.calendar and repeat % search.season == 0):
+            search.found(repeat, SHARP_PATTERN)

@@ -55,7 +55,7 @@ def evidence_of_cycles(signals: Sequence[Signal], periods: Sequence[float]) -> n
         for signal, period in zip(signals, periods, strict=True)
     ]
     evidence = np.zeros(len(signals))
-    for (cycles, phases), rows in _group_by_shape(shapes, signals):
+    for (cycles, phases), rows in group_by_shape(shapes, signals):
         if cycles >= 2:
             grids = _resample([signals[row] for row in rows], [periods[row] / phases for row in rows], cycles * phases)
             evidence[rows] = _evidence(grids, cycles, phases)
@@ -66,7 +66,7 @@ def periodogram_seasons(signals: Sequence[Signal], needed: float) -> list[float 
     """For each signal, the season at the peak of its periodogram, if that has the evidence `needed`."""
     sizes = [min(MAX_PERIODOGRAM_STEPS, round(signal.span / signal.spacing) + 1) for signal in signals]
     seasons: list[float | None] = [None] * len(signals)
-    for size, rows in _group_by_shape(sizes, signals):
+    for size, rows in group_by_shape(sizes, signals):
         if size < 12:
             continue
         grids = _whiten(_resample([signals[row] for row in rows], [signals[row].spacing for row in rows], size))
@@ -91,7 +91,7 @@ def strongest_periods(signals: Sequence[Signal]) -> np.ndarray:
     """The period at the peak of each coarse periodogram, untested, and the length of record that it read: (R, 2)."""
     sizes = [min(MAX_PERIODOGRAM_STEPS, round(signal.span / signal.spacing) + 1) for signal in signals]
     found = np.zeros((len(signals), 2))
-    for size, rows in _group_by_shape(sizes, signals):
+    for size, rows in group_by_shape(sizes, signals):
         if size >= 12:
             spacings = np.array([signals[row].spacing for row in rows])
             grids = _whiten(_resample([signals[row] for row in rows], spacings.tolist(), size))
@@ -116,7 +116,7 @@ def refine_period(signal: Signal, period: float) -> float:
     return whole if abs(best - whole) * multiples[-1] < max(0.25 * signal.spacing, 0.002 * period) else best
 
 
-def _group_by_shape(shapes: Sequence[Shape], signals: Sequence[Signal]) -> Iterator[tuple[Shape, list[int]]]:
+def group_by_shape(shapes: Sequence[Shape], signals: Sequence[Signal]) -> Iterator[tuple[Shape, list[int]]]:
     """The rows that share each shape, a few at a time."""
     groups = defaultdict(list)
     for row, shape in enumerate(shapes):
