@@ -1,7 +1,8 @@
 """Programs written against a release keep working. Names, parameters and flags may be added, but not taken or moved.
 
-The JSON file lists what version 0.1.0 offered, and never changes. A parameter that ends in "=" has a default, and those
-after "*" or "*args" are passed by name. What a class inherits from Transformers is left out.
+Each JSON file lists what a release offered, and never changes: version 0.1.0, and commit a37e647. A parameter that ends
+in "=" has a default, and those after "*" or "*args" are passed by name. What a class inherits from Transformers is left
+out.
 """
 
 import argparse
@@ -14,7 +15,15 @@ import pytest
 
 from afa_hf.cli.main import build_parser
 
-RELEASED = json.loads(Path(__file__).with_name("released_0.1.0.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("released_*.json"))}
+
+
+def released(section):
+    return [
+        pytest.param(*entry, id=f"{release}-{entry[0]}")
+        for release, lists in RELEASES.items()
+        for entry in lists[section].items()
+    ]
 
 
 def parameters(thing):
@@ -56,15 +65,15 @@ def breaks(old, new):
     return problems
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_released_name_takes_its_released_arguments(name):
-    old, new = RELEASED["names"][name], parameters(resolve(name))
+@pytest.mark.parametrize(("name", "old"), released("names"))
+def test_a_released_name_takes_its_released_arguments(name, old):
+    new = parameters(resolve(name))
     assert new is None if old is None else breaks(old, new) == []
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_a_released_command_takes_its_released_flags(command):
-    old, new = RELEASED["commands"][command], commands()[command]
+@pytest.mark.parametrize(("command", "old"), released("commands"))
+def test_a_released_command_takes_its_released_flags(command, old):
+    new = commands()[command]
     assert {flag: new[flag][0] for flag in old if flag in new} == {flag: count for flag, (count, _) in old.items()}
     assert {flag for flag in new if new[flag][1]} <= {flag for flag in old if old[flag][1]}
 
