@@ -39,3 +39,10 @@ def test_a_short_pulse_is_found_on_a_wave_beside_series_that_have_none(width):
     spikes = 6.0 * (rng.random(3000) < 0.01)
     signals = [Signal(steps, values, 1.0) for values in (wave + spikes, wave + 6 * (steps % 137 < width), 0.1 * steps)]
     assert find_repeats(signals, [[]] * 3) == [None, 137, None]
+
+
+def test_a_few_jumps_at_uneven_times_make_no_cycle():
+    rng = np.random.default_rng(0)
+    times = rng.integers(10, 50, (100, 1500)).cumsum(axis=1).astype(float)
+    signals = [Signal(own, rng.normal(size=1500) + 30 * (rng.random(1500) < 0.01), 29.0) for own in times]
+    assert find_repeats(signals, [[]] * 100) == [None] * 100

@@ -15,8 +15,9 @@ MAX_STEPS = 4096
 # Smooth motion correlates at all nearby lags alike, so only what stands above them counts.
 NEARBY_LAGS = 9
 MIN_CORRELATION, MIN_DEVIATIONS = 0.2, 6.0
-# A jump is a change of this many interquartile ranges. With fewer jumps, a few coincidences would pass for a cycle.
-JUMP, MIN_JUMPS = 3.0, 12
+JUMP = 3.0  # interquartile ranges of the changes
+# Fewer large changes than this may match at a lag by coincidence.
+MIN_MATCHES = 8
 
 
 def find_repeats(signals: Sequence[Signal], known: Sequence[Sequence[float]]) -> list[float | None]:
@@ -34,14 +35,15 @@ def find_repeats(signals: Sequence[Signal], known: Sequence[Sequence[float]]) ->
         spread = np.maximum(high - low, [[1e-9 * np.abs(signals[row].values).max() or 1.0] for row in rows])
         changes = np.where(is_known, (changes - middle) / spread, 0.0)
         jumps = np.sign(changes) * (np.abs(changes) > JUMP)
-        jumps[np.count_nonzero(jumps, axis=1) < MIN_JUMPS] = 0
+        jumps[np.count_nonzero(jumps, axis=1) <= MIN_MATCHES] = 0
 
         pairs = _lagged_products(is_known[:1] if is_known.all() else is_known).clip(min=1)
         # Clipping keeps spikes from counting for more than other changes, but it also hides a short pulse.
         for scores, least in ((changes.clip(-1, 1), MIN_CORRELATION), (jumps, 2 * MIN_CORRELATION)):
             if not scores.any():
                 continue
-            means = _lagged_products(scores) / pairs
+            products = _lagged_products(scores)
+            means = np.where(np.abs(products) < MIN_MATCHES, 0.0, products / pairs)
             correlations = means / (means[:, :1] + 1e-6)
             for index in np.flatnonzero(_may_peak(correlations, np.maximum(least, MIN_DEVIATIONS / pairs**0.5))):
                 row, step = rows[index], signals[rows[index]].spacing
