@@ -23,6 +23,7 @@ def test_json_counts_observed_values_and_never_loads_torch():
         "season": None,
     }
     assert (report["series"][1]["observations"], report["series"][1]["first_time"]) == (0, None)
+    assert report["evidence"][0]["season"] == "no cycle stands out"
     assert "header is on line 2" in report["notes"][0]
 
 

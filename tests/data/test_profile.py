@@ -55,6 +55,16 @@ def test_a_period_is_refined_on_the_long_record_and_a_long_one_is_found():
     assert season(steps, (steps % 2500 < 900) + 0.1 * noise(len(steps))) == pytest.approx(2500, rel=2e-3)
 
 
+@pytest.mark.parametrize("start", ["2024-03-10", "2024-10-05"])
+@pytest.mark.parametrize("given", [None, "1 day"])
+def test_people_follow_a_change_of_the_clocks_and_the_sun_does_not(start, given):
+    times = dates(700, start=start, zone="Europe/Berlin")
+    hours = {"people": times.hour, "sun": times.tz_convert("UTC").hour}
+    targets = {name: np.sin(2 * np.pi * hour / 24) + 0.1 * noise(700) for name, hour in hours.items()}
+    found = profiles(times, ProfileOptions(given), **targets)
+    assert [(one.season, one.clock.reads_wall) for one in found] == [(DAY, True), (DAY, False)]
+
+
 def test_each_target_has_its_own_season_and_clock_unless_they_are_read_together():
     times = dates(900, start="2024-03-10", zone="Europe/Berlin")
     tide = np.sin(2 * np.pi * np.arange(900) / 12.42) + 0.1 * noise(900)

@@ -19,7 +19,7 @@ from afa_hf.data.quantities.kinds import (
     plain_form,
 )
 from afa_hf.data.time.clocks import Clock, NumberClock, SecondClock
-from afa_hf.data.time.durations import DAY, Duration, DurationLike, parse_duration
+from afa_hf.data.time.durations import DAY, WEEK, Duration, DurationLike, parse_duration
 from afa_hf.data.time.seasons import CHECKPOINT, NO_CYCLE, UNEVEN_TIMES, SeasonSearch, find_seasons
 from afa_hf.data.time.spacing import RECENT_READINGS, find_clock, typical_step
 from afa_hf.data.time.spectra import Signal
@@ -30,6 +30,7 @@ NO_SEASON = Duration(1, "steps")
 GIVEN = "given"
 # Of targets that are read together, only this many are searched for their season.
 MAX_SEARCHED = 8
+MIN_AFTER_CHANGE = 12  # readings, to tell whether a series has followed a change of the clocks
 _KIND_EVIDENCE = {LEVEL: "no sign of another kind", TOTAL: "it hardly ever falls", ANGLE: "its name, or how it wraps"}
 
 
@@ -111,11 +112,11 @@ def with_seasons(series: Sequence[tuple[Readings, Profile]], trained: Mapping[st
     again = {
         index: _search(readings, profile, profile.clock, trained)
         for index, ((readings, profile), search) in enumerate(zip(series, searches, strict=True))
-        if search.clock != _clock_for(profile.clock, search.season)
+        if search.clock != profile.clock and not _is_whole_days(search.season)
     }
     find_seasons(list(again.values()))
     searches = [again.get(index, search) for index, search in enumerate(searches)]
-    return [_seasonal(profile, one.season, one.evidence) for (_, profile), one in zip(series, searches, strict=True)]
+    return [_seasonal(*pair, one.season, one.evidence) for pair, one in zip(series, searches, strict=True)]
 
 
 def _without_seasons(targets: Sequence[Readings], freq: Duration | None, declared: Declared) -> list[Profile]:
@@ -150,7 +151,7 @@ def _with_given_season(targets: Sequence[Readings], profiles: list[Profile], giv
             f"The season is shorter than one step ({clock.describe(step)}){in_series(targets[0].id)}. "
             "Give a longer season, or 'none'."
         )
-    return [_seasonal(profile, season, GIVEN) for profile in profiles]
+    return [_seasonal(*pair, season, GIVEN) for pair in zip(targets, profiles, strict=True)]
 
 
 def _fullest(targets: Sequence[Readings]) -> list[int]:
@@ -170,13 +171,30 @@ def _search(readings: Readings, profile: Profile, clock: Clock, trained: Mapping
     )
 
 
-def _seasonal(profile: Profile, season: float | None, evidence: str) -> Profile:
-    clock = _clock_for(profile.clock, season)
-    return (profile if clock is profile.clock else replace(profile, clock=clock)).with_season(season, evidence)
+def _seasonal(readings: Readings, profile: Profile, season: float | None, evidence: str) -> Profile:
+    if (
+        _is_whole_days(season)
+        and _wall(profile.clock) != profile.clock
+        and not _ignores_clock_changes(readings, profile)
+    ):
+        profile = replace(profile, clock=_wall(profile.clock))
+    return profile.with_season(season, evidence)
 
 
-def _clock_for(clock: Clock, season: float | None) -> Clock:
-    return _wall(clock) if season and season % DAY == 0 else clock
+def _is_whole_days(season: float | None) -> bool:
+    return season is not None and season % DAY == 0
+
+
+def _ignores_clock_changes(readings: Readings, profile: Profile) -> bool:
+    """Whether, after a change, readings clearly match those of a week before in UTC better, as the sun's do."""
+    utc, wall = (clock.read(readings.instants) for clock in (profile.clock, _wall(profile.clock)))
+    offsets, values = np.rint(wall - utc), readings.values
+    rows = (offsets != offsets[utc.searchsorted(utc - WEEK)]) & (utc - WEEK >= utc[:1])
+    if rows.sum() < MIN_AFTER_CHANGE or profile.quantity.kind != LEVEL:
+        return False
+    misses = (values[rows] - np.interp(times[rows] - WEEK, times, values) for times in (utc, wall))
+    in_utc, on_wall = (np.abs(miss - np.median(miss)) for miss in misses)
+    return bool((on_wall - in_utc).mean() > 4 * (on_wall - in_utc).std() / rows.sum() ** 0.5)
 
 
 def _wall(clock: Clock) -> Clock:
