@@ -179,3 +179,9 @@ def test_named_parts_are_taken_largest_first(read):
 def test_a_clock_that_passes_midnight_needs_its_date(read):
     with pytest.raises(ValueError, match="--time Date Time"):
         read("time,v\n23:00,1\n00:00,2\n")
+
+
+def test_a_gap_just_before_the_repeated_hour_moves_no_series_into_its_second_pass(read):
+    rows = [f"2024-10-27 0{hour}:00,{id},1" for hour in range(4) for id in "abc" if (hour, id) != (1, "b")]
+    times = read("time,id,v\n" + "\n".join(rows), timezone="Europe/Berlin")["time"]
+    assert times[times.dt.hour == 2].nunique() == 1
