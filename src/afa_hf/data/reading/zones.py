@@ -124,10 +124,13 @@ def _second_pass(clocks: np.ndarray, twice: np.ndarray) -> np.ndarray:
     second = np.zeros(len(clocks), dtype=bool)
     for start, end in np.flatnonzero(np.diff(twice, prepend=False, append=False)).reshape(-1, 2):
         hour = pd.Series(clocks[start:end])
-        # A long table sorted by time has several rows for each instant. The fullest instant nearby shows how many.
+        # A long table sorted by time has several rows for each instant. The fuller instants nearby show how many.
         reach = 8 * (end - start)
-        beside = clocks[max(0, start - reach) : start] if start else clocks[end : end + reach]
-        rows_per_instant = np.bincount(np.append(0, np.cumsum(beside[1:] != beside[:-1]))).max()
+        nearby = slice(max(0, start - reach), start) if start else slice(end, end + reach)
+        beside = clocks[nearby][~twice[nearby]]
+        rows_per_instant = np.quantile(
+            np.bincount(np.append(0, np.cumsum(beside[1:] != beside[:-1]))), 0.8, method="higher"
+        )
         turned_back = (hour < hour.cummax()).cummax()
         second[start:end] = turned_back | (hour.groupby(hour).cumcount() >= rows_per_instant)
     return second
