@@ -199,3 +199,10 @@ def test_a_backtest_is_not_misled_by_resets_wraps_or_closed_hours(shipped):
     assert backtest(shipped, wind, prediction_length=6, origins=3)["mae"].max() < 20
     shop = table(USE).query("9 <= timestamp.dt.hour < 17")
     assert backtest(shipped, shop, prediction_length="1 day", origins=3)["readings"].tolist() == [24] * 3
+
+
+def test_totals_are_of_their_own_periods_beside_targets_that_are_empty_or_run_further(shipped):
+    df = pd.DataFrame({"timestamp": HOURS, "kwh": np.where(np.arange(len(HOURS)) < 480, METER, np.nan), "use": USE})
+    days = shipped.predict_df(df.assign(empty=np.nan), target=["empty", "kwh", "use"], sum_over="1 day", mean=True)
+    assert list(days.target_name) == ["kwh", "use"]
+    np.testing.assert_allclose(days["mean"], 24 * USE.mean(), rtol=0.15)

@@ -18,7 +18,7 @@ from afa_hf.data.quantities.kinds import (
     detect_quantity,
     plain_form,
 )
-from afa_hf.data.time.clocks import Clock, NumberClock, SecondClock
+from afa_hf.data.time.clocks import Clock, NumberClock, SecondClock, to_wall
 from afa_hf.data.time.durations import DAY, WEEK, Duration, DurationLike, parse_duration
 from afa_hf.data.time.seasons import CHECKPOINT, NO_CYCLE, UNEVEN_TIMES, SeasonSearch, find_seasons
 from afa_hf.data.time.spacing import RECENT_READINGS, find_clock, typical_step
@@ -187,12 +187,15 @@ def _is_whole_days(season: float | None) -> bool:
 
 def _ignores_clock_changes(readings: Readings, profile: Profile) -> bool:
     """Whether, after a change, readings clearly match those of a week before in UTC better, as the sun's do."""
-    utc, wall = (clock.read(readings.instants) for clock in (profile.clock, _wall(profile.clock)))
-    offsets, values = np.rint(wall - utc), readings.values
+    _, _, instants, values, zone = readings
+    utc, offsets = profile.clock.read(instants), to_wall(instants, zone) - instants
     rows = (offsets != offsets[utc.searchsorted(utc - WEEK)]) & (utc - WEEK >= utc[:1])
     if rows.sum() < MIN_AFTER_CHANGE or profile.quantity.kind != LEVEL:
         return False
-    misses = (values[rows] - np.interp(times[rows] - WEEK, times, values) for times in (utc, wall))
+    misses = (
+        values[rows] - np.interp(times[rows] - WEEK, times, values)
+        for times in (utc, _wall(profile.clock).read(instants))
+    )
     in_utc, on_wall = (np.abs(miss - np.median(miss)) for miss in misses)
     return bool((on_wall - in_utc).mean() > 4 * (on_wall - in_utc).std() / rows.sum() ** 0.5)
 

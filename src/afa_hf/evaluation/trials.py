@@ -59,7 +59,10 @@ class TrialPlanner:
         group = group.take(rows)
         rows_seen = self._rows_seen(group)
         origins = self._choose_origins(group, max(rows_seen)).tolist()
-        trials = [trial for origin in origins if (trial := self._trial(group, origin))]
+        pasts = [_until(group, origin) for origin in origins]
+        # The profiles are decided anew, so that later readings have no say in them. Only a given season can fail.
+        pasts = with_profiles(pasts, self.profiling) if self.profiling.season is None else pasts
+        trials = [trial for past in pasts if (trial := self._trial(group, past))]
         self.num_unrecorded += 0 if all(rows_seen) and self.record.is_complete else len(trials)
         return trials
 
@@ -78,14 +81,10 @@ class TrialPlanner:
         steps_back = (np.arange(self.origins) * 0.6180339887 % 1 * len(candidates)).astype(int)
         return candidates[np.unique(len(candidates) - 1 - steps_back)]
 
-    def _trial(self, group: Group, origin: int) -> Trial | None:
-        """The profiles are decided anew, so that later readings have no say in them."""
-        instants = group.targets[0].instants
-        past = replace(
-            group.take(slice(origin)), covariates=tuple(one.as_of(instants[origin - 1]) for one in group.covariates)
-        )
+    def _trial(self, group: Group, past: Group) -> Trial | None:
+        instants, origin = group.targets[0].instants, len(past.targets[0].instants)
         try:
-            (history,) = with_profiles([past], self.profiling)
+            history = past if self.profiling.season is None else with_profiles([past], self.profiling)[0]
             end = history.targets[0].times[-1] + self._reach(history)
         except ShorterThanStep:
             self.dropped[TOO_SPARSE] += 1
@@ -116,6 +115,11 @@ class TrialPlanner:
             if target.has_readings:
                 counts.append(int(target.instants.searchsorted(seen.max(), side="right")) if len(seen) else 0)
         return counts
+
+
+def _until(group: Group, origin: int) -> Group:
+    last = group.targets[0].instants[origin - 1]
+    return replace(group.take(slice(origin)), covariates=tuple(one.as_of(last) for one in group.covariates))
 
 
 def _without_resets(history: Series, later: Series) -> np.ndarray:

@@ -76,6 +76,8 @@ class QuantileKnots(Distribution):
         return np.concatenate([self._at_scores(part, _EVEN_SCORES).mean(axis=1) for part in parts])
 
     def sample_paths(self) -> np.ndarray:
+        if not self.series.has_readings:
+            return np.full((len(self.times), 2 * MIN_PATHS), np.nan)
         recent, step = self.series.observed().take(slice(-RECENT_READINGS, None)), self.series.profile.spacing
         times, readings = recent.times, recent.values
         past, future = (torch.from_numpy((x - times[-1]) / step)[None] for x in (times, self.times))

@@ -43,7 +43,11 @@ def from_wall(wall: np.ndarray, zone: tzinfo | None) -> np.ndarray:
 def _steady_wall(instants: np.ndarray, zone: tzinfo | None) -> np.ndarray:
     """`to_wall`, but at half speed through both passes of the hour that autumn repeats, so that it never turns back."""
     hour = np.timedelta64(3600, "s")
-    before, wall, after = np.split(to_wall(np.concatenate([instants - hour, instants, instants + hour]), zone), 3)
+    padded = np.concatenate([instants[:1] - hour, instants, instants[-1:] + hour])
+    wall = to_wall(padded, zone)
+    if (wall - padded == wall[:1] - padded[:1]).all():
+        return wall[1:-1]
+    wall, (before, after) = wall[1:-1], np.split(to_wall(np.append(instants - hour, instants + hour), zone), 2)
     start = wall.astype("datetime64[h]")
     return np.where((before == wall) | (after == wall), start + (wall - start + hour * (before == wall)) / 2, wall)
 
