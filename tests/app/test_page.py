@@ -36,7 +36,9 @@ def test_the_downloads_are_the_pipelines_tables(page, visitor):
     forecast = pipeline.predict_df(SHOP, prediction_length=5, past_covariates="price", **same)
     np.testing.assert_allclose(pd.read_csv(folder / "forecast.csv").iloc[:, 2:], forecast.iloc[:, 2:], rtol=1e-6)
     cleaned = pipeline.filter_df(SHOP, **same)
-    np.testing.assert_allclose(pd.read_csv(folder / "cleaned.csv").iloc[:, 2:], cleaned.iloc[:, 2:], rtol=1e-6)
+    pd.testing.assert_frame_equal(
+        pd.read_csv(folder / "cleaned.csv").iloc[:, 2:], cleaned.iloc[:, 2:], rtol=1e-6, atol=0, check_dtype=False
+    )
 
     anna.set(horizon="6 days")
     assert "afa-chart" in anna.shown[ui.forecast_result]

@@ -28,6 +28,7 @@ def test_fit_save_plot_and_reuse(level, capsys, monkeypatch):
     result = pd.read_csv(io.StringIO(printed.out))
     assert (
         ",".join(result) == "timestamp,target_name,observed,filtered,filtered_std,smoothed,smoothed_std,anomaly_score"
+        ",expected,is_outlier"
     )
     assert np.abs(result["smoothed"] - level).max() < 0.35
     assert list(np.flatnonzero(result["anomaly_score"] > 4)) == [17]

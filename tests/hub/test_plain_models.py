@@ -28,7 +28,7 @@ def test_a_plain_filter_gives_the_tensors_of_its_transformers_class():
     )
     assert not isinstance(plain, AFAForDenoising)
     assert architecture_of(plain) is DENOISER
-    inputs = {"past_values": torch.randn(2, 300, 2).cumsum(1), "season_length": 24, "cross_check": True}
+    inputs = {"past_values": torch.randn(2, 300, 2).cumsum(1), "season_length": 24}
     torch.testing.assert_close(plain.smooth(**inputs), dict(full.smooth(**inputs)), rtol=0, atol=0)
 
 

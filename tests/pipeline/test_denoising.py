@@ -24,7 +24,7 @@ def test_it_finds_the_season_fills_gaps_flags_spikes_and_keeps_its_bands(pipelin
     seen[spikes] += 20
 
     result = pipeline.filter_df(table(seen, times), band=0.8)
-    assert list(result) == ["timestamp", *COLUMNS, "reading_lower", "reading_upper"]
+    assert list(result) == ["timestamp", *COLUMNS, "reading_lower", "reading_upper", "expected", "is_outlier"]
     errors = np.abs(result.smoothed - signal)
     assert errors[hidden].mean() < 0.35
     assert errors[spikes].max() < 0.8

@@ -8,6 +8,7 @@ from afa_hf.model import AFAConfig, AFAForStateEstimation
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
 
 COLUMNS = ["target_name", "observed", "filtered", "filtered_std", "smoothed", "smoothed_std", "anomaly_score"]
+COLUMNS += ["expected", "is_outlier"]
 
 
 @pytest.fixture

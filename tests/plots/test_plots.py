@@ -33,15 +33,15 @@ def forecast_of(name="level", steps=3, zone=None, values=None):
 
 
 def estimate_of(signal, spikes=(), name="level", freq="h"):
-    """`spikes` pairs a row with its reading, which is also its score."""
-    observed, scores = signal.copy(), np.zeros(len(signal))
+    """`spikes` pairs a row with its reading."""
+    observed = signal.copy()
     for row, value in spikes:
-        observed[row] = scores[row] = value
+        observed[row] = value
     (series,) = read_panel(
         table_of(observed, name, freq=freq), Columns("t", (name,)), ProfileOptions("none"), CodeRules(9999)
     ).targets
     columns = {"smoothed": signal, "smoothed_std": np.full(len(signal), 0.1)}
-    return Estimate(series, columns | {"anomaly_score": scores})
+    return Estimate(series, columns | {"is_outlier": observed != signal})
 
 
 def daily_wave(hours):
@@ -101,9 +101,9 @@ def test_a_year_has_an_overview_by_day_and_its_latest_stretch():
     assert describe([estimate_of(daily_wave(500))])[0].overview is None
 
 
-def test_the_detail_holds_the_worst_anomaly_without_being_flattened_by_it():
+def test_the_detail_holds_the_worst_outlier_without_being_flattened_by_it():
     overview, detail = draw_page([estimate_of(daily_wave(8760), [(1000, 5), (4000, 9999)])]).axes
-    assert "2 anomalies" in overview.texts[0].get_text()
+    assert "2 outliers" in overview.texts[0].get_text()
     assert [text.get_text() for text in detail.texts] == ["9999"]
     assert detail.get_ylim()[1] < 3
 

@@ -143,7 +143,7 @@ class Page:
             reading = self._read_quietly(visit, self._choices(values).with_one_role_each().without_forecast())
             table, estimates = tasks.clean(reading)
             result = self._offer(visit, "cleaned", table, estimates, views.CLEANED_LEGEND)
-            result += self._new_notes(visit, outcome.notes) + views.anomalies(table, reading)
+            result += self._new_notes(visit, outcome.notes) + views.outliers(table, reading)
         yield {self.ui.clean_result: views.problem(outcome.problem) if outcome.problem else result}
 
     def leave(self, request: gr.Request) -> None:

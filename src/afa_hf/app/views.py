@@ -18,7 +18,6 @@ from afa_hf.data.results import Estimate, Forecast
 from afa_hf.data.series_notes import summarize
 from afa_hf.data.time.durations import count_of
 from afa_hf.plots import PANELS_PER_PAGE, describe
-from afa_hf.plots.estimate_chart import ANOMALY
 from afa_hf.plots.interactive import chart_html
 
 MAX_CELL, MAX_COLUMNS, FIRST_ROWS = 80, 30, 5
@@ -99,7 +98,7 @@ FORECAST_LEGEND = (
 )
 CLEANED_LEGEND = (
     "In the table, <b>smoothed</b> is the cleaned signal and <b>smoothed_std</b> its uncertainty. <b>filtered</b> is "
-    f"the same from earlier readings alone. An <b>anomaly_score</b> above {ANOMALY:g} marks an unexpected reading."
+    "the same from earlier readings alone. <b>is_outlier</b> marks a reading far from what the others <b>expected</b>."
 )
 
 
@@ -122,25 +121,28 @@ def backtest_section(body: str) -> str:
     return f"<h3>Backtest: how well would it have done?</h3>{body}"
 
 
-def anomalies(table: pd.DataFrame, reading: Reading, most: int = 10) -> str:
-    found, columns = table[table["anomaly_score"] > ANOMALY], reading.columns
+def outliers(table: pd.DataFrame, reading: Reading, most: int = 10) -> str:
+    # Series have their own units, so each one's outliers are ranked by its usual error.
+    columns, errors = reading.columns, (table["observed"] - table["expected"]).abs()
+    series = [table[name] for name in (columns.id, "target_name") if name is not None]
+    ranks = errors / errors.groupby(series, observed=True, dropna=False).transform("mean")
+    found = table.loc[ranks[table["is_outlier"]].sort_values(ascending=False, kind="stable").index]
     rows = [
         [
             _label(row.get(columns.id), row["target_name"]),
             _time(row[columns.time]),
             f"{row['observed']:.10g}",
+            _number(row["expected"]),
             _number(row["smoothed"]),
-            f"{row['anomaly_score']:.1f}",
         ]
-        for row in found.nlargest(most, "anomaly_score").to_dict("records")
+        for row in found.head(most).to_dict("records")
     ]
     if not rows:
         return "<h3>No unexpected readings</h3>"
     heading = count_of(len(found), "unexpected reading") + (f": the worst {most}" if len(found) > most else "")
-    return (
-        f"<h3>{heading}</h3><p class='afa-hint'>These lay far from what the readings before them predicted. Where the "
-        "cleaned value is close to the reading, it was taken as a real change.</p>"
-    ) + _table(["Series", "Time", "Reading", "Cleaned", "Anomaly score"], rows, is_wide=True)
+    hint = "These lay far from what the readings before and after them lead one to expect."
+    headings = ["Series", "Time", "Reading", "Expected", "Cleaned"]
+    return f"<h3>{heading}</h3><p class='afa-hint'>{hint}</p>" + _table(headings, rows, is_wide=True)
 
 
 def _verdict(errors: pd.Series) -> str:

@@ -12,8 +12,9 @@ from afa_hf.data.time.clocks import to_timestamps
 from afa_hf.errors import InputError
 
 ESTIMATES = ("filtered", "filtered_std", "smoothed", "smoothed_std", "anomaly_score")
+EXPECTED, IS_OUTLIER = "expected", "is_outlier"
 # The columns that are values of the series, and so follow its transforms. The band lies around "smoothed".
-SIGNALS, BAND = ("filtered", "smoothed"), ("reading_lower", "reading_upper")
+SIGNALS, BAND = ("filtered", "smoothed", EXPECTED), ("reading_lower", "reading_upper")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Forecast:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`columns` holds the `ESTIMATES`, and perhaps the `BAND`, at each row of `series`."""
+    """`columns` holds the `ESTIMATES`, perhaps the `BAND`, then `EXPECTED` and `IS_OUTLIER`, at each row."""
 
     series: Series
     columns: dict[str, np.ndarray]

@@ -68,6 +68,10 @@ class Series:
         arrays: dict[str, Any] = {name: x[rows] for name, x in self._arrays().items()}
         return replace(self, **arrays)
 
+    def without(self, rows: np.ndarray) -> "Series":
+        """With no reading where `rows` (T,) is true."""
+        return replace(self, values=np.where(rows, np.nan, self.values))
+
     def as_of(self, instant: Any) -> "Series":
         """What was known at `instant`."""
         return self if self.role == "known ahead" else self.take(slice(self.instants.searchsorted(instant, "right")))

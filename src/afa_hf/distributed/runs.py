@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 from afa_hf.data.columns import Columns
 from afa_hf.data.notes import Message, collect_notes, warn
 from afa_hf.data.reading.missing import CodeRules, Codes
-from afa_hf.data.results import labelled_table
+from afa_hf.data.results import IS_OUTLIER, labelled_table
 from afa_hf.data.rows import read_instants
 from afa_hf.data.time.clocks import to_timestamps
 from afa_hf.distributed.codes import Verdict
@@ -125,7 +125,7 @@ def _result_meta(job: Job, columns: Columns, history: Source, asked: Source | No
             raise InputError("The readings' times and the further times must both be dates, or both be plain numbers.")
         instants = instants.astype(job.number_dtype(instants.dtype, asked_dtype if asked else None))
     ids = None if columns.id is None else history[0]._meta[columns.id].reset_index(drop=True)
-    values = [(name, np.empty(0)) for name in job.value_names()]
+    values = [(name, np.empty(0, bool if name == IS_OUTLIER else float)) for name in job.value_names()]
     return labelled_table(ids, (columns.time, to_timestamps(instants, zone)), pd.Index([""])[:0], values)
 
 

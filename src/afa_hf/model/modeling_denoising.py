@@ -36,7 +36,6 @@ class AFADenoiseOutput(ModelOutput):
         reading_scale, reading_dof: a new reading at this time is `smoothed` plus `reading_scale` times a Student's t
             variable with `reading_dof` degrees of freedom.
         attentions: (R, heads, T, T) for each layer, over the rows in order of time.
-        expected, expected_std: with `cross_check`: this reading, noise included, given all the others.
     """
 
     loss: Tensor | None = None
@@ -50,8 +49,6 @@ class AFADenoiseOutput(ModelOutput):
     smoothed_std: Tensor | None = None
     reading_scale: Tensor | None = None
     reading_dof: Tensor | None = None
-    expected: Tensor | None = None
-    expected_std: Tensor | None = None
 
 
 class DenoiserLayer(GradientCheckpointingLayer, DenoiserBlock):
@@ -95,7 +92,7 @@ class AFAForDenoising(AFAPreTrainedModel):
         season_length: Tensor | float | None = None,
         scale: Tensor | float | None = None,
         time_step: Tensor | float | None = None,
-        cross_check: bool = False,
+        causal_only: bool = False,
         **kwargs: Any,
     ) -> AFADenoiseOutput:
         """
@@ -110,7 +107,7 @@ class AFAForDenoising(AFAPreTrainedModel):
             scale: a number or (B, 1, C), the typical change between readings.
             time_step: a number or (B,), the typical time between readings. This and `scale` are by default medians
                 over the whole record. Give both, and nothing of a later reading reaches the causal outputs.
-            cross_check: also estimate each reading from all the others, and smooth without lone ones that are far off.
+            causal_only: leave out the outputs that need later readings, and with them over half of the work.
         """
         season_length = self.config.season_length if season_length is None else season_length
         records, layout = scale_records(
@@ -118,7 +115,7 @@ class AFAForDenoising(AFAPreTrainedModel):
         )
         output_attentions = bool(kwargs.get("output_attentions", self.config.output_attentions))
         loss = self._loss(records) if return_loss else None
-        return AFADenoiseOutput(loss=loss, **denoise(self.network, records, layout, cross_check, output_attentions))
+        return AFADenoiseOutput(loss=loss, **denoise(self.network, records, layout, causal_only, output_attentions))
 
     @torch.no_grad()
     def smooth(self, *args: Any, **kwargs: Any) -> AFADenoiseOutput:

@@ -223,7 +223,8 @@ class AFAPipeline(Pipeline):
         Returns:
             A row for each series, target and time. The columns are the id if any, the timestamp, "target_name",
                 "observed", "filtered" (from readings up to that time), "filtered_std", "smoothed" (from all readings),
-                "smoothed_std", "anomaly_score", and the two of a `band`.
+                "smoothed_std", "anomaly_score" (against the earlier readings), the two of a `band`, "expected"
+                (from all readings but this one) and "is_outlier".
 
         Raises:
             InputError: if the table or an argument cannot be used. The message names the cause and the cure.

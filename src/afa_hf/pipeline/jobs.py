@@ -12,7 +12,7 @@ import pandas as pd
 from afa_hf.data.columns import Columns
 from afa_hf.data.reading.missing import CodeRules
 from afa_hf.data.reading.names import similar_columns
-from afa_hf.data.results import BAND, ESTIMATES
+from afa_hf.data.results import BAND, ESTIMATES, EXPECTED, IS_OUTLIER
 from afa_hf.data.time.durations import DurationLike, parse_duration
 from afa_hf.distributed.shipping import FolderCopy, Shipment, read_checkpoints
 from afa_hf.errors import InputError
@@ -79,7 +79,7 @@ class FilterJob:
         return [[*columns.targets, *columns.errors]]
 
     def value_names(self) -> list[str]:
-        return ["observed", *ESTIMATES, *(BAND if self.options.band else ())]
+        return ["observed", *ESTIMATES, *(BAND if self.options.band else ()), EXPECTED, IS_OUTLIER]
 
     def number_dtype(self, history: np.dtype, asked: np.dtype | None) -> np.dtype:
         return np.result_type(_with_steps(history, self.options.freq), history if asked is None else asked)

@@ -1,20 +1,21 @@
-"""Describe an estimate: the smoothed signal and its band, among the readings and their anomalies."""
+"""Describe an estimate: the smoothed signal and its band, among the readings and their outliers."""
 
 import numpy as np
 
 from afa_hf.data.quantities.angles import mean_direction, nearest_turn
 from afa_hf.data.quantities.kinds import ANGLE
-from afa_hf.data.results import Estimate
+from afa_hf.data.results import IS_OUTLIER, Estimate
 from afa_hf.data.time.clocks import to_wall
-from afa_hf.plots.chart import BLUE, GREY, RED, Band, Chart, Dots, Line, Mark, Overview, crop, tint, title_of
+from afa_hf.plots.chart import BLUE, GREY, Band, Chart, Dots, Line, Mark, Overview, tint, title_of
+from afa_hf.plots.far_readings import outlier_marks, within_reach
 from afa_hf.plots.long_records import LONG_RECORD, choose_rows, summarise
 
-# The score that marks an anomaly, and the standard deviations in a 90% band.
-ANOMALY, BAND = 4.0, 1.645
+# The standard deviations in a 90% band.
+BAND = 1.645
 # A gap with no rows has no estimate, and a line across it would claim one.
 GAP_STEPS = 12
 DETAIL_ROWS = 340
-OVERVIEW_ANOMALIES = 20
+OVERVIEW_OUTLIERS = 20
 
 
 def estimate_chart(estimate: Estimate, max_rows: int) -> Chart:
@@ -27,19 +28,18 @@ def estimate_chart(estimate: Estimate, max_rows: int) -> Chart:
         observed = nearest_turn(observed, smoothed)
     low, high = smoothed - BAND * columns["smoothed_std"], smoothed + BAND * columns["smoothed_std"]
 
-    scores = columns["anomaly_score"]
-    anomalies = np.flatnonzero(scores > ANOMALY)
-    anomalies = anomalies[np.argsort(-scores[anomalies], kind="stable")]  # the worst first
-    ordinary = np.where(scores > ANOMALY, np.nan, observed)
-    detail, detail_caption = _choose_detail(len(x), anomalies)
-    in_overview = _within_reach(observed, low, high, ordinary)
+    outliers = np.flatnonzero(columns[IS_OUTLIER])
+    outliers = outliers[np.argsort(-np.abs(observed - smoothed)[outliers], kind="stable")]  # the worst first
+    ordinary = np.where(columns[IS_OUTLIER], np.nan, observed)
+    detail, detail_caption = _choose_detail(len(x), outliers)
+    in_overview = within_reach(observed, low, high, ordinary)
     drawn = in_overview.copy()
-    drawn[detail] = _within_reach(observed[detail], low[detail], high[detail], ordinary[detail])
+    drawn[detail] = within_reach(observed[detail], low[detail], high[detail], ordinary[detail])
 
     rows = choose_rows(series.elapsed, np.where(np.isnan(ordinary), smoothed, ordinary), detail, max_rows, GAP_STEPS)
     rows = rows if angle_range is None else rows.broken_at_wraps(smoothed)
-    in_detail = anomalies[(anomalies >= detail.start) & (anomalies < detail.stop)]
-    marked = np.union1d(anomalies[: max_rows // 10], in_detail)
+    in_detail = outliers[(outliers >= detail.start) & (outliers < detail.stop)]
+    marked = np.union1d(outliers[: max_rows // 10], in_detail)
     readings = np.union1d(rows.kept, marked)
     readings = readings[drawn[readings] == observed[readings]]
     marks: list[Mark] = [
@@ -47,44 +47,31 @@ def estimate_chart(estimate: Estimate, max_rows: int) -> Chart:
         Dots(x[readings], observed[readings], "observed", GREY, size=2.6 if len(x[detail]) <= 500 else 2),
         Line(rows.times(x), rows.broken(smoothed), "smoothed", BLUE, width=1.1),
         Dots(x[rows.alone], smoothed[rows.alone], "", BLUE, size=2),
-        *_anomaly_marks(x[marked], observed[marked], drawn[marked], size=5.5),
+        *outlier_marks(x[marked], observed[marked], drawn[marked], "outlier", size=5.5),
     ]
 
     overview = None
     if len(x) > LONG_RECORD:
         summary, caption = summarise(x, ordinary, smoothed, BLUE, is_angle=angle_range is not None)
-        worst = np.sort(anomalies[:OVERVIEW_ANOMALIES])
-        summary += _anomaly_marks(x[worst], observed[worst], in_overview[worst], size=3.5)
-        caption = f"All {np.count_nonzero(~np.isnan(observed)):,} readings: {caption}{_count_anomalies(len(anomalies))}"
+        worst = np.sort(outliers[:OVERVIEW_OUTLIERS])
+        summary += outlier_marks(x[worst], observed[worst], in_overview[worst], "outlier", size=3.5)
+        caption = f"All {np.count_nonzero(~np.isnan(observed)):,} readings: {caption}{_count_outliers(len(outliers))}"
         overview = Overview(summary, caption, detail_caption)
     window = (x[detail].min(), x[detail].max())
     title = title_of(series.id, series.name)
     return Chart(title, marks, window, series.zone, overview, None, angle_range, is_thinned=len(rows.kept) < len(x))
 
 
-def _choose_detail(length: int, anomalies: np.ndarray) -> tuple[slice, str]:
+def _choose_detail(length: int, outliers: np.ndarray) -> tuple[slice, str]:
     if length <= LONG_RECORD:
         return slice(0, length), ""
-    if not len(anomalies):
+    if not len(outliers):
         return slice(length - DETAIL_ROWS, length), "The latest stretch"
-    first = int(np.clip(anomalies[0] - DETAIL_ROWS // 2, 0, length - DETAIL_ROWS))
-    return slice(first, first + DETAIL_ROWS), "Around the worst anomaly"
+    first = int(np.clip(outliers[0] - DETAIL_ROWS // 2, 0, length - DETAIL_ROWS))
+    return slice(first, first + DETAIL_ROWS), "Around the worst outlier"
 
 
-def _within_reach(observed: np.ndarray, *ordinary: np.ndarray) -> np.ndarray:
-    """One wild reading must not flatten the rest, so it is drawn at the edge."""
-    bottom, top = np.nanmin(ordinary), np.nanmax(ordinary)
-    reach = (top - bottom) / 2 or np.inf
-    return observed.clip(bottom - reach, top + reach)
-
-
-def _anomaly_marks(x: np.ndarray, observed: np.ndarray, drawn: np.ndarray, size: float) -> list[Mark]:
-    rings = Dots(x, drawn, f"anomaly (score above {ANOMALY:g})", RED, size, "ring")
-    crosses = Dots(x, drawn, "anomaly off the scale", RED, size, "cross", true_y=observed)
-    return [crop(rings, drawn == observed), crop(crosses, drawn != observed)]
-
-
-def _count_anomalies(count: int) -> str:
-    if count > OVERVIEW_ANOMALIES:
-        return f", and the worst {OVERVIEW_ANOMALIES} of {count:,} anomalies"
-    return f", and {count} {'anomaly' if count == 1 else 'anomalies'}" if count else ""
+def _count_outliers(count: int) -> str:
+    if count > OVERVIEW_OUTLIERS:
+        return f", and the worst {OVERVIEW_OUTLIERS} of {count:,} outliers"
+    return f", and {count} {'outlier' if count == 1 else 'outliers'}" if count else ""

@@ -131,12 +131,7 @@ def test_a_trainer_fine_tunes_it_on_readings_alone(model, trainer_class, tmp_pat
     assert type(AutoModel.from_pretrained(tmp_path)) is AFAForDenoising
 
 
-def test_a_cross_check_changes_no_causal_output_and_expects_a_reading_without_it(model):
-    given, fixed = record(6), {"season_length": 6.0, "scale": 1.0}
-    given["past_values"][:, 60] = 0
-    ordinary = model.smooth(**given, **fixed, cross_check=True)
-    given["past_values"][:, 60] = 1e4
-    plain, checked = (model.smooth(**given, **fixed, cross_check=choice) for choice in (False, True))
-    for name in ("filtered", "filtered_std", "predicted", "predicted_std", "anomaly_score"):
-        assert torch.equal(plain[name], checked[name])
-    assert ((checked.expected - ordinary.expected).abs() < 0.2 * ordinary.expected_std)[:, 60].all()
+def test_the_causal_half_alone_gives_the_same_outputs(model):
+    whole, half = (model.smooth(**record(6), season_length=6.0, causal_only=choice) for choice in (False, True))
+    assert list(half) == ["filtered", "filtered_std", "predicted", "predicted_std", "anomaly_score"]
+    torch.testing.assert_close(dict(half), {name: whole[name] for name in half}, rtol=0, atol=0)

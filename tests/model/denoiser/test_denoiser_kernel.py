@@ -46,13 +46,19 @@ def test_tokens_match(kernel, length, missing):
             assert errors.mean() < 2e-6
 
 
-@pytest.mark.parametrize("cross_check", [False, True])
-def test_the_shipped_filter_gives_the_same_in_groups_with_the_kernel(kernel, shipped, cross_check, monkeypatch):
-    given = damaged_waves(600) | {"cross_check": cross_check}
+@pytest.mark.parametrize("causal_only", [False, True])
+def test_the_shipped_filter_gives_the_same_in_groups_with_the_kernel(kernel, shipped, causal_only, monkeypatch):
+    given = damaged_waves(600) | {"causal_only": causal_only}
     monkeypatch.setattr(denoising, "ROWS_PER_THREAD", 1)
     found = shipped.smooth(**given)
     monkeypatch.setenv("AFA_KERNEL", "0")
     torch.testing.assert_close(dict(found), dict(shipped.smooth(**given)), rtol=1e-4, atol=1e-4)
+
+
+def test_the_consensus_alone_matches(kernel, monkeypatch):
+    found = denoising.ClassicalFilter()(**damaged_waves(200))
+    monkeypatch.setenv("AFA_KERNEL", "0")
+    torch.testing.assert_close(found, denoising.ClassicalFilter()(**damaged_waves(200)), rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(("inputs", "hidden", "outputs"), [(1, 1, 1), (7, 33, 5), (64, 128, 64)])

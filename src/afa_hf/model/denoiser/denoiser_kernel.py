@@ -14,7 +14,7 @@ from ..layers import FeedForward, ZeroLinear
 from ..native_library import NativeLibrary, has_cpu_memory
 from ..precision import full_precision
 from .denoiser_inputs import ScaledRecords, scale_records
-from .experts import PLAIN_BANK, SEASONAL_BANK, relative_variances
+from .experts import PLAIN_BANK, SEASONAL_BANK, consult_experts, relative_variances
 from .reading_tokens import ReadingTokens, Side, reference_sides, token_sizes
 from .same_phase import NUM_PROFILES
 
@@ -30,22 +30,26 @@ def load_kernel(tensor: Tensor) -> ctypes.CDLL | None:
 
 
 @torch.no_grad()
-def tokenize_readings(records: ScaledRecords, device: torch.device) -> ReadingTokens:
-    """The tokens for a network on `device`."""
-    causal, two_sided = tokenize_sides(records, device, (False, True))
+def tokenize_readings(records: ScaledRecords, device: torch.device, causal_only: bool = False) -> ReadingTokens:
+    """The tokens for a network on `device`. With `causal_only`, the two-sided ones are not to be used."""
+    if (kernel := load_kernel(records.values)) is None:
+        with full_precision(records.values.device):
+            causal, two_sided = (side.to(device) for side in reference_sides(records))
+    else:
+        causal = native_side(kernel, records, two_sided=False).to(device)
+        two_sided = causal if causal_only else native_side(kernel, records, two_sided=True).to(device)
     observed, has_past = records.observed.to(device), (records.before > 0).to(device)
     reading = causal.relative(records.values) * (observed & has_past)
     return ReadingTokens(causal, two_sided, records.times, observed, has_past, reading)
 
 
 @torch.no_grad()
-def tokenize_sides(records: ScaledRecords, device: torch.device, two_sided: Sequence[bool]) -> list[Side]:
-    kernel = load_kernel(records.values)
-    if kernel is not None:
-        return [native_side(kernel, records, each).to(device) for each in two_sided]
+def two_sided_consensus(records: ScaledRecords) -> tuple[Tensor, Tensor]:
+    """The `center` and the `unit` of the two-sided tokens, without the rest."""
+    if (kernel := load_kernel(records.values)) is not None:
+        return _tokenize(kernel, records, True, None, None)
     with full_precision(records.values.device):
-        sides = reference_sides(records)
-    return [sides[each].to(device) for each in two_sided]
+        return consult_experts(records)[1].experts.consensus()
 
 
 def dense(
@@ -91,13 +95,21 @@ def _inference_kernel(tensors: Sequence[Tensor], steps: Sequence[nn.Module] = ()
 
 def native_side(kernel: ctypes.CDLL, records: ScaledRecords, two_sided: bool) -> Side:
     values, shape = records.values, records.values.shape
+    candidates, features = (values.new_empty(*shape, n, dtype=torch.float32) for n in token_sizes(two_sided))
+    return Side(features, candidates, *_tokenize(kernel, records, two_sided, features, candidates))
+
+
+def _tokenize(
+    kernel: ctypes.CDLL, records: ScaledRecords, two_sided: bool, features: Tensor | None, candidates: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Fills in any `features` and `candidates`, and returns the consensus and its error."""
+    values, shape = records.values, records.values.shape
     designs = values.new_tensor(PLAIN_BANK + NUM_PROFILES * SEASONAL_BANK)
     numbers = (records.times, values, records.variances, relative_variances(records), records.cycles, designs)
-    candidates, features = (values.new_empty(*shape, n, dtype=torch.float32) for n in token_sizes(two_sided))
-    side = Side(features, candidates, values.new_empty(shape), features.new_empty(shape))
     places = (records.observed, records.before, records.reading_rows)
-    _run(kernel.afa_tokenize, (*shape, two_sided), (*numbers, *places, *side))
-    return side
+    center, unit = values.new_empty(shape), values.new_empty(shape, dtype=torch.float32)
+    _run(kernel.afa_tokenize, (*shape, two_sided), (*numbers, *places, features, candidates, center, unit))
+    return center, unit
 
 
 def native_dense(

@@ -32,6 +32,17 @@ class Spread(NamedTuple):
         return self.scale * self.dof / (self.dof - 1.7)
 
 
+class CausalEstimates(NamedTuple):
+    """The first four of `Estimates`, and what the two-sided half goes on from."""
+
+    predicted: Tensor
+    next_reading: Spread
+    filtered: Tensor
+    filtered_signal: Spread
+    posterior: Tensor  # (R, T, hidden)
+    attentions: tuple[Tensor, ...]
+
+
 class Estimates(NamedTuple):
     """Each (R, T), relative to the center and the unit of its side of the tokens."""
 
@@ -146,6 +157,9 @@ class DenoiserNetwork(nn.Module):
         return self.causal.norm.weight.device
 
     def forward(self, tokens: ReadingTokens, output_attentions: bool = False) -> Estimates:
+        return self.look_around(tokens, self.look_back(tokens, output_attentions), output_attentions)
+
+    def look_back(self, tokens: ReadingTokens, output_attentions: bool) -> CausalEstimates:
         prior, causal_weights = self.causal(tokens.causal, tokens, None, output_attentions)
         predicted, (next_reading,) = self.prediction_head(prior, tokens.causal)
 
@@ -156,10 +170,9 @@ class DenoiserNetwork(nn.Module):
         outputs = self.filtering_head(posterior).float()
         gain = (2 * outputs[..., 2] - distance_cost(innovation)).sigmoid() * tokens.observed
         filtered, filtered_signal = predicted.lerp(tokens.reading, gain), _spread(outputs[..., :2])
+        return CausalEstimates(predicted, next_reading, filtered, filtered_signal, posterior, causal_weights)
 
-        informed, later_weights = self.two_sided(tokens.two_sided, tokens, posterior, output_attentions)
+    def look_around(self, tokens: ReadingTokens, causal: CausalEstimates, output_attentions: bool) -> Estimates:
+        informed, weights = self.two_sided(tokens.two_sided, tokens, causal.posterior, output_attentions)
         smoothed, (smoothed_signal, new_reading) = self.smoothing_head(informed, tokens.two_sided)
-        attentions = causal_weights + later_weights
-        return Estimates(
-            predicted, next_reading, filtered, filtered_signal, smoothed, smoothed_signal, new_reading, attentions
-        )
+        return Estimates(*causal[:4], smoothed, smoothed_signal, new_reading, causal.attentions + weights)

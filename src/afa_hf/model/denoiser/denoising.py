@@ -11,17 +11,15 @@ from torch import Tensor, nn
 
 from ..precision import as_float64
 from ..settings import AFASettings
-from .denoiser_inputs import ScaledRecords, UserLayout, scale_records, take
-from .denoiser_kernel import load_kernel, tokenize_readings, tokenize_sides
+from .denoiser_inputs import ScaledRecords, UserLayout, scale_records
+from .denoiser_kernel import load_kernel, tokenize_readings, two_sided_consensus
 from .denoiser_network import DenoiserNetwork
 from .reading_tokens import Side
 
 # In units of the scale. Until there has been a reading, the causal estimates are 0 with this deviation.
 UNKNOWN_STD = 1e6
 # With the kernel, records are taken in groups whose work stays in the cache. Plain PyTorch is faster on all at once.
-ROWS_PER_THREAD = 2**12
-# In units of the consensus's error.
-DISMISSED = 10.0
+ROWS_PER_THREAD = 2**13
 UNITLESS = ("anomaly_score", "reading_dof")
 
 
@@ -37,25 +35,31 @@ class PlainDenoiser(nn.Module):
         return self.network.device
 
     @torch.no_grad()
-    def smooth(self, cross_check: bool = False, output_attentions: bool = False, **inputs: Any) -> dict[str, Any]:
+    def smooth(self, causal_only: bool = False, output_attentions: bool = False, **inputs: Any) -> dict[str, Any]:
         inputs.setdefault("season_length", self.config.season_length)
+        return denoise(self.network, *scale_records(**inputs), causal_only, output_attentions)
+
+
+class ClassicalFilter(nn.Module):
+    """The consensus of the denoiser's experts, which needs no weights: each reading as all the others suggest it."""
+
+    device = torch.device("cpu")
+
+    def forward(self, **inputs: Any) -> dict[str, Tensor]:
         records, layout = scale_records(**inputs)
-        return denoise(self.network, records, layout, cross_check, output_attentions)
+        expected, std = map(layout.restore_units, two_sided_consensus(records))
+        return {"expected": expected, "expected_std": std}
 
 
 def denoise(
-    network: DenoiserNetwork,
-    records: ScaledRecords,
-    layout: UserLayout,
-    cross_check: bool = False,
-    output_attentions: bool = False,
+    network: DenoiserNetwork, records: ScaledRecords, layout: UserLayout, causal_only: bool, output_attentions: bool
 ) -> dict[str, Any]:
     """The fields of `AFADenoiseOutput` but for the loss. `scale_records` gives `records` and `layout`."""
     count, length = records.values.shape
     _keep_freed_memory()
     in_groups = not torch.is_grad_enabled() and load_kernel(records.values) is not None
     size = torch.get_num_threads() * max(1, ROWS_PER_THREAD // length) if in_groups else count
-    results = [_estimate(network, group, cross_check, output_attentions) for group in records.split(size)]
+    results = [_estimate(network, group, causal_only, output_attentions) for group in records.split(size)]
     groups, attentions = zip(*results, strict=True)
     outputs = {name: torch.cat([group[name] for group in groups]) for name in groups[0]}
     restored = {name: (layout.restore if name in UNITLESS else layout.restore_units)(x) for name, x in outputs.items()}
@@ -71,14 +75,12 @@ def _keep_freed_memory() -> None:
 
 
 def _estimate(
-    network: DenoiserNetwork, records: ScaledRecords, cross_check: bool, output_attentions: bool
+    network: DenoiserNetwork, records: ScaledRecords, causal_only: bool, output_attentions: bool
 ) -> tuple[dict[str, Tensor], tuple[Tensor, ...]]:
     """The outputs (R, T) in the units of the records, and the attention weights."""
-    tokens = tokenize_readings(records, network.device)
-    if cross_check and (dismissed := _lone_outliers(records, tokens.two_sided)).any():
-        (cleaner,) = tokenize_sides(records.without(dismissed), network.device, two_sided=[True])
-        tokens = tokens._replace(two_sided=cleaner)
-    estimates = network(tokens, output_attentions)
+    tokens = tokenize_readings(records, network.device, causal_only)
+    causal = tokens.causal
+    estimates = network.look_back(tokens, output_attentions)
 
     def value(side: Side, relative: Tensor) -> Tensor:
         return side.center + side.unit * as_float64(relative)
@@ -86,7 +88,6 @@ def _estimate(
     def size(side: Side, relative: Tensor) -> Tensor:
         return side.unit * as_float64(relative)
 
-    causal, two_sided = tokens.causal, tokens.two_sided
     predicted = value(causal, estimates.predicted)
     predicted_std = size(causal, estimates.next_reading.tail_std).maximum(records.rounding_std())
     # Nothing is known before the first reading, and all that is known at it is the reading.
@@ -98,23 +99,14 @@ def _estimate(
         "predicted": predicted,
         "predicted_std": predicted_std.masked_fill(is_first, UNKNOWN_STD),
         "anomaly_score": (records.values - predicted).abs() / predicted_std * (records.observed & ~is_first),
-        "smoothed": value(two_sided, estimates.smoothed),
-        "smoothed_std": size(two_sided, estimates.smoothed_signal.std),
-        "reading_scale": size(two_sided, estimates.new_reading.scale),
-        "reading_dof": estimates.new_reading.dof,
     }
-    if cross_check:
-        outputs |= {"expected": two_sided.center, "expected_std": two_sided.unit}
-    return outputs, estimates.attentions
-
-
-def _lone_outliers(records: ScaledRecords, two_sided: Side) -> Tensor:
-    """(R, T) the readings far from all that the others suggest. They would still pull a little at the rows around.
-
-    One that a neighbour bears out may be part of a real burst, and keeps what say it has.
-    """
-    distance = (records.values - two_sided.center).abs()
-    rows, exists = records.neighbours([-1, 1])
-    is_borne_out = (exists & ((take(records.values, rows) - records.values).abs() <= distance / 4)).any(0)
-    dismissed = records.observed & (distance > DISMISSED * two_sided.unit) & ~is_borne_out
-    return dismissed & (2 * dismissed.sum(1, keepdim=True) < records.count)
+    if causal_only:
+        return outputs, estimates.attentions
+    two_sided, final = tokens.two_sided, network.look_around(tokens, estimates, output_attentions)
+    outputs |= {
+        "smoothed": value(two_sided, final.smoothed),
+        "smoothed_std": size(two_sided, final.smoothed_signal.std),
+        "reading_scale": size(two_sided, final.new_reading.scale),
+        "reading_dof": final.new_reading.dof,
+    }
+    return outputs, final.attentions

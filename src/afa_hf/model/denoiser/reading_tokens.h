@@ -5,14 +5,14 @@
 constexpr int NEIGHBOURS = 4;
 constexpr float FARTHEST = 1e6, LOG_FAR = 9;
 
-// Mirrored by `native_side` in denoiser_kernel.py. R records, T rows.
+// Mirrored by `_tokenize` in denoiser_kernel.py. R records, T rows.
 struct TokenProblem {
   int64_t threads, records, rows, two_sided;
   double *times, *values, *variances, *reading_vars;  // (R, T)
   double *cycles, *designs;                           // (R, 2) and (NUM_EXPERTS, 3)
   bool* observed;                                     // (R, T)
   int64_t *before, *reading_rows;                     // (R, T)
-  float *features, *candidates;                       // (R, T, FEATURES) and (R, T, CANDIDATES)
+  float *features, *candidates;                       // (R, T, FEATURES) and (R, T, CANDIDATES), or both null
   double* center;                                     // (R, T)
   float* unit;                                        // (R, T)
 
@@ -193,6 +193,11 @@ class Tokenizer {
     problem.center[place] = 0, problem.unit[place] = 1;
   }
 
+  void write_consensus(int64_t index) const {
+    int64_t place = index * problem.rows;
+    for (const Panel& panel : experts.panels) problem.center[place] = panel.center, problem.unit[place++] = panel.unit;
+  }
+
   void note_extreme(int row) {
     if (!record.observed[row]) return;
     lowest = std::min(lowest, record.values[row]), highest = std::max(highest, record.values[row]);
@@ -201,13 +206,16 @@ class Tokenizer {
  public:
   explicit Tokenizer(const TokenProblem& problem)
       : problem(problem), experts(problem.designs, problem.rows), moments(problem.rows + 1), surprises(problem.rows) {
+    if (!problem.features) return;
     prefer_huge_pages(problem.features, problem.records * problem.rows * FEATURES * sizeof(float));
     prefer_huge_pages(problem.candidates, problem.records * problem.rows * CANDIDATES * sizeof(float));
   }
 
   void run(int64_t index) {
     record = problem.record(index);
-    experts.consult<TWO_SIDED>(record), measure_surprises();
+    experts.consult<TWO_SIDED>(record);
+    if (!problem.features) return write_consensus(index);
+    measure_surprises();
     lowest = highest = record.values[record.row_of(0)];
     for (int row = 0; TWO_SIDED && row < record.rows; row++) note_extreme(row);
     for (int row = 0; row < record.rows; row++) {

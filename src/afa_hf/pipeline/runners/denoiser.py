@@ -1,30 +1,32 @@
 """The pretrained filter's runner. Shapes: T rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from afa_hf.data.outliers import Expectation, find_outliers, lone_outliers, misleads, refined
 from afa_hf.data.profile import Profile
-from afa_hf.data.results import BAND, ESTIMATES, SIGNALS, Estimate
+from afa_hf.data.results import BAND, ESTIMATES, EXPECTED, IS_OUTLIER, SIGNALS, Estimate
 from afa_hf.data.series import Series
+from afa_hf.model.denoiser.denoising import ClassicalFilter
 from afa_hf.pipeline.runners.batching import Example, Window, cut_windows, run_examples
 from afa_hf.transforms.base import Request
 
 # Rows in one call of the model. A longer series is cut into windows of this size.
 BATCH_ROWS = 2**16
 MARGIN_READINGS = 3072
-# A reading this many times `reading_scale` from the smoothed signal has been dismissed as an outlier.
-DISMISSED = 5.0
+CAUSAL = ("filtered", "filtered_std", "anomaly_score")
 TWO_SIDED = ("smoothed", "smoothed_std", "reading_scale", "reading_dof")
 
 
-class _Job(NamedTuple):
-    """A series, the values (T,) that the model is given of it, and the outputs (T,) to fill in."""
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """A series as the model is given it, and the outputs (T,) to fill in."""
 
     series: Series
-    values: np.ndarray
     outputs: dict[str, np.ndarray]
     is_folded: bool = False  # the model reads the rows in order of their phase in the season
 
@@ -33,23 +35,30 @@ def run_denoiser(model: Any, requests: Sequence[Request], band: float | None = N
     """Every series needs a reading. `band` is the share of new readings that a band should hold, if one is wanted."""
     # Before the first reading the model's causal estimate is 0, which thus stands for the median.
     medians = [np.nanmedian(request.series.values) for request in requests]
-    jobs = []
-    for request, median in zip(requests, medians, strict=True):
-        values = request.series.values - median
-        jobs.append(_Job(request.series, values, {name: values.copy() for name in {*ESTIMATES, *TWO_SIDED}}))
-    _run(model, jobs)
-    _run(model, folded := [_two_sided(job)._replace(is_folded=True) for job in jobs if _needs_folding(job)])
-    _run(model, list(_without_outliers(folded + [job for job in jobs if not _needs_folding(job)])))
+    series = [
+        replace(one.series, values=one.series.values - median) for one, median in zip(requests, medians, strict=True)
+    ]
+    expectations = list(map(refined, series, expect_readings(series)))
+    outputs = _estimate(model, series, expectations)
+    verdicts = _judge(series, expectations, [own["smoothed"] for own in outputs])
 
     estimates = []
-    for median, (series, _, outputs, _) in zip(medians, jobs, strict=True):
-        columns = {name: outputs[name] + median * (name in SIGNALS) for name in ESTIMATES}
+    for request, median, own, (expected, is_outlier) in zip(requests, medians, outputs, verdicts, strict=True):
+        columns = {name: own[name] + median * (name in SIGNALS) for name in ESTIMATES}
         if band:
-            reach = outputs["reading_scale"] * _t_quantile(outputs["reading_dof"], (1 + band) / 2)
+            reach = own["reading_scale"] * _t_quantile(own["reading_dof"], (1 + band) / 2)
             columns |= zip(BAND, (columns["smoothed"] - reach, columns["smoothed"] + reach), strict=True)
-        estimates.append(Estimate(series, columns))
-        outputs.clear()
+        estimates.append(Estimate(request.series, columns | {EXPECTED: expected + median, IS_OUTLIER: is_outlier}))
+        own.clear()
     return estimates
+
+
+def expect_readings(series: Sequence[Series]) -> list[Expectation]:
+    """By the filter's classical estimates alone, at a tenth of its cost. Every series needs a reading."""
+    model = ClassicalFilter()
+    jobs = [_Job(one, _columns(one, ("expected", "expected_std")), _needs_folding(one)) for one in series]
+    _run(model, model, jobs)
+    return [Expectation(*job.outputs.values()) for job in jobs]
 
 
 def offered_cycles(profile: Profile) -> tuple[float, float]:
@@ -62,42 +71,60 @@ def offered_cycles(profile: Profile) -> tuple[float, float]:
     return season, next((cycle for cycle in calendar or [7 * season] if season and cycle > 1.5 * season), 0.0)
 
 
-def _two_sided(job: _Job) -> _Job:
-    return job._replace(outputs={name: job.outputs[name] for name in TWO_SIDED})
+def _estimate(model: Any, series: Sequence[Series], expectations: Sequence[Expectation]) -> list[dict[str, np.ndarray]]:
+    """A lone outlier would still pull a little at the rows around it, so a series is smoothed without any.
 
-
-def _needs_folding(job: _Job) -> bool:
-    """A cycle that is shorter than the gaps, such as a star's, is smooth only from one phase to the next."""
-    return job.series.profile.season != job.series.profile.seasonal_lag and 3 * len(job.values) <= BATCH_ROWS
-
-
-def _without_outliers(jobs: list[_Job]) -> Iterator[_Job]:
-    """A dismissed reading still pulls a little at the rows around it, so its series is smoothed again without it.
-
-    That doubles the time, which a series of many windows is spared.
+    The causal outputs may not know that, and so take half a pass of their own. A series of many windows is spared it.
     """
-    for job in jobs:
-        distance, observed = np.abs(job.values - job.outputs["smoothed"]), ~np.isnan(job.values)
-        dismissed = distance > DISMISSED * job.outputs["reading_scale"]
-        # One that a neighbour bears out may be part of a real burst, and keeps what say it has.
-        jumps = np.abs(np.diff(job.values[observed], prepend=np.inf, append=np.inf))
-        dismissed[observed] &= np.minimum(jumps[:-1], jumps[1:]) > distance[observed] / 4
-        if len(job.values) <= BATCH_ROWS and 0 < dismissed.sum() < observed.sum() / 2:
-            yield _two_sided(job)._replace(values=np.where(dismissed, np.nan, job.values))
+    whole, causal, outputs = [], [], []
+    for one, expectation in zip(series, expectations, strict=True):
+        dismissed = lone_outliers(one.values, expectation) & (len(one.values) <= BATCH_ROWS)
+        earlier, around = _columns(one, CAUSAL), _columns(one, TWO_SIDED)
+        outputs.append(earlier | around)
+        if dismissed.any() or _needs_folding(one):
+            causal.append(_Job(one, earlier))
+            whole.append(_Job(one.without(dismissed), around, _needs_folding(one)))
+        else:
+            whole.append(_Job(one, earlier | around))
+    _run(model, partial(model.smooth, output_attentions=False), whole)
+    _run(model, partial(model.smooth, output_attentions=False, causal_only=True), causal)
+    return outputs
 
 
-def _run(model: Any, jobs: list[_Job]) -> None:
-    def smooth(**inputs: Any) -> dict[str, Any]:
-        return {name: x[..., 0] for name, x in model.smooth(**inputs, output_attentions=False).items()}
+def _judge(
+    series: Sequence[Series], expectations: Sequence[Expectation], smoothed: Sequence[np.ndarray]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each series, the expected readings (T,) and which are outliers."""
+    outliers = list(map(find_outliers, (one.values for one in series), expectations, smoothed))
+    verdicts = [(expectation.value, found) for expectation, found in zip(expectations, outliers, strict=True)]
+    misled = [i for i, one in enumerate(series) if misleads(one.values, expectations[i], outliers[i])]
+    for i, raw in zip(misled, expect_readings([series[i].without(outliers[i]) for i in misled]), strict=True):
+        expectation = refined(series[i], raw)
+        verdicts[i] = expectation.value, find_outliers(series[i].values, expectation, smoothed[i])
+    return verdicts
 
-    run_examples(model, smooth, [example for job in jobs for example in _examples(job)])
+
+def _columns(series: Series, names: Iterable[str]) -> dict[str, np.ndarray]:
+    return {name: np.empty(len(series.values)) for name in names}
+
+
+def _needs_folding(series: Series) -> bool:
+    """A cycle that is shorter than the gaps, such as a star's, is smooth only from one phase to the next."""
+    return series.profile.season != series.profile.seasonal_lag and 3 * len(series.values) <= BATCH_ROWS
+
+
+def _run(model: Any, smooth: Callable[..., Mapping[str, Any]], jobs: list[_Job]) -> None:
+    def call(**inputs: Any) -> dict[str, Any]:
+        return {name: x[..., 0] for name, x in smooth(**inputs).items()}
+
+    run_examples(model, call, [example for job in jobs for example in _examples(job)])
 
 
 def _examples(job: _Job) -> Iterator[Example]:
-    series, values, outputs, is_folded = job
+    series, values, outputs = job.series, job.series.values, job.outputs
     cycles = offered_cycles(series.profile)
     pieces = [(one, series.times[one.rows]) for one in cut_windows(~np.isnan(values), BATCH_ROWS, MARGIN_READINGS)]
-    if is_folded:  # three turns, so that the middle one has neighbours at both ends
+    if job.is_folded:  # three turns, so that the middle one has neighbours at both ends
         phases, count = series.times % cycles[0], len(values)
         turns = (np.sort(phases) + cycles[0] * np.arange(3)[:, None]).ravel()
         pieces, cycles = [(Window(np.tile(phases.argsort(), 3), slice(count, 2 * count)), turns)], (0.0, 0.0)

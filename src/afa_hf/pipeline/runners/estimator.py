@@ -1,7 +1,7 @@
 """The state estimators' runner, which fits one to each group that has none. Shapes: T rows, C targets."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from afa_hf.data.notes import first_few, note
-from afa_hf.data.results import BAND, ESTIMATES, Estimate
-from afa_hf.data.series import Group
+from afa_hf.data.outliers import Expectation, find_outliers, refined
+from afa_hf.data.results import BAND, ESTIMATES, EXPECTED, IS_OUTLIER, Estimate
+from afa_hf.data.series import Group, Series
 from afa_hf.data.time.durations import describe_seconds
 from afa_hf.errors import InputError
 from afa_hf.estimation.fit_report import report_fit
@@ -26,12 +27,16 @@ from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.options import FilterOptions
 from afa_hf.pipeline.path import by_group
 from afa_hf.pipeline.runners.batching import Example, cut_windows, run_examples
+from afa_hf.pipeline.runners.denoiser import expect_readings
 from afa_hf.transforms.base import Request
 
 # A longer series is cut into windows that run side by side. Each sees this many readings beyond its own rows.
 LONGEST_WHOLE, WINDOW, MARGIN = 8192, 2048, 512
 # Rows times the entries of a state's covariance, in one call of the model.
 BATCH_ENTRIES = 2**22
+# To judge the readings, the smoother runs this many times, each with another share of them hidden.
+FOLDS = 5
+SMOOTHED = ("smoothed", "smoothed_std")
 
 
 class EstimatorRunner:
@@ -66,7 +71,7 @@ class EstimatorRunner:
             note(f"{group.label}: {_describe_model(model)}")
             if (folder := self.folders[group]) is not None:
                 publish(model, folder, report_fit(model, group.target_names, inputs))
-            results = _estimate(model.to(choose_device(model, self.device)), inputs, self.options.band)
+            results = _estimate(model.to(choose_device(model, self.device)), plain, self.options.band)
             for channel, series in enumerate(plain.targets):
                 estimates.append(Estimate(series, {name: result[:, channel] for name, result in results.items()}))
         return estimates
@@ -137,27 +142,62 @@ def _describe_model(model: AFAForStateEstimation) -> str:
     )
 
 
-def _estimate(model: AFAForStateEstimation, inputs: dict[str, np.ndarray], band: float | None) -> dict[str, np.ndarray]:
+def _estimate(model: AFAForStateEstimation, group: Group, band: float | None) -> dict[str, np.ndarray]:
     """Each of the result's columns, (T, C)."""
+    inputs = _inputs(group)
     values, variances = inputs["past_values"], inputs["past_variances"]
     names = (*ESTIMATES, "reading_noise") if model.config.adaptive_noise else ESTIMATES
-    results = {name: np.empty_like(values) for name in names}
 
     def call(**batch: Any) -> dict[str, Any]:
-        outputs = {**model(**batch, return_loss=False, return_dict=True), **model.smooth(**batch)}
-        return {name: outputs[name] for name in names}
+        return {**model(**batch, return_loss=False, return_dict=True, output_attentions=False), **model.smooth(**batch)}
 
+    (results,) = _run(model, call, inputs, [values], names)
+    noise = results.pop("reading_noise", np.array(model.describe()["reading_noise"]))
+    # A row without an error bar gets the usual one.
+    bars = np.where(np.isnan(variances), pd.DataFrame(variances).median().fillna(0.0).to_numpy(), variances)
+    signal, signal_std = _cross_validate(model, inputs, np.stack(list(map(_without_suspects, group.targets)), axis=1))
+    raw = map(Expectation, signal.T, np.sqrt(signal_std**2 + noise**2 + bars).T)
+    expectations = list(map(refined, group.targets, raw))
+    is_outlier = np.stack(list(map(find_outliers, values.T, expectations, results["smoothed"].T)), axis=1)
+    if band:
+        reach = ndtri((1 + band) / 2) * np.sqrt(results["smoothed_std"] ** 2 + noise**2 + bars)
+        results |= zip(BAND, (results["smoothed"] - reach, results["smoothed"] + reach), strict=True)
+    return results | {EXPECTED: np.stack([each.value for each in expectations], axis=1), IS_OUTLIER: is_outlier}
+
+
+def _without_suspects(series: Series) -> np.ndarray:
+    """An estimator believes its first readings, however wild, and would blame the next if it saw them."""
+    if not series.has_readings:
+        return series.values
+    expectation = refined(series, *expect_readings([series]))
+    return series.without(find_outliers(series.values, expectation, expectation.value)).values
+
+
+def _cross_validate(model: AFAForStateEstimation, inputs: dict[str, np.ndarray], values: np.ndarray) -> np.ndarray:
+    """(2, T, C) the smoothed signal and its standard deviation at each reading, from a run in which it is hidden."""
+    # Targets take turns, so that the others at the same time still have their say.
+    folds = ((~np.isnan(values)).cumsum(axis=0) + np.arange(values.shape[1])) % FOLDS
+    versions = [np.where(folds == fold, np.nan, values) for fold in range(FOLDS)]
+    runs = _run(model, model.smooth, inputs, versions, SMOOTHED)
+    # An empty row follows a reading of its own fold, so it takes the run that hides the farthest readings.
+    chosen = np.where(np.isnan(values), (folds + 3) % FOLDS, folds)
+    return np.stack([np.choose(chosen, [run[name] for run in runs]) for name in SMOOTHED])
+
+
+def _run(
+    model: AFAForStateEstimation,
+    call: Callable[..., Mapping[str, Any]],
+    inputs: dict[str, np.ndarray],
+    versions: Sequence[np.ndarray],
+    names: Sequence[str],
+) -> list[dict[str, np.ndarray]]:
+    """The named outputs (T, C) of `call`, for each of the `versions` of the values."""
+    values, results = inputs["past_values"], [{name: np.empty_like(one) for name in names} for one in versions]
     examples, share_of_row = [], max(16, (2 * model.config.num_modes) ** 2) / BATCH_ENTRIES
     size = LONGEST_WHOLE if len(values) <= LONGEST_WHOLE else WINDOW
     for window in cut_windows(~np.isnan(values).all(axis=1), size, MARGIN):
-        own = {name: array[window.rows] for name, array in inputs.items()}
-        examples.append(Example(own, len(window.rows) * share_of_row, (0,), partial(window.fill, results)))
+        for version, result in zip(versions, results, strict=True):
+            own = {name: array[window.rows] for name, array in (inputs | {"past_values": version}).items()}
+            examples.append(Example(own, len(window.rows) * share_of_row, (0,), partial(window.fill, result)))
     run_examples(model, call, examples)
-
-    noise = results.pop("reading_noise", np.array(model.describe()["reading_noise"]))
-    if band:
-        # A row without an error bar gets the usual one.
-        bars = np.where(np.isnan(variances), pd.DataFrame(variances).median().fillna(0.0).to_numpy(), variances)
-        reach = ndtri((1 + band) / 2) * np.sqrt(results["smoothed_std"] ** 2 + noise**2 + bars)
-        results |= zip(BAND, (results["smoothed"] - reach, results["smoothed"] + reach), strict=True)
     return results

@@ -1,0 +1,142 @@
+"""Judge each reading by what the readings on both sides of it lead one to expect. Shapes: T rows, N readings."""
+
+import sys
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from afa_hf.data.series import Series
+
+# In standard deviations: how far out an outlier lies, and a certain one; and how near a reading that bears one out.
+OUTLYING, DISMISSED, AGREEING = 4.25, 10.0, 3.0
+# So many readings in a row make a new level. Fewer may be a patch of outliers.
+LEVEL_READINGS = 4
+# A reading beyond this many of the filter's deviations has its noise measured, over each of these many readings.
+DOUBTFUL, NOISE_READINGS = 2.5, (25, 129)
+OTHER_CYCLES = np.array([-3, -2, -1, 1, 2, 3])
+# A series that spends more than this share at its lowest value, and has this many events, is intermittent.
+RESTING_SHARE, MIN_EVENTS = 2 / 3, 8
+
+
+class Expectation(NamedTuple):
+    """Of a reading at each row, noise included, from all the readings but the row's own. Each is (T,)."""
+
+    value: np.ndarray
+    std: np.ndarray
+
+    def is_far(self, values: np.ndarray) -> np.ndarray:
+        return np.abs(values - self.value) > OUTLYING * self.std
+
+
+def refined(series: Series, expectation: Expectation) -> Expectation:
+    """With what a filter overlooks: rounding, events, noise that it has misjudged, and sharp peaks that recur."""
+    if not series.has_readings:
+        return expectation
+    rows = series.reading_rows
+    readings, least = series.values[rows], sys.float_info.min
+    if is_intermittent(readings):  # no event is expected, and yet each is ordinary
+        least = float(np.quantile(readings[readings > readings.min()] - readings.min(), 0.9)) / 2
+    least, std = max(least, resolution(readings) / 2), expectation.std.copy()
+    std[rows] = _measured_std(np.abs(readings - expectation.value[rows]), np.maximum(std[rows], least))
+
+    expectation, profile = Expectation(expectation.value, np.maximum(std, least)), series.profile
+    for cycle in sorted({profile.seasonal_lag or 0.0, *profile.clock.calendar}, reverse=True):
+        if 2 * profile.reading_step <= cycle < (series.times[-1] - series.times[0]) / 2:
+            expectation = _with_recurring_peaks(series, expectation, cycle)
+    return expectation
+
+
+def find_outliers(values: np.ndarray, expectation: Expectation, smoothed: np.ndarray) -> np.ndarray:
+    """(T,) true for the outliers among `values`, which are NaN where missing."""
+    rows, is_outlier = np.flatnonzero(~np.isnan(values)), np.zeros(len(values), bool)
+    if len(rows) < 3:  # of two readings that differ, neither is the odd one
+        return is_outlier
+    ranks = np.flatnonzero(expectation.is_far(values)[rows])
+    far = rows[ranks]
+    distances = np.abs(values[far] - expectation.value[far])
+    padded = np.pad(values[rows], LEVEL_READINGS, constant_values=np.nan)
+    steps = sliding_window_view(padded, 2 * LEVEL_READINGS + 1)[ranks] - values[far, None]
+    agrees = np.abs(steps) <= np.maximum(AGREEING * expectation.std[far], distances / 4)[:, None]
+    is_edge = agrees[:, :LEVEL_READINGS].all(axis=1) | agrees[:, -LEVEL_READINGS:].all(axis=1)
+    # A filter follows a real peak or shift. At the ends it would follow anything.
+    is_followed = (np.abs(values[far] - smoothed[far]) < distances / 4) & ~np.isnan(steps).any(axis=1)
+    is_outlier[far[~is_edge & ~is_followed]] = True
+    return is_outlier
+
+
+def lone_outliers(values: np.ndarray, expectation: Expectation) -> np.ndarray:
+    """(T,) true for readings that are certainly faults. One that a neighbour bears out may be part of a real burst."""
+    distances, rows = np.abs(values - expectation.value), ~np.isnan(values)
+    is_lone = distances > DISMISSED * expectation.std
+    is_lone[rows] &= isolation(values[rows]) > distances[rows] / 4
+    return is_lone & (2 * is_lone.sum() < rows.sum())
+
+
+def isolation(readings: np.ndarray) -> np.ndarray:
+    """(N,) how far each reading lies from the nearer in value of its two neighbours."""
+    changes = np.abs(np.diff(readings, prepend=np.inf, append=np.inf))
+    return np.minimum(changes[:-1], changes[1:])
+
+
+def misleads(values: np.ndarray, expectation: Expectation, is_outlier: np.ndarray) -> bool:
+    """Whether an outlier has a neighbour that is far off too. To tell which is bad, expect again without outliers."""
+    rows = ~np.isnan(values)
+    is_far, is_outlier = expectation.is_far(values)[rows], is_outlier[rows]
+    has_pair = (is_far[1:] & is_far[:-1] & (is_outlier[1:] | is_outlier[:-1])).any()
+    return bool(has_pair and is_outlier.mean() < 0.5)
+
+
+def is_intermittent(readings: np.ndarray) -> bool:
+    """Such as rain, or the sales of a spare part. `readings` is (N,), with none missing."""
+    events = np.count_nonzero(readings > readings.min())
+    return bool(MIN_EVENTS <= events < (1 - RESTING_SHARE) * len(readings))
+
+
+def resolution(readings: np.ndarray) -> float:
+    """The smallest change between `readings` (N,). A few changes may all be faults, and then count for less."""
+    changes = np.abs(np.diff(readings))
+    changes = changes[changes > 0]
+    return float(changes.min() * len(changes) / (len(changes) + 10)) if len(changes) else 0.0
+
+
+def _measured_std(distances: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """(N,) a peak inflates a filter's noise for long after it, but not the usual distance of the readings around."""
+    doubtful = np.flatnonzero(distances > DOUBTFUL * std)
+
+    def nearby(column: np.ndarray, width: int, share: float) -> np.ndarray:
+        width = min(width, len(column))
+        windows = sliding_window_view(column, width)[(doubtful - width // 2).clip(0, len(column) - width)]
+        return np.sort(windows, axis=1)[:, int(share * width)]
+
+    # 68% of normal errors lie within one deviation. What a gap or an error bar adds to one reading's is kept.
+    noise = np.maximum(*(nearby(distances, width, 0.68) for width in NOISE_READINGS))
+    measured = std.copy()
+    measured[doubtful] = noise * std[doubtful] / nearby(std, 9, 0.5)
+    is_short = len(std) < NOISE_READINGS[0]  # and then either estimate may be too low by chance
+    return np.maximum(measured, std) * (1 + 4 / len(std)) if is_short else measured
+
+
+def _with_recurring_peaks(series: Series, expectation: Expectation, cycle: float) -> Expectation:
+    """Robust filters dismiss a lone peak every time, even if it comes each night. The other cycles vouch for it."""
+    rows = series.reading_rows
+    times, is_far = series.times[rows], expectation.is_far(series.values)
+    departures, slack = np.where(is_far, series.values - expectation.value, 0.0)[rows], series.profile.reading_step / 2
+
+    def in_other_cycles(asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the `asked` rows at whose phase most other cycles have a peak, and the sizes (any, 6) of these."""
+        wanted = series.times[asked, None] + cycle * OTHER_CYCLES
+        found = times.searchsorted(wanted - slack).clip(max=len(times) - 1)
+        sizes = np.where(np.abs(times[found] - wanted) <= slack, departures[found], np.nan)
+        votes = np.abs(np.nansum(np.sign(sizes), axis=1))
+        recurs = (votes >= 2) & (votes > 0.6 * np.isfinite(sizes).sum(axis=1))
+        return asked[recurs], sizes[recurs]
+
+    # Among many outliers, a few fall on one phase by chance.
+    if len(in_other_cycles(np.flatnonzero(is_far))[0]) < max(3, is_far.sum() / 10):
+        return expectation
+    peaks, sizes = in_other_cycles(np.arange(len(series.times)))
+    value, std, usual = expectation.value.copy(), expectation.std.copy(), np.nanmedian(sizes, axis=1)
+    value[peaks] += usual
+    std[peaks] = np.maximum(std[peaks], np.abs(usual) / 6 + np.nanmedian(np.abs(sizes - usual[:, None]), axis=1))
+    return Expectation(value, std)
