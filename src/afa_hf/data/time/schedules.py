@@ -31,6 +31,8 @@ def find_schedule(wall: np.ndarray, step: float) -> tuple[int, ...] | None:
     was_read[day_of_reading, time_of_reading] = True
 
     weekdays = read_days % 7
+    if _is_always_open(was_read, read_days, times_of_day):
+        return None
     miss_rate = _miss_rate(was_read, weekdays)
     times_in_a_day = max(len(times_of_day), DAY / step)
     if miss_rate > 1 - MIN_FILLED or miss_rate ** len(read_days) * times_in_a_day > FALSE_ALARM:
@@ -77,6 +79,14 @@ def _runs(numbers: np.ndarray, step: float) -> list[list[int]]:
     """The ends of each run of `numbers` that are at most `step` apart."""
     runs = np.split(numbers, 1 + np.flatnonzero(np.diff(numbers) > step))
     return [sorted({int(run[0]), int(run[-1])}) for run in runs if len(run)]
+
+
+def _is_always_open(was_read: np.ndarray, read_days: np.ndarray, times_of_day: np.ndarray) -> bool:
+    """A quick answer for most series with gaps: the times are an even grid, and none is rare on any weekday."""
+    weeks = (read_days[-1] - read_days[0]) // 7 + 1
+    counts = (np.arange(7)[:, None] == read_days % 7).astype(float) @ was_read
+    is_even = np.ptp(np.diff(times_of_day, append=times_of_day[0] + _WHOLE_DAY)) == 0
+    return bool(is_even and counts.min() > RARELY * weeks)
 
 
 def _miss_rate(was_read: np.ndarray, weekdays: np.ndarray) -> float:
