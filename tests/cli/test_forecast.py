@@ -87,3 +87,11 @@ def test_the_command_and_predict_df_choose_the_same_targets(well, names, chosen,
     assert main(COMMAND) == 0
     assert list(pd.read_csv(io.StringIO(capsys.readouterr().out)).target_name.unique()) == chosen
     assert list(AFAPipeline.from_pretrained("model").predict_df(table).target_name.unique()) == chosen
+
+
+@pytest.mark.parametrize(("flags", "cleans"), [([], True), (["--no-clean"], False), (["--clean"], True)])
+@pytest.mark.parametrize("command", ["forecast", "evaluate"])
+def test_a_wild_reading_is_set_aside_unless_that_is_declined(well, capsys, command, flags, cleans):
+    well.assign(head=well["head"].mask(well.index == 20, 500)).to_csv("well.csv", index=False)
+    assert main([command, *COMMAND[1:], *flags]) == 0
+    assert ("Set aside" in capsys.readouterr().err) == cleans

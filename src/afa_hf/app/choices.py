@@ -43,6 +43,7 @@ class Choices:
     covariates: tuple[str, ...] = _setting("Covariates known ahead", "--covariates", ())
     past_covariates: tuple[str, ...] = _setting("Covariates not known ahead", "--past-covariates", ())
     holidays: str | None = _setting("Public holidays", "--holidays")
+    cleaning: str | None = _setting("Faulty readings", "--no-clean")
 
     @classmethod
     def from_page(cls, values: Mapping[str, Any]) -> "Choices":
@@ -67,7 +68,7 @@ class Choices:
         return replace(self, targets=tuple(name for name in self.targets if name not in others))
 
     def without_forecast(self) -> "Choices":
-        return replace(self, horizon=None, step=None, covariates=(), past_covariates=(), holidays=None)
+        return replace(self, horizon=None, step=None, covariates=(), past_covariates=(), holidays=None, cleaning=None)
 
     @property
     def reader_arguments(self) -> dict[str, Any]:
@@ -88,6 +89,10 @@ class Choices:
     @property
     def declared(self) -> Declared:
         return Declared(self.kind, self._bound("lower_bound", "-inf"), self._bound("upper_bound", "inf"))
+
+    @property
+    def clean(self) -> bool | None:
+        return None if self.cleaning is None else self.cleaning == "always"
 
     def _bound(self, name: str, no_bound: str) -> float | None:
         text = getattr(self, name)

@@ -29,6 +29,7 @@ _HINTS = {
     "covariates": "Columns that help, such as price, with future values in the last rows",
     "past_covariates": "Columns that help, but stop where the measurements stop",
     "holidays": "Pick a country, or type a code like US-CA",
+    "cleaning": "Spikes, stuck readings and short gaps",
 }
 _EMPTY_MEANS = {"horizon": "24 steps", "step": "The file's own", "missing_codes": "Detect", "true_readings": "None"}
 _OPTIONS: dict[str, list[tuple[str, str]]] = {
@@ -36,6 +37,7 @@ _OPTIONS: dict[str, list[tuple[str, str]]] = {
     "date_order": [_DETECT, ("Day first: 1 February", "day"), ("Month first: 2 January", "month")],
     "decimal": [_DETECT, ("Point: 1.5", "."), ("Comma: 1,5", ",")],
     "sheet": [_DETECT],
+    "cleaning": [("Clean where needed", ""), ("Always clean", "always"), ("Believe every reading", "never")],
     "holidays": [("None", ""), *((key.replace("_", " ").title(), entry[1]) for key, entry in COUNTRIES.items())],
 }
 

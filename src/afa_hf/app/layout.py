@@ -57,7 +57,7 @@ class Layout:
             _step(3, "Get the result")
             with gr.Tab("Forecast"):
                 self._row("horizon", "holidays", "step")
-                self._row("covariates", "past_covariates")
+                self._row("covariates", "past_covariates", "cleaning")
                 self.forecast = gr.Button("Make the forecast", variant="primary")
                 self.forecast_result = _html(elem_id="forecast")
                 self.backtest = _html(elem_id="backtest")

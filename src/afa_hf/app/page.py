@@ -25,7 +25,7 @@ from afa_hf.errors import InputError
 from afa_hf.plots import save_plot
 
 Updates = dict[Any, Any]
-_FORECAST_ONLY = ("horizon", "step", "holidays")
+_FORECAST_ONLY = ("horizon", "step", "holidays", "cleaning")
 _BRING_INTO_VIEW = """() => { setTimeout(() => document.querySelector("#%s :is(figure, p)")?.scrollIntoView(
     { behavior: "smooth", block: "nearest" }), 100); }"""
 

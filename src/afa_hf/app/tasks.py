@@ -80,6 +80,7 @@ def forecast(reading: Reading) -> tuple[pd.DataFrame, list[Forecast]]:
         codes=choices.codes,
         past_covariates=choices.past_covariates,
         holidays=choices.holidays,
+        clean=choices.clean,
     )
     if choices.horizon:
         steps = sum(horizon_steps(group, choices.horizon) for group in reading.panel.groups if group.has_readings)
@@ -99,6 +100,7 @@ def score(reading: Reading) -> pd.DataFrame:
         covariates=columns.covariates,
         past_covariates=choices.past_covariates,
         holidays=choices.holidays,
+        clean=choices.clean,
         drift=True,
         id_column=columns.id,
         timestamp_column=columns.time,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from afa_hf.cli.covariate_flags import add_covariate_flags
 from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags, find_forecaster, load_pipeline
-from afa_hf.cli.quantity_flags import add_quantity_flags
+from afa_hf.cli.quantity_flags import add_cleaning_flag, add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import TableSettings
@@ -30,6 +30,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     add_table_flags(parser)
     add_quantity_flags(parser)
     add_covariate_flags(parser)
+    add_cleaning_flag(parser)
     add = parser.add_argument
     add("--horizon", metavar="STEPS_OR_DURATION", help="how far ahead, as 24 or '2 days' (default: the model's)")
     add("--model", metavar="M", help=MODEL_HELP)
@@ -67,6 +68,7 @@ def run(args: argparse.Namespace) -> None:
         past_covariates=args.past_covariates,
         holidays=args.holidays,
         drift=args.drift,
+        clean=args.clean,
         keep_values=args.keep_value,
     )
     if args.json:

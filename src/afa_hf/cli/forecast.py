@@ -7,7 +7,7 @@ from afa_hf.cli.cluster_flags import add_cluster_flags, check_cluster_run, wants
 from afa_hf.cli.covariate_flags import add_covariate_flags
 from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags, find_forecaster, load_forecaster
 from afa_hf.cli.output_flags import add_output_flags, check_destinations
-from afa_hf.cli.quantity_flags import add_quantity_flags
+from afa_hf.cli.quantity_flags import add_cleaning_flag, add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table, read_with_flags
 
 
@@ -20,6 +20,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     add_table_flags(parser)
     add_quantity_flags(parser)
     add_covariate_flags(parser)
+    add_cleaning_flag(parser)
     when = parser.add_mutually_exclusive_group()
     when.add_argument(
         "--horizon", metavar="STEPS_OR_DURATION", help="how far ahead, as 24 or '2 days' (default: the model's)"
@@ -65,6 +66,7 @@ def run(args: argparse.Namespace) -> None:
         mean=args.mean,
         sum_over=args.sum_over,
         holidays=args.holidays,
+        clean=args.clean,
     )
     checkpoint, trained = find_forecaster(args.model, args.revision)
     if wants_cluster(args):

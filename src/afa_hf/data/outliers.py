@@ -14,7 +14,7 @@ OUTLYING, DISMISSED, AGREEING = 4.25, 10.0, 3.0
 LEVEL_READINGS = 4
 # A reading beyond this many of the filter's deviations has its noise measured, over each of these many readings.
 DOUBTFUL, NOISE_READINGS = 2.5, (25, 129)
-OTHER_CYCLES = np.array([-3, -2, -1, 1, 2, 3])
+OTHER_CYCLES, MIN_RECURRENCES = np.array([-3, -2, -1, 1, 2, 3]), 2
 # A series that spends more than this share at its lowest value, and has this many events, is intermittent.
 RESTING_SHARE, MIN_EVENTS = 2 / 3, 8
 
@@ -35,7 +35,7 @@ def refined(series: Series, expectation: Expectation) -> Expectation:
         return expectation
     rows = series.reading_rows
     readings, least = series.values[rows], sys.float_info.min
-    if is_intermittent(readings):  # no event is expected, and yet each is ordinary
+    if is_intermittent(readings, series.profile.season):  # no event is expected, and yet each is ordinary
         least = float(np.quantile(readings[readings > readings.min()] - readings.min(), 0.9)) / 2
     least, std = max(least, resolution(readings) / 2), expectation.std.copy()
     std[rows] = _measured_std(np.abs(readings - expectation.value[rows]), np.maximum(std[rows], least))
@@ -79,6 +79,11 @@ def isolation(readings: np.ndarray) -> np.ndarray:
     return np.minimum(changes[:-1], changes[1:])
 
 
+def departures(readings: np.ndarray) -> np.ndarray:
+    """(N,) from the median of five, which two spikes in a row do not move."""
+    return readings - np.sort(sliding_window_view(np.pad(readings, 2, "reflect"), 5), axis=1)[:, 2]
+
+
 def misleads(values: np.ndarray, expectation: Expectation, is_outlier: np.ndarray) -> bool:
     """Whether an outlier has a neighbour that is far off too. To tell which is bad, expect again without outliers."""
     rows = ~np.isnan(values)
@@ -87,10 +92,12 @@ def misleads(values: np.ndarray, expectation: Expectation, is_outlier: np.ndarra
     return bool(has_pair and is_outlier.mean() < 0.5)
 
 
-def is_intermittent(readings: np.ndarray) -> bool:
-    """Such as rain, or the sales of a spare part. `readings` is (N,), with none missing."""
-    events = np.count_nonzero(readings > readings.min())
-    return bool(MIN_EVENTS <= events < (1 - RESTING_SHARE) * len(readings))
+def is_intermittent(readings: np.ndarray, season: float | None) -> bool:
+    """Such as rain, or the sales of a spare part, but not sunshine in winter. `readings` is (N,), with none missing."""
+    is_event = readings > readings.min()
+    events, spells = np.count_nonzero(is_event), np.count_nonzero(is_event[1:] & ~is_event[:-1])
+    has_regular_spells = season is not None and events >= LEVEL_READINGS * spells
+    return bool(MIN_EVENTS <= events < (1 - RESTING_SHARE) * len(readings)) and not has_regular_spells
 
 
 def resolution(readings: np.ndarray) -> float:
@@ -121,22 +128,25 @@ def _with_recurring_peaks(series: Series, expectation: Expectation, cycle: float
     """Robust filters dismiss a lone peak every time, even if it comes each night. The other cycles vouch for it."""
     rows = series.reading_rows
     times, is_far = series.times[rows], expectation.is_far(series.values)
-    departures, slack = np.where(is_far, series.values - expectation.value, 0.0)[rows], series.profile.reading_step / 2
+    if np.count_nonzero(is_far) < MIN_RECURRENCES:
+        return expectation
+    heights, slack = departures(series.values[rows]), series.profile.reading_step / 2
+    heights_of_peaks = heights * (np.abs(heights) > OUTLYING * np.median(expectation.std))
 
     def in_other_cycles(asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of the `asked` rows at whose phase most other cycles have a peak, and the sizes (any, 6) of these."""
         wanted = series.times[asked, None] + cycle * OTHER_CYCLES
         found = times.searchsorted(wanted - slack).clip(max=len(times) - 1)
-        sizes = np.where(np.abs(times[found] - wanted) <= slack, departures[found], np.nan)
+        sizes = np.where(np.abs(times[found] - wanted) <= slack, heights_of_peaks[found], np.nan)
         votes = np.abs(np.nansum(np.sign(sizes), axis=1))
         recurs = (votes >= 2) & (votes > 0.6 * np.isfinite(sizes).sum(axis=1))
         return asked[recurs], sizes[recurs]
 
     # Among many outliers, a few fall on one phase by chance.
-    if len(in_other_cycles(np.flatnonzero(is_far))[0]) < max(3, is_far.sum() / 10):
+    if len(in_other_cycles(np.flatnonzero(is_far))[0]) < max(MIN_RECURRENCES, is_far.sum() / 10):
         return expectation
     peaks, sizes = in_other_cycles(np.arange(len(series.times)))
     value, std, usual = expectation.value.copy(), expectation.std.copy(), np.nanmedian(sizes, axis=1)
-    value[peaks] += usual
+    value[peaks] = usual + np.interp(series.times[peaks], times, series.values[rows] - heights)
     std[peaks] = np.maximum(std[peaks], np.abs(usual) / 6 + np.nanmedian(np.abs(sizes - usual[:, None]), axis=1))
     return Expectation(value, std)

@@ -137,8 +137,10 @@ def _without_seasons(targets: Sequence[Readings], freq: Duration | None, declare
             "kind": GIVEN if declared.kind else _KIND_EVIDENCE[quantity.kind],
         }
         for bound in ("lower_bound", "upper_bound"):
-            if abs(getattr(quantity, bound)) < np.inf:
-                evidence[bound] = "it has rested there" if getattr(declared, bound) is None else GIVEN
+            if getattr(declared, bound) is not None:
+                evidence[bound] = GIVEN
+            elif abs(getattr(quantity, bound)) < np.inf:
+                evidence[bound] = "it has rested there"
         profiles.append(Profile(clock, spacing, step, None, quantity, evidence))
     return profiles
 

@@ -29,6 +29,7 @@ class Forecast:
     mean: np.ndarray | None = None  # (H,)
     period: float | None = None  # on the series' clock, if each row is the total of a period that starts at its instant
     covariate_share: np.ndarray | None = None  # (H,) what covariates that differ from their recent mean add
+    set_aside: np.ndarray | None = None  # (rows of the series,) true for the readings that cleaning left out
 
     def table_rows(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The columns are Chronos-2's."""

@@ -52,6 +52,7 @@ def backtest(
     drift: bool = False,
     return_forecasts: bool = False,
     keep_values: Codes = (),
+    clean: bool | None = None,
 ) -> pd.DataFrame:
     """Score `model` beside the naive rules, from up to `origins` origins in the latest 40% of each series.
 
@@ -63,6 +64,7 @@ def backtest(
         df, prediction_length, season, id_column, timestamp_column, target, covariates: as in `predict_df`.
         kind, lower_bound, upper_bound, past_covariates, holidays, keep_values: likewise. Where covariates are learned
             from the history, the same model is also scored without them.
+        clean: likewise. Each history is cleaned on its own, and the readings that are scored are left as they are.
         drift: also score "naive_with_drift", which keeps to the recent trend. It is the fair rule for a running total.
         return_forecasts: return the model's forecasts in place of the scores.
 
@@ -83,6 +85,7 @@ def backtest(
         codes=CodeRules(keep_values),
         past_covariates=past,
         holidays=holidays,
+        clean=clean,
     )
     planner = TrialPlanner(config, origins, options)
     columns = pipeline.find_columns(table, id_column, timestamp_column, target, covariates)

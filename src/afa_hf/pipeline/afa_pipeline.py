@@ -92,6 +92,7 @@ class AFAPipeline(Pipeline):
         past_covariates: str | Sequence[str] | None = None,
         batch_size: int = BATCH_SIZE,
         keep_values: Codes = (),
+        clean: bool | None = None,
     ) -> pd.DataFrame:
         """Forecast every series in `df`.
 
@@ -120,6 +121,7 @@ class AFAPipeline(Pipeline):
             past_covariates: columns that are known only up to the last reading.
             batch_size: the most series in one pass of the network. It changes the result only by rounding.
             keep_values: true readings that look like codes for missing, such as 99 or `{"speed": 99}`.
+            clean: set spikes and stuck readings aside and fill short gaps first. By default where a history needs it.
 
         Returns:
             A row for each series, target and time. The columns are the id if any, the timestamp, "target_name",
@@ -138,6 +140,7 @@ class AFAPipeline(Pipeline):
             mean=mean,
             sum_over=sum_over,
             holidays=holidays,
+            clean=clean,
         )
         table, id_column = _flatten(df, id_column, freq)
         covariates, past = with_past_covariates(table, covariates, past_covariates)

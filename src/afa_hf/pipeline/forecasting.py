@@ -27,6 +27,7 @@ from afa_hf.pipeline.future_times import Futures, asked_futures, next_steps, per
 from afa_hf.pipeline.options import ForecastOptions, check_forecaster
 from afa_hf.pipeline.path import answer_requests
 from afa_hf.pipeline.runners.batching import BATCH_SIZE
+from afa_hf.pipeline.runners.denoiser import expect_readings
 from afa_hf.pipeline.runners.forecaster import run_forecaster
 from afa_hf.transforms.base import Context, Request
 from afa_hf.transforms.distributions import Distribution
@@ -51,6 +52,7 @@ class Answer(NamedTuple):
     quantiles: np.ndarray  # (H, C, Q)
     mean: np.ndarray | None = None  # (H, C)
     covariate_shares: np.ndarray | None = None  # (H, C), see `Forecast`
+    set_aside: Sequence[np.ndarray | None] = ()  # for each target, see `Forecast`
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +100,11 @@ def plan_forecast(
 def run_forecast(model: Any, futures: Futures, options: ForecastOptions, batch_size: int = BATCH_SIZE) -> list[Answer]:
     """An answer for each group, in the units of its readings and within its bounds."""
     runner = partial(run_forecaster, model, batch_size=batch_size)
-    context = Context(runner, learns_covariates=not model.config.num_past_covariates, holidays=options.holidays)
+    reads_covariates = model.config.num_past_covariates > 0
+    # What looks like a spike in one series may be explained by the others that such a model reads.
+    reads_others = reads_covariates or model.config.channel_mixing
+    clean = False if options.clean is None and reads_others else options.clean
+    context = Context(runner, not reads_covariates, options.holidays, expect_readings, clean)
     requests = [
         Request(target, group, target.profile.clock.read(instants))
         for group, instants in futures.items()
@@ -107,8 +113,9 @@ def run_forecast(model: Any, futures: Futures, options: ForecastOptions, batch_s
     distributions, answers = answer_requests(requests, runner, context), []
     for group, instants in futures.items():
         starts = None if options.period is None else period_starts(group, instants, options.period)
-        targets = [_summarise(next(distributions), options, starts) for _ in group.targets]
-        answers.append(Answer(*map(_stack, zip(*targets, strict=True))))
+        own = [next(distributions) for _ in group.targets]
+        quantiles, mean, shares = map(_stack, zip(*(_summarise(one, options, starts) for one in own), strict=True))
+        answers.append(Answer(quantiles, mean, shares, [one.set_aside for one in own]))
     next(distributions, None)  # the transforms report when the path ends
     return answers
 
@@ -127,8 +134,10 @@ def label_forecasts(plan: ForecastPlan, answers: Sequence[Answer], options: Fore
                 cure = "Check the size of its values, and the checkpoint's weights."
                 raise FloatingPointError(f"The forecast of {series.label} is not finite. {cure}")
             mean, share = (None if x is None else x[:, channel] for x in (answer.mean, answer.covariate_shares))
-            asked = values[:, : len(levels)]
-            forecasts.append(Forecast(series, instants, values[:, median], levels, asked, mean, period, share))
+            asked, set_aside = values[:, : len(levels)], answer.set_aside[channel] if answer.set_aside else None
+            forecasts.append(
+                Forecast(series, instants, values[:, median], levels, asked, mean, period, share, set_aside)
+            )
     return ForecastResult(plan, forecasts)
 
 

@@ -36,12 +36,15 @@ class ForecastOptions(SeriesOptions):
     sum_over: DurationLike | None = None
     past_covariates: Sequence[str] = ()  # those of the table's covariates that are not known ahead
     holidays: str | None = None
+    clean: bool | None = None
 
     def __post_init__(self) -> None:
         if self.horizon is not None and (horizon := parse_duration(self.horizon, "horizon")).unit == "steps":
             check_horizon(horizon.amount)
         if not len(self.levels) or len(set(self.levels)) < len(self.levels):
             raise InputError(f"Give one or more quantile levels, each once, not {list(self.levels)}.")
+        if self.clean not in (None, True, False):
+            raise InputError(f"clean is True, False, or None to clean only where it is needed, not {self.clean!r}.")
         if self.sum_over is not None:
             parse_duration(self.sum_over, "period to sum over")
 

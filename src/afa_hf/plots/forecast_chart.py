@@ -12,6 +12,7 @@ from afa_hf.data.results import Forecast
 from afa_hf.data.series import Series
 from afa_hf.data.time.clocks import to_wall
 from afa_hf.plots.chart import BLUE, INK, ORANGE, Band, Chart, Dots, Line, Mark, Overview, tint, title_of
+from afa_hf.plots.far_readings import outlier_marks, within_reach
 from afa_hf.plots.long_records import LONG_RECORD, choose_rows, summarise
 
 # A longer step than this many usual ones is drawn as a gap.
@@ -24,7 +25,9 @@ READABLE_ROWS = 700
 
 def forecast_chart(forecast: Forecast, max_rows: int) -> Chart:
     forecast = _with_past_totals(forecast)
-    history, profile, zone = forecast.series.observed(), forecast.series.profile, forecast.series.zone
+    series, profile, zone = forecast.series, forecast.series.profile, forecast.series.zone
+    is_faulty = np.zeros(len(series.values), bool) if forecast.set_aside is None else forecast.set_aside
+    history, faults = series.without(is_faulty).observed(), series.take(is_faulty)
     x, y, future = to_wall(history.instants, zone), history.values, to_wall(forecast.instants, zone)
     angle_range = None
     if profile.quantity.kind == ANGLE:
@@ -45,6 +48,10 @@ def forecast_chart(forecast: Forecast, max_rows: int) -> Chart:
         Line(rows.times(x), rows.broken(y), "observed", INK, 0.9 if is_even else 0.6),
         Dots(x[dots], y[dots], "", INK, 2.8 if len(x[recent]) <= 400 else 2),
     ]
+
+    if len(faults.values):
+        drawn = within_reach(faults.values, y[recent], forecast.quantiles.ravel())
+        readings += outlier_marks(to_wall(faults.instants, zone), faults.values, drawn, "set aside", size=5.5)
 
     overview = None
     if len(x) > max(LONG_RECORD, 2 * len(x[recent])):
@@ -84,6 +91,9 @@ def _with_past_totals(forecast: Forecast) -> Forecast:
         return forecast
     series, profile, period = forecast.series.observed(), forecast.series.profile, forecast.period
     times, values = series.times, series.values
+    if forecast.set_aside is not None:  # a fault would count towards its period
+        kept = forecast.series.without(forecast.set_aside).observed()
+        values = np.interp(times, kept.times, kept.values)
     if profile.quantity.kind == TOTAL:
         values = np.diff(values + lost_at_resets(times, values, find_faults(values)), prepend=values[0])
     numbers = np.floor((times - profile.clock.read(forecast.instants[:1])) / period + 1e-9)
@@ -91,7 +101,8 @@ def _with_past_totals(forecast: Forecast) -> Forecast:
     totals = np.add.reduceat(values, starts)
     whole = slice(1 if len(starts) > 1 else 0, None)  # the first period may have begun before the readings
     summed = replace(series.take(starts), name=f"{series.name}, total of each period", values=totals)
-    return replace(forecast, series=replace(summed.take(whole), profile=Profile(profile.clock, period, period)))
+    summed = replace(summed.take(whole), profile=Profile(profile.clock, period, period))
+    return replace(forecast, series=summed, set_aside=None)
 
 
 def _turned_to(forecast: Forecast, centre: float) -> Forecast:

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from afa_hf.data.outliers import Expectation
 from afa_hf.data.series import Group, Series
 from afa_hf.transforms.distributions import QuantileKnots
 
@@ -30,6 +31,8 @@ class Context:
     forecast: Callable[[Sequence[Request]], list[QuantileKnots]] | None = None  # the forecaster's runner
     learns_covariates: bool = False  # the model does not read them itself
     holidays: str | None = None  # a country's code
+    expect: Callable[[Sequence[Series]], list[Expectation]] | None = None  # the filter's estimates, to clean with
+    clean: bool | None = None  # None leaves it to a test of each history
 
 
 class Transform(ABC, Generic[Answer]):

@@ -32,6 +32,7 @@ class Distribution(ABC):
 
     bounds: tuple[float, float] = (-math.inf, math.inf)
     covariate_share: np.ndarray | None = None  # (H,) what covariates that differ from their recent mean add
+    set_aside: np.ndarray | None = None  # (rows of the series,) true for the readings that cleaning left out
 
     @abstractmethod
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
@@ -50,7 +51,7 @@ class Distribution(ABC):
         return np.add.reduceat(self.sample_paths(), starts), np.add.reduceat(self.mean(), starts)
 
     def clipped(self, lower: float, upper: float) -> Self:
-        return replace(self, bounds=(lower, upper))
+        return replace(self, bounds=(max(lower, self.bounds[0]), min(upper, self.bounds[1])))
 
     def _bounded(self, values: np.ndarray) -> np.ndarray:
         return values if self.bounds == (-math.inf, math.inf) else values.clip(*self.bounds)
