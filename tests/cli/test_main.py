@@ -1,4 +1,5 @@
 import io
+import signal
 import sys
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import torch
 
 from afa_hf.cli.main import COMMANDS, build_parser, main
+from afa_hf.data import writing
 from afa_hf.model import AFAConfig, AFAForStateEstimation, AFAForTimeSeriesPrediction
 
 
@@ -98,3 +100,11 @@ def test_training_loads_its_base_on_the_cpu_beside_a_gpu(monkeypatch):
     monkeypatch.setattr("afa_hf.training.fit.train_forecaster", lambda *_, **options: seen.update(options))
     assert main(["train", "towns.csv", "--from", "model", "--horizon", "2", "--output", "out", "--device", "meta"]) == 0
     assert (seen["base"].device.type, seen["device"]) == ("cpu", "meta")
+
+
+def test_being_terminated_leaves_no_unfinished_file(monkeypatch, tmp_path, capsys):
+    monkeypatch.setitem(writing._WRITERS, ".csv", lambda *_: signal.raise_signal(signal.SIGTERM))
+    assert main(["forecast", "towns.csv", "--model", "model", "--output", "out.csv"]) == 128 + signal.SIGTERM
+    assert "afa: terminated" in capsys.readouterr().err
+    assert not [*tmp_path.glob(".afa-*"), *tmp_path.glob("out.csv")]
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL

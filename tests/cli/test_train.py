@@ -99,3 +99,16 @@ def test_too_short_a_file_is_refused(well, capsys):
     well[:4].to_csv("well.csv", index=False)
     assert "too few readings" in error_of(capsys, *TRAIN, "--output", "model")
     assert not Path("model").exists()
+
+
+@pytest.mark.parametrize("share", [0.5, 1.5])  # the weights do not fit, or the optimiser's state does not
+def test_a_checkpoint_that_cannot_be_written_is_no_internal_error(capsys, share):
+    resource = pytest.importorskip("resource")
+    output_of(capsys, *TRAIN, "--output", "whole", "--max-steps", "1")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * Path("whole/model.safetensors").stat().st_size), limits[1]))
+    try:
+        message = error_of(capsys, *TRAIN, "--output", "model", "--max-steps", "1")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "Cannot write the checkpoint in model" in message

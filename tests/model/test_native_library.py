@@ -2,9 +2,11 @@
 
 import importlib
 import os
+import re
 import shutil
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -146,3 +148,40 @@ def test_first_builds_may_run_at_the_same_time(library, tmp_path):
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(lambda process: process.load().answer(), processes)) == [42] * 4
     assert {path.suffix for path in (tmp_path / "cache/afa_hf").iterdir()} == {".so"}
+
+
+def test_a_failed_compile_is_not_repeated(library, commands, caplog):
+    assert library("return undeclared;").load() is None
+    tried = len(commands)
+    assert library("return undeclared;").load() is None
+    assert len(commands) == tried
+    assert re.search(r"undeclared.*delete .*rejected", caplog.messages[-1])
+
+
+def test_a_compiler_that_was_killed_is_tried_again(library, tmp_path, monkeypatch):
+    monkeypatch.setenv("CXX", compiler_script(tmp_path / "compiler", "kill -9 $$"))
+    assert library().load() is None
+    assert not list((tmp_path / "cache/afa_hf").iterdir())
+
+
+def test_a_mac_without_developer_tools_does_not_run_its_stand_in(library, tmp_path, monkeypatch, commands, caplog):
+    monkeypatch.setattr("platform.system", lambda: "Darwin")
+    monkeypatch.setattr("shutil.which", lambda name: "/usr/bin/env" if name == "c++" else None)
+    compiler_script(tmp_path / "xcode-select", "exit 2")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert library().load() is None
+    assert [command[0] for command in commands] == ["xcode-select"]
+    assert "xcode-select --install" in caplog.text
+
+
+def test_on_windows_the_runtime_is_linked_in(library, tmp_path, monkeypatch, commands):
+    monkeypatch.setattr("platform.system", lambda: "Windows")
+    monkeypatch.setenv("CXX", compiler_script(tmp_path / "compiler", "exit 1"))
+    library().load()
+    assert "-static" in commands[0]
+
+
+def test_the_sources_use_no_constants_that_strict_mingw_lacks():
+    sources = [path for path in Path(native_library.__file__).parent.rglob("*") if path.suffix in (".h", ".cpp")]
+    assert sources
+    assert not [path.name for path in sources if re.search(r"\bM_[A-Z12]", path.read_text())]

@@ -5,7 +5,9 @@ import importlib
 import io
 import logging
 import os
+import signal
 import sys
+import threading
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -63,6 +65,30 @@ def _notes_on_stderr() -> Iterator[None]:
         logger.setLevel(level)
 
 
+class _Terminated(KeyboardInterrupt):
+    """Carries the number of the signal."""
+
+
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Treat `kill` and a closed terminal like Ctrl-C, so that unfinished files are removed. A second one kills."""
+
+    def unwind(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        raise _Terminated(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if is_main and hasattr(signal, name)]
+    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]  # nohup's choice stands
+    for number in numbers:
+        signal.signal(number, unwind)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
 def _write_utf8() -> None:
     """Redirected streams take the locale's encoding, which on Windows cannot hold most of the world's names."""
     for stream in (sys.stdout, sys.stderr):
@@ -73,6 +99,8 @@ def _write_utf8() -> None:
 def _explain(error: BaseException) -> tuple[str, int]:
     """What to tell the user, and the exit code."""
     match error:
+        case _Terminated():
+            return "terminated", 128 + error.args[0]
         case KeyboardInterrupt():
             return "interrupted", INTERRUPTED
         case InputError() | OSError() | FloatingPointError():
@@ -87,7 +115,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _write_utf8()
     args = build_parser().parse_args(argv)
     try:
-        with _notes_on_stderr():
+        with _unwinding_on_signals(), _notes_on_stderr():
             args.run(args)
     except BrokenPipeError:
         # The reader left, as `head` does. Keep the interpreter's last flush from complaining too.

@@ -3,12 +3,17 @@
 import filecmp
 import itertools
 import json
+import re
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from afa_hf.data.notes import note, warn
 from afa_hf.hub.card import CARD, SECOND_CARD, TrainingReport, is_generated, render_card
+
+_FAILED_WRITE = re.compile(r"I/O error|IoError|inline_container|iostream error|cannot be opened|open file failed")
 
 
 def save_folder(model: Any, folder: Path, report: TrainingReport | None = None) -> None:
@@ -18,7 +23,7 @@ def save_folder(model: Any, folder: Path, report: TrainingReport | None = None) 
     if card != CARD:
         note(f"{folder / CARD} is your own, so the model card goes to {card}.")
     our_code = _code_in_use(folder)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".afa-") as scratch:
+    with writing_checkpoint(folder), tempfile.TemporaryDirectory(dir=folder, prefix=".afa-") as scratch:
         model.attach_code()
         model.save_pretrained(scratch)
         (Path(scratch) / card).write_text(render_card(model, folder.as_posix(), report), "utf-8")
@@ -31,6 +36,20 @@ def save_folder(model: Any, folder: Path, report: TrainingReport | None = None) 
             # safetensors would leave the weights readable by their owner alone.
             file.chmod((Path(scratch) / "config.json").stat().st_mode)
             file.replace(target)
+
+
+@contextmanager
+def writing_checkpoint(folder: Path | str) -> Iterator[None]:
+    """safetensors and `torch.save` report a full disk with errors of their own, which would pass for our faults."""
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, OSError) and not _FAILED_WRITE.search(str(error)):
+            raise
+        raise OSError(
+            f"Cannot write the checkpoint in {folder} ({' '.join(str(error).split())}). "
+            "Free some disk space, or check the folder's permissions."
+        ) from error
 
 
 def find_card(folder: Path) -> Path | None:

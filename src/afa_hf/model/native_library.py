@@ -11,6 +11,7 @@ import inspect
 import logging
 import os
 import platform
+import re
 import shlex
 import shutil
 import signal
@@ -28,6 +29,8 @@ from torch import Tensor
 FLAGS = ["-O3", "-std=c++17", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 # By the widest vectors that PyTorch found, so that a cache shared between machines stays safe.
 VECTOR_FLAGS = {"AVX512": ["-march=skylake-avx512", "-mprefer-vector-width=512"], "AVX2": ["-mavx2", "-mfma"]}
+# ctypes does not search PATH, where MinGW keeps its runtime, so there the runtime goes into the library.
+SYSTEM_FLAGS = {"Windows": ["-static"]}
 TIMEOUT_SECONDS = 300
 
 _CHECK_STARTED = "check started"
@@ -78,7 +81,8 @@ class NativeLibrary:
     def _find_or_build(self) -> Path:
         if not all(source.is_file() for source in self.sources):
             raise _UnavailableError("a checkpoint's copy of the code has no C++ source. Install afa_hf to get it.")
-        command = [*_compiler(), *FLAGS, *VECTOR_FLAGS.get(torch.backends.cpu.get_cpu_capability(), [])]
+        vector_flags = VECTOR_FLAGS.get(torch.backends.cpu.get_cpu_capability(), [])
+        command = [*_compiler(), *FLAGS, *vector_flags, *SYSTEM_FLAGS.get(platform.system(), [])]
         stem = f"{self.sources[0].stem}-{self._recipe(command)}"
         for find_cache in (_user_cache, _temporary_cache):
             try:
@@ -103,31 +107,33 @@ class NativeLibrary:
     def _build(self, command: list[str], unchecked: Path, stem: Path) -> Path:
         rejection = Path(f"{stem}.rejected")
         if not rejection.exists():
-            self._compile(command, unchecked)
-            fault = self._check(unchecked)
+            _check_developer_tools(command[0])
+            fault = self._compile(command, unchecked) or self._check(unchecked)
             if fault is None:
                 return unchecked.replace(f"{stem}-{_checksum(unchecked.read_bytes())}.so")
             # The same recipe would fail again, at a cost of seconds in every process.
             unchecked.write_text(fault, "utf-8")
             unchecked.replace(rejection)
         raise _UnavailableError(
-            f"the build by {command[0]} failed its check ({rejection.read_text('utf-8', 'replace')}). "
-            f"Set CXX to another compiler, or delete {rejection} to try again."
+            f"the build by {command[0]} failed ({rejection.read_text('utf-8', 'replace')}). "
+            f"Set CXX to another GCC or Clang, or delete {rejection} to try again."
         )
 
-    def _compile(self, command: list[str], library: Path) -> None:
+    def _compile(self, command: list[str], library: Path) -> str | None:
+        """What the compiler found wrong, or None."""
         command = [*command, str(self.sources[0]), "-o", str(library)]
         # Elsewhere a second OpenMP runtime beside PyTorch's can abort the process.
         wants_threads = platform.system() == "Linux"
         if wants_threads and _run([*command, "-fopenmp"]).returncode == 0:
-            return
+            return None
         result = _run([*command, "-fopenmp-simd"])
+        if result.returncode < 0 or re.search("Killed|No space left", result.stderr):  # the next try may succeed
+            raise _UnavailableError(f"{command[0]} was stopped ({_describe_failure(result)}).")
         if result.returncode:
-            raise _UnavailableError(
-                f"{command[0]} could not compile it ({_describe_failure(result)}). Set CXX to GCC or Clang."
-            )
+            return _describe_failure(result)
         if wants_threads:
             logger.warning("%s has no OpenMP, so the %s will use one thread.", command[0], self.description)
+        return None
 
     def _check(self, library: Path) -> str | None:
         """What is wrong with the library, or None. Raises if the check could not be made, which is not its fault."""
@@ -163,6 +169,13 @@ def _compiler() -> list[str]:
         if shutil.which(command[0]):
             return command
     raise _UnavailableError(f"CXX is {chosen!r}, which is not a program. Set it to GCC or Clang, or unset it.")
+
+
+def _check_developer_tools(compiler: str) -> None:
+    """Without them, the compilers in a Mac's /usr/bin are stand-ins that open a dialog."""
+    is_apples = platform.system() == "Darwin" and Path(shutil.which(compiler) or "").parent == Path("/usr/bin")
+    if is_apples and _run(["xcode-select", "--print-path"]).returncode:
+        raise _UnavailableError("the developer tools are not installed. Run `xcode-select --install`.")
 
 
 def _user_cache() -> Path:

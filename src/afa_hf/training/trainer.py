@@ -12,6 +12,7 @@ from transformers import TrainingArguments
 from transformers.trainer_utils import EvalLoopOutput
 
 from afa_hf.data.notes import warn
+from afa_hf.hub.folder import writing_checkpoint
 from afa_hf.model.modeling_base import AFAPreTrainedModel
 from afa_hf.model.precision import has_float64
 from afa_hf.training.collation import collate_windows
@@ -149,6 +150,10 @@ class AFATrainer(HubTrainer):
         if self.args.device.type == "cpu":
             self.args._setup_devices = torch.device("cpu")
         super()._load_optimizer_and_scheduler(checkpoint)
+
+    def _save_checkpoint(self, *args: Any, **kwargs: Any) -> None:
+        with writing_checkpoint(str(self.args.output_dir)):
+            super()._save_checkpoint(*args, **kwargs)
 
     def _save_rng_state(self, output_dir: str) -> None:
         super()._save_rng_state(output_dir)

@@ -84,7 +84,7 @@ class Head {
     reach = p.reach ? p.reach[head] : 0;
     // A real part gets the opposite angle, which gives its sine the sign that a complex product needs.
     for (int w = 0; w < width; w++)
-      turn_rates[w] = p.frequencies[(head * width + w) / 2] * ((w % 2 ? 0.5 : -0.5) / M_PI);
+      turn_rates[w] = p.frequencies[(head * width + w) / 2] * ((w % 2 ? 0.5 : -0.5) / 3.141592653589793);
     for (int n = 0; n < tokens; n++)
       for (int w = 0; w < padded; w += LANES) {
         Vec sine, cosine;
