@@ -30,6 +30,7 @@ from afa_hf.pipeline.runners.batching import BATCH_SIZE
 from afa_hf.pipeline.runners.denoiser import expect_readings
 from afa_hf.pipeline.runners.forecaster import run_forecaster
 from afa_hf.transforms.base import Context, Request
+from afa_hf.transforms.covariates.holiday_calendar import warn_about_calendar
 from afa_hf.transforms.distributions import Distribution
 
 
@@ -99,6 +100,8 @@ def plan_forecast(
 
 def run_forecast(model: Any, futures: Futures, options: ForecastOptions, batch_size: int = BATCH_SIZE) -> list[Answer]:
     """An answer for each group, in the units of its readings and within its bounds."""
+    if options.holidays is not None:
+        warn_about_calendar(options.holidays, [*futures.values(), *(group.targets[0].instants for group in futures)])
     runner = partial(run_forecaster, model, batch_size=batch_size)
     reads_covariates = model.config.num_past_covariates > 0
     # What looks like a spike in one series may be explained by the others that such a model reads.

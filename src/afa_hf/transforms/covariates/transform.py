@@ -9,13 +9,12 @@ import numpy as np
 from afa_hf.data.profile import Profile, with_seasons
 from afa_hf.data.quantities.bounds import find_floor
 from afa_hf.data.series import Group, Series
-from afa_hf.data.time.durations import YEAR
 from afa_hf.data.time.spacing import RECENT_READINGS, typical_step
-from afa_hf.errors import InputError
 from afa_hf.transforms.base import Context, Request, Transform
 from afa_hf.transforms.covariates.effects import EffectModel, Record
-from afa_hf.transforms.covariates.encoding import Covariate, holiday_covariate, make_covariate
+from afa_hf.transforms.covariates.encoding import Covariate, make_covariate
 from afa_hf.transforms.covariates.findings import Finding, report_findings
+from afa_hf.transforms.covariates.holiday_calendar import holiday_covariate
 from afa_hf.transforms.distributions import QuantileKnots, normal_scores
 
 # Of a covariate whose future is unknown: the paths that are tried, and the most steps in each.
@@ -36,7 +35,7 @@ class CovariateEffect(Transform[QuantileKnots]):
         given = group.covariates if context.learns_covariates else ()
         covariates = [make_covariate(covariate.as_of(group.last_instant[0])) for covariate in given]
         if future is not None and context.holidays is not None:
-            covariates.append(_holidays(context.holidays, series, future))
+            covariates.append(holiday_covariate(context.holidays, series, future))
         covariates = [covariate for covariate in covariates if covariate.values.size]
         return cls(series, covariates, future, context) if covariates and future is not None else None
 
@@ -106,12 +105,3 @@ def _with_season(series: Series) -> Series:
     """For a series that the table did not hold. It stays on its clock, on which the future's times are."""
     (found,) = with_seasons([(series.readings(), series.profile)], {})
     return replace(series, profile=replace(found, clock=series.profile.clock))
-
-
-def _holidays(code: str, series: Series, future: np.ndarray) -> Covariate:
-    if series.instants.dtype.kind != "M":
-        raise InputError("Holidays need dates, and these times are plain numbers. Write them as dates.")
-    seconds_ahead = YEAR * (future.max() - series.times[-1]) / series.profile.clock.from_seconds(YEAR)
-    ends = series.instants[0], series.instants[-1] + np.timedelta64(round(seconds_ahead), "s")
-    first, last = (1970 + int(instant.astype("datetime64[Y]").astype(int)) for instant in ends)
-    return holiday_covariate(code, first - 1, last + 1, series.zone)
