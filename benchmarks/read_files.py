@@ -114,11 +114,23 @@ def time_reading(rows: int) -> None:
             print(f"{len(table):>11,} rows  {path.suffix:8} {time.process_time() - start:5.1f} s of processor time")
 
 
+def time_wide_reading(columns: int) -> None:
+    """Time a CSV with 50 rows and a column for each series."""
+    values = np.random.default_rng(0).normal(100, 20, (50, columns)).round(2)
+    table = pd.DataFrame(values, pd.date_range("2024", periods=50, name="date")).add_prefix("sensor ")
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(f"{folder}/table.csv")
+        start = time.process_time()
+        find_columns(read_table(f"{folder}/table.csv"))
+        print(f"{columns:>11,} columns {time.process_time() - start:5.1f} s of processor time")
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="holds the exports, at any depth")
     parser.add_argument("--clean", type=Path, nargs="*", default=[], help="folders of series without sentinels")
     parser.add_argument("--rows", type=int, nargs="*", default=[], help="also time generated files of these sizes")
+    parser.add_argument("--columns", type=int, nargs="*", default=[], help="and files with so many columns")
     args = parser.parse_args()
     logging.getLogger("afa_hf").setLevel(logging.ERROR)
 
@@ -133,6 +145,8 @@ def main() -> int:
     false_sentinels = count_sentinels(args.clean) if args.clean else 0
     for rows in args.rows:
         time_reading(rows)
+    for columns in args.columns:
+        time_wide_reading(columns)
     return int(right < len(READINGS) or false_sentinels > 0)
 
 

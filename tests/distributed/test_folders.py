@@ -13,6 +13,8 @@ import pytest
 from afa_hf.cli.main import main
 from afa_hf.data.writing import write_table
 from afa_hf.distributed import parquet_folders, part_folders
+from afa_hf.distributed.cells import TimeFormat
+from afa_hf.distributed.folder_tables import read_folder
 from afa_hf.errors import InputError
 
 
@@ -68,6 +70,9 @@ def test_flags_that_cannot_apply(command, message, capsys):
         (lambda df: df.assign(timestamp=df.timestamp.dt.tz_localize("UTC")).to_parquet("in/b.parquet"), "tz=UTC"),
         (lambda df: Path("in/b.parquet").write_bytes(df.to_parquet()[:-99]), "b.parquet cannot be read as Parquet"),
         (lambda df: os.mkdir("in/_delta_log"), "is a Delta table"),
+        (lambda df: os.mkdir("_delta_log"), "is a Delta table"),  # of which "in" is a partition
+        (lambda df: os.mkdir("in/.hoodie"), "is a Hudi table"),
+        (lambda df: os.mkdir("in/metadata") or Path("in/metadata/v2.metadata.json").touch(), "is an Iceberg table"),
     ],
 )
 def test_folders_that_are_no_table(df, spoil, message, capsys):
@@ -125,3 +130,13 @@ def test_a_folder_is_replaced_only_while_all_in_it_is_ours(df):
         write(df, "out")
     assert sorted(os.listdir("out")) == ["0.parquet", "_afa_parts.json", "theirs.parquet"]
     assert sorted(os.listdir()) == ["in", "out"]
+
+
+def test_the_times_of_spark_and_hive_are_in_utc():
+    times = pd.date_range("2024-03-31", periods=4, freq="h", tz="UTC")
+    pd.DataFrame({"time": times.tz_localize(None), "v": 1.5}).to_parquet(
+        "in/a.parquet", use_deprecated_int96_timestamps=True
+    )
+    options = {"time": None, "id": None, "na_values": [], "ignore_absent": False}
+    table = read_folder(parquet_folders.open_folder("in"), time_format=TimeFormat(timezone="Europe/Berlin"), **options)
+    assert table.sample["time"].tolist() == times.tolist()

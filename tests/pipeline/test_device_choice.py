@@ -49,3 +49,13 @@ def test_an_absent_device_is_refused(pipeline, machine_with, asked):
     machine_with("cuda")
     with pytest.raises(InputError, match="Choose from: cpu, cuda, cuda:0, cuda:1"):
         AFAPipeline(model=pipeline.model, device=asked)
+
+
+def test_the_device_holds_in_a_process_group(monkeypatch, tmp_path):
+    monkeypatch.setattr("afa_hf.pipeline.afa_pipeline.choose_device", lambda _, asked: torch.device(asked))
+    torch.distributed.init_process_group("gloo", f"file://{tmp_path}/group", rank=0, world_size=1)
+    try:
+        pipeline = AFAPipeline(model=AFAForStateEstimation(AFAConfig()), device="meta")
+    finally:
+        torch.distributed.destroy_process_group()
+    assert pipeline.device.type == pipeline.model.device.type == "meta"

@@ -71,8 +71,10 @@ def settle_columns(
         *(name for name in columns.covariates if not holds_categories(table[name])),
         *columns.errors,
     ]
-    as_text = [name for name in measured if table[name].dtype.kind == "O"]
-    table = mark_missing(table, as_text).astype(dict.fromkeys(measured, "float64"))
+    dtypes = table.dtypes.to_dict()
+    table = mark_missing(table, [name for name in measured if dtypes[name].kind in "Om"])
+    if others := [name for name in measured if dtypes[name] != "float64"]:
+        table = table.astype(dict.fromkeys(others, "float64"))
     if columns.id is not None and table[columns.id].dtype.kind == "f":
         table[columns.id] = table[columns.id].map("{:.15g}".format).astype(TEXT)
     return table, columns

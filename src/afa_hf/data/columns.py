@@ -1,13 +1,14 @@
 """Which column of a table is the time, the series id, a target, a covariate or an error bar."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from afa_hf.data.notes import note, warn
-from afa_hf.data.reading.cells import MISSING, NO_READING, NUMBER, TIMESTAMP, matches, mostly
+from afa_hf.data.reading.cells import DURATION, FLAG, MISSING, NO_READING, NUMBER, TIMESTAMP, matches, mostly
 from afa_hf.data.reading.missing import placeholder_words, without_words
 from afa_hf.data.reading.names import (
     calendar_part,
@@ -18,6 +19,7 @@ from afa_hf.data.reading.names import (
     names_an_id,
     words,
 )
+from afa_hf.data.reading.number_forms import holds_durations
 from afa_hf.data.reading.time_columns import find_time_columns, has_prophet_names
 from afa_hf.data.rows import holds_categories
 from afa_hf.data.text import TEXT
@@ -55,12 +57,12 @@ def find_columns(
     id = None if id is None else match_column(df, id)
     targets, known, bars = (match_columns(df, names) for names in (target, covariates, errors))
     named = [name for name in (time, id, *targets, *known, *bars) if name is not None]
-    if twice := {name for name in named if named.count(name) > 1}:
+    if twice := {name for name, count in Counter(named).items() if count > 1}:
         raise InputError(
             f"{listed(twice)} can be only one of the time, the id, a target, a covariate and an error bar. Choose one."
         )
 
-    spare = [name for name in df.columns if name not in named]
+    spare = _without(df.columns.tolist(), named)
     # The names that Prophet and Nixtla's libraries prescribe.
     is_prescribed = time == "ds" or has_prophet_names(df)
     if is_prescribed and "y" in spare and "target" not in spare and not targets:
@@ -73,16 +75,15 @@ def find_columns(
         id = "unique_id"
     if id is None:
         # A covariate's own rows may repeat the readings' times.
-        measured = df.dropna(subset=targets, how="all") if targets and known else df
-        id = _find_id(
-            measured if len(measured) else df, time, spare if targets else _without_last_measurement(df, spare)
-        )
-    elif other_id := _best_id(df, [time, id], [name for name in spare if _holds_labels(df[name])]):
+        read = df.dropna(subset=targets, how="all") if targets and known else df
+        id = _find_id(read if len(read) else df, time, spare if targets else _without_last_measurement(df, spare))
+    elif other_id := _best_id(df, [time, id], _labels_among(df, spare)):
         warn(
             f"Times repeat within each {id!r}, and {other_id!r} tells them apart. To keep them apart, add it with --id."
         )
     targets = targets or _find_targets(df, [name for name in spare if name != id])
-    for name in (*targets, *(name for name in known if not holds_categories(df[name])), *bars):
+    measured = (*targets, *(name for name in known if not holds_categories(df[name])), *bars)
+    for name in _without(measured, _numeric(df)):
         _check_numbers(df, name, time)
     return Columns(time, tuple(targets), id, tuple(known), tuple(bars))
 
@@ -102,9 +103,9 @@ def find_time_column(df: pd.DataFrame, time: str | None = None) -> str:
 
 def _find_id(df: pd.DataFrame, time: str, spare: list[str]) -> str | None:
     """The column that tells series apart, as shown by times that repeat or start again, else by its name."""
-    labels = [name for name in spare if _holds_labels(df[name])]
-    labels.sort(key=lambda name: not names_a_series(name))
-    whole_numbers = [name for name in spare if name not in labels and _holds_whole_numbers(df[name])]
+    labels = sorted(_labels_among(df, spare), key=lambda name: not names_a_series(name))
+    others = [] if df[time].is_unique else _without(spare, labels)
+    whole_numbers = [name for name in others if _holds_whole_numbers(df[name])]
     id = _best_id(df, [time], labels + whole_numbers)
     if id is not None and (second := _best_id(df, [time, id], [name for name in labels + whole_numbers if name != id])):
         raise InputError(
@@ -151,13 +152,14 @@ def _restarts_time(df: pd.DataFrame, time: str, name: str) -> bool:
 
 def _without_last_measurement(df: pd.DataFrame, spare: list[str]) -> list[str]:
     """A table's only column of numbers is its target, however much it looks like an id."""
-    numeric = [name for name in spare if not _holds_labels(df[name])]
+    numeric = _without(spare, _labels_among(df, spare))
     return [name for name in spare if [name] != numeric]
 
 
 def _find_targets(df: pd.DataFrame, spare: list[str]) -> list[str]:
-    numeric = [name for name in spare if _holds_numbers(df[name])]
-    observed = [name for name in numeric if df[name].notna().any()]
+    numeric, filled = _numeric(df), df.notna().any().to_dict()
+    observed = [name for name in spare if filled[name] and (name in numeric or _holds_numbers(df[name]))]
+    observed = observed or [name for name in spare if mostly(df[name], DURATION)]  # though they could be clocks
     if not observed:
         raise InputError(f"Found no column of numbers to forecast among {listed(df.columns)}. Name one with --target.")
     targets = (
@@ -166,7 +168,7 @@ def _find_targets(df: pd.DataFrame, spare: list[str]) -> list[str]:
         or [name for name in observed if not names_an_id(name)]
         or observed
     )
-    if left_out := [name for name in spare if name not in targets]:
+    if left_out := _without(spare, targets):
         note(f"Using {listed(targets)} and leaving out {listed(left_out)}; --target names others.")
     elif len(targets) > 1:
         note(f"Using {listed(targets)}; --target names fewer.")
@@ -186,15 +188,32 @@ def _is_measurement(column: pd.Series) -> bool:
     return not (is_named_counter and _holds_whole_numbers(column) and column.diff().eq(1).iloc[1:].mean() > 0.9)
 
 
+def _without(names: Iterable[str], others: Iterable[str]) -> list[str]:
+    excluded = set(others)
+    return [name for name in names if name not in excluded]
+
+
+def _numeric(df: pd.DataFrame) -> set[str]:
+    """By their types alone, which is quick however many columns there are."""
+    return {name for name, dtype in df.dtypes.items() if dtype.kind in "biuf"}
+
+
+def _labels_among(df: pd.DataFrame, names: list[str]) -> list[str]:
+    numeric = _numeric(df)
+    return [name for name in names if (names_an_id(name) if name in numeric else _holds_labels(df[name]))]
+
+
 def _holds_labels(column: pd.Series) -> bool:
     if column.dtype.kind != "O":
         return names_an_id(column.name)
-    return not mostly(column, TIMESTAMP) and not mostly(column, r"-?\d*[.,]\d+")
+    return not mostly(column, TIMESTAMP) and not mostly(column, rf"-?\d*[.,]\d+{FLAG}?|{DURATION}")
 
 
 def _holds_numbers(column: pd.Series) -> bool:
-    if column.dtype.kind in "biuf" or mostly(column, NUMBER):
+    if column.dtype.kind == "m" or mostly(column, NUMBER) or holds_durations(column):
         return True
+    if mostly(column, f"{NUMBER}{FLAG}?"):
+        return without_words(column) is not None
     return column.dtype.kind == "O" and mostly(column, NO_READING) and bool(placeholder_words(column.astype(TEXT)))
 
 
@@ -204,13 +223,17 @@ def _holds_whole_numbers(column: pd.Series) -> bool:
 
 def _check_numbers(df: pd.DataFrame, name: str, time: str) -> None:
     column = df[name]
-    if column.dtype.kind in "biuf" or (column.dtype.kind == "O" and without_words(column) is not None):
+    if column.dtype.kind in "Om" and without_words(column) is not None:
         return
     strays = (column.notna() & pd.to_numeric(column.astype(object), errors="coerce").isna()).to_numpy()
     if strays.any():
         # Numbers with decimal commas fail here too, but they are not the cause, and nor are words for missing.
         text = column.astype(TEXT)
-        culprits = strays & ~matches(text, f"{NUMBER}|{MISSING}") & ~text.isin(placeholder_words(text)).to_numpy()
+        culprits = (
+            strays
+            & ~matches(text, f"{NUMBER}{FLAG}?|{DURATION}|{MISSING}")
+            & ~text.isin(placeholder_words(text)).to_numpy()
+        )
         row = np.argmax(culprits if culprits.any() else strays)
         stray = str(column.iloc[row])[:60]
         raise InputError(

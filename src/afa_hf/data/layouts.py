@@ -9,6 +9,7 @@ import pandas as pd
 from afa_hf.data.columns import Columns
 from afa_hf.data.limits import MAX_ROWS, check_limit
 from afa_hf.data.notes import warn
+from afa_hf.data.reading.date_columns import VALUE, unfold_dates
 from afa_hf.data.reading.names import with_joined_levels
 from afa_hf.data.rows import read_instants
 from afa_hf.data.time.clocks import to_timestamps
@@ -26,12 +27,13 @@ def is_dask(data: Any) -> bool:
 
 
 def as_table(
-    data: Any, id_column: str | None = None, freq: DurationLike | None = None
+    data: Any, id_column: str | None = None, freq: DurationLike | None = None, target: Any = TARGET
 ) -> tuple[pd.DataFrame, str | None]:
     """`data` with one row for each reading and no index that matters, and its id column if that is known.
 
     Takes a DataFrame, a pandas Series, a sequence of numbers, or a `datasets.Dataset`. A table may hold a whole series
-    in each row, as lists beside a list of timestamps or a `start`.
+    in each row, as lists beside a list of timestamps or a `start`, or under a column for each date, unless `target`
+    names one of those columns.
     """
     if is_dask(data):
         raise InputError("Only predict_df and filter_df take a Dask DataFrame. Select some series and call .compute().")
@@ -50,10 +52,12 @@ def as_table(
         raise InputError(f"Column {data.columns[data.columns.duplicated()][0]!r} occurs twice. Rename or drop one.")
 
     table = _index_as_columns(with_joined_levels(data))
-    nested = [name for name in table if len(table) and isinstance(table[name].iloc[0], list | np.ndarray)]
+    objects = [name for name, dtype in table.dtypes.items() if dtype.kind == "O" and len(table)]
+    nested = [name for name in objects if isinstance(table[name].iloc[0], list | np.ndarray)]
     if TARGET in nested or TIME in nested:
         return _unnest(table, nested, id_column, freq)
-    return table, id_column
+    is_value_wanted = isinstance(target, str) and target in (TARGET, VALUE) and target not in table
+    return unfold_dates(table) if is_value_wanted else table, id_column
 
 
 def as_table_of_times(times: Any, columns: Columns) -> pd.DataFrame | None:

@@ -114,6 +114,9 @@ def read_folder(
     # A key such as "batch=3" stays text, so that it is never taken for a measurement.
     whole = [key for key, values in folder.keys.items() if (key in ids or names_an_id(key)) and _are_whole(values)]
     schema = pa.schema([field.with_type(pa.int64()) if field.name in whole else field for field in folder.schema])
+    if time_format.timezone:
+        in_utc = dict.fromkeys(folder.utc_columns, pa.timestamp("us", "UTC"))
+        schema = pa.schema([field.with_type(in_utc.get(field.name, field.type)) for field in schema])
     with dask.config.set(scheduler="synchronous"):
         sample = sample_rows(_as_frame(folder, PieceReader(schema=schema)))
 

@@ -14,11 +14,13 @@ import pyarrow.parquet as pq
 
 from afa_hf.data.notes import first_few, warn
 from afa_hf.data.reading.names import listed
+from afa_hf.data.reading.parquet import int96_columns, open_parquet
 from afa_hf.errors import InputError
 
 PIECE_ROWS, PIECE_CELLS = 1_000_000, 8_000_000  # about the most in one piece
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
+_VERSIONED_TABLES = {"a Delta": "_delta_log", "a Hudi": ".hoodie", "an Iceberg": "metadata/*.metadata.json*"}
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 _ROW_NUMBERS = r"__index_level_\d+__|__null_dask_index__"
 
@@ -37,15 +39,17 @@ class ParquetFolder(NamedTuple):
     schema: pa.Schema  # that every piece is read with; keys are text
     keys: dict[str, set[str | None]]  # the values of each
     rows: int
+    utc_columns: set[str]  # see `int96_columns`
 
 
 def open_folder(name: str) -> ParquetFolder:
     """Reads only the files' footers. A single file counts as a folder of one."""
     root = Path(name).expanduser().absolute()
-    spans, schema, first = [], None, ""
+    spans, schema, first, in_utc = [], None, "", set()
     for path in _find_files(root, name):
-        with _reading(path), pq.ParquetFile(path) as file:
+        with _reading(path), open_parquet(path) as file:
             own, rows = _plain_schema(file.schema_arrow), file.metadata.num_rows
+            in_utc |= int96_columns(file)
         if not rows:
             continue
         folders = path.relative_to(root).parts[:-1]
@@ -58,14 +62,14 @@ def open_folder(name: str) -> ParquetFolder:
         raise InputError(f"The Parquet files in {name} have no rows. Export them again.")
     values = {key: {span.keys[key] for span in spans if key in span.keys} for key in spans[0].keys}
     size = max(1, min(PIECE_ROWS, PIECE_CELLS // len(schema)))
-    return ParquetFolder(_pieces(spans, size), schema, values, sum(span.stop for span in spans))
+    return ParquetFolder(_pieces(spans, size), schema, values, sum(span.stop for span in spans), in_utc)
 
 
 def read_piece(spans: Sequence[Span], schema: pa.Schema) -> pa.Table:
     """The columns of `schema`, with its types."""
     tables = [schema.empty_table()]
     for span in spans:
-        with _reading(span.path), pq.ParquetFile(span.path) as file:
+        with _reading(span.path), open_parquet(span.path) as file:
             table = _read_rows(file, [name for name in schema.names if name not in span.keys], span.start, span.stop)
             columns = [
                 pa.repeat(pa.scalar(span.keys[name], pa.large_string()), span.stop - span.start)
@@ -107,14 +111,15 @@ def _reading(path: str | Path) -> Iterator[None]:
 def _find_files(root: Path, name: str) -> list[Path]:
     if not root.exists():
         raise InputError(f"There is no file or folder {name}. Check the name and the current folder.")
-    if (root / "_delta_log").exists():
-        raise InputError(f"{name} is a Delta table, whose files may hold deleted rows. Export it as plain Parquet.")
+    for parent in root.resolve().parents if root.is_dir() else ():
+        _refuse_versioned_table(parent)
     paths, seen = [root] if root.is_file() else [], set()
     for folder, folders, files in os.walk(root, onerror=_raise, followlinks=True) if root.is_dir() else ():
         if (real := os.path.realpath(folder)) in seen:
             folders.clear()
             continue
         seen.add(real)
+        _refuse_versioned_table(Path(folder))
         # Spark, Hive and Dask keep their own records under such names.
         folders[:] = [each for each in folders if "=" in each or not each.startswith(("_", "."))]
         paths += [Path(folder, each) for each in files if not each.startswith(("_", "."))]
@@ -129,6 +134,14 @@ def _find_files(root: Path, name: str) -> list[Path]:
         warn(f"Only the Parquet files of a folder are read, which leaves out {first_few(others)}.")
     # So that part.10 comes after part.9.
     return sorted(found, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)) + str(path))
+
+
+def _refuse_versioned_table(folder: Path) -> None:
+    for kind, pattern in _VERSIONED_TABLES.items():
+        if any(folder.glob(pattern)):
+            raise InputError(
+                f"{folder} is {kind} table, whose files may hold deleted or replaced rows. Export it as plain Parquet."
+            )
 
 
 def _raise(error: OSError) -> None:

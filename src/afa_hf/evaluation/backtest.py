@@ -76,7 +76,7 @@ def backtest(
     pipeline = _as_pipeline(model)
     config = pipeline.model.config
     check_model_levels(config.quantile_levels, DECILES)
-    table, id_column = as_table(df, id_column)
+    table, id_column = as_table(df, id_column, target=target)
     covariates, past = with_past_covariates(table, covariates, past_covariates)
     options = ForecastOptions(
         horizon=prediction_length,

@@ -47,8 +47,10 @@ class AFAPipeline(Pipeline):
 
     def __init__(self, model: Any, *args: Any, device: DeviceLike = None, **kwargs: Any) -> None:
         self._asked_device = device
-        is_placed_by_accelerate = getattr(model, "hf_device_map", None) is not None
-        kwargs["device"] = device if is_placed_by_accelerate else choose_device(model, device)
+        if getattr(model, "hf_device_map", None) is None:  # otherwise Accelerate has placed it
+            device = choose_device(model, device)
+            model.to(device)  # once a process group exists, the base class leaves a model where it is
+        kwargs["device"] = device
         super().__init__(model, *args, **kwargs)
 
     @classmethod
@@ -142,7 +144,7 @@ class AFAPipeline(Pipeline):
             holidays=holidays,
             clean=clean,
         )
-        table, id_column = _flatten(df, id_column, freq)
+        table, id_column = _flatten(df, id_column, target, freq)
         covariates, past = with_past_covariates(table, covariates, past_covariates)
         names = self._names(table, id_column, timestamp_column, target, covariates)
         options = replace(options, past_covariates=past)
@@ -248,7 +250,7 @@ class AFAPipeline(Pipeline):
         )
         # A cluster's workers choose the device, which this machine may lack.
         choice = choose_filter(self.model, estimator, options, None if is_dask(df) else self._asked_device)
-        table, id_column = _flatten(df, id_column)
+        table, id_column = _flatten(df, id_column, target)
         names = given_names(table, id_column, timestamp_column, target)
         names |= {"errors": error, "trained_targets": choice.trained_targets}
         if is_dask(table):
@@ -293,9 +295,9 @@ class AFAPipeline(Pipeline):
         return given_names(table, id, time, target) | {"covariates": covariates} | trained
 
 
-def _flatten(df: Any, id_column: str | None, freq: DurationLike | None = None) -> tuple[Any, str | None]:
+def _flatten(df: Any, id_column: str | None, target: Names, freq: DurationLike | None = None) -> tuple[Any, str | None]:
     if not is_dask(df):
-        return as_table(df, id_column, freq)
+        return as_table(df, id_column, freq, target)
     from afa_hf.distributed.tables import flatten
 
     return flatten(df), id_column

@@ -14,6 +14,7 @@ from afa_hf.data.reading.missing import CodeRules
 from afa_hf.data.reading.names import similar_columns
 from afa_hf.data.results import BAND, ESTIMATES, EXPECTED, IS_OUTLIER
 from afa_hf.data.time.durations import DurationLike, parse_duration
+from afa_hf.distributed.devices import own_device
 from afa_hf.distributed.shipping import FolderCopy, Shipment, read_checkpoints
 from afa_hf.errors import InputError
 from afa_hf.hub.architectures import DENOISER, architecture_of
@@ -89,7 +90,7 @@ class FilterJob:
         choice = FilterChoice(model.path if self.folder else model, replace(self.options, codes=codes))
         try:
             with nullcontext() if architecture_of(model) is DENOISER else _estimator_lock:
-                return filter_table(choice, group, columns, at, self.device).table, ()
+                return filter_table(choice, group, columns, at, own_device(self.device)).table, ()
         except InputError as error:
             if self.folder:  # the user knows the folder by its own name
                 error.args = (str(error).replace(str(model.path), self.folder),)
@@ -97,11 +98,11 @@ class FilterJob:
 
 
 def _load_forecaster(pipeline_class: type, model: Any, device: DeviceLike) -> Any:
-    return pipeline_class(model=model.eval(), device=device)
+    return pipeline_class(model=model.eval(), device=own_device(choose_device(model, device)))
 
 
 def _load_filter(model: Any, device: DeviceLike) -> Any:
-    return None if model is None else model.eval().to(choose_device(model, device))
+    return None if model is None else model.eval().to(own_device(choose_device(model, device)))
 
 
 def _saved_for_each_series(folder: Path) -> dict[str, bytes]:

@@ -62,3 +62,10 @@ def test_a_bad_time_is_reported_with_its_line(read):
     text = block(TAGS, "temp,home,hall") + block(TAGS, "co,home,hall").replace("01T01", "41T01")
     with pytest.raises(ValueError, match="line 13"):
         read(text)
+
+
+@pytest.mark.parametrize("above", ["", block(TAGS, "temp,home,hall")])
+@pytest.mark.parametrize("annotations", ["", "#datatype,string,string\r\n#group,true,true\r\n#default,,\r\n"])
+def test_an_export_that_ends_in_an_error_is_refused_with_it(read, above, annotations):
+    with pytest.raises(ValueError, match="'query terminated: out of memory, at 8 GB'"):
+        read(f'{above}{annotations},error,reference\r\n,"query terminated: out of memory, at 8 GB",576\r\n\r\n')

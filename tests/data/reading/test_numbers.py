@@ -4,6 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from afa_hf.data.columns import find_columns
+from afa_hf.data.panel import read_panel
+from afa_hf.data.profile import ProfileOptions
 from afa_hf.data.reading.numbers import NumberReader
 from afa_hf.data.text import TEXT
 
@@ -84,3 +87,48 @@ def test_any_grouping_reads_back(values, marks):
     cells = [f"{value:,.2f}".translate(str.maketrans(",.", marks)) for value in values]
     table = pd.DataFrame({"v": cells}, dtype=TEXT)
     assert NumberReader(table).read(table["v"]).tolist() == [float(f"{value:.2f}") for value in values]
+
+
+@pytest.mark.parametrize("separator", [",", "\t"])
+@pytest.mark.parametrize("spelling", ["%d.%m.%Y", "%Y-%m-%d"])
+def test_points_that_mark_thousands(read, separator, spelling):
+    def text(cells):
+        days = pd.date_range("2024-01-13", periods=len(cells)).strftime(spelling)
+        return "".join(f"{day}{separator}{cell}\n" for day, cell in [("date", "v"), *zip(days, cells, strict=True)])
+
+    assert read(text(["987", *["1.024", "1.310"] * 3]))["v"].tolist() == [987, *[1024, 1310] * 3]
+    assert read(text(["987", "1.024", "1.31"]))["v"].tolist() == [987, 1.024, 1.31]
+    with pytest.raises(ValueError, match="--decimal"):
+        read(text(["987", "1.024", "1.310"]))
+
+
+@pytest.mark.parametrize("flag", ["#", "*", " p", " bep", "(P)", " [e]", "E"])
+def test_a_number_with_a_quality_flag_is_a_number(read, caplog, flag):
+    values = read(table_of(["1,5", f"143,9{flag}", ": c", f"-2{flag}"]))["v"]
+    np.testing.assert_array_equal(values, [1.5, 143.9, np.nan, -2])
+    assert "2 number(s) without their quality flag" in caplog.text
+
+
+@pytest.mark.parametrize("cells", [["1P", "2P"], ["900", "1.2k"], ["900", "1.2 bn"], ["5 d", "3 h"]])
+def test_labels_and_units_are_no_flags(read, cells):
+    assert read(table_of(cells))["v"].tolist() == cells
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "seconds"),
+    [
+        ("Pace", ["5:47", "6:02.5", "DNF"], [347, 362.5, np.nan]),
+        ("Moving Time", ["00:06:50", "59:30", "-0:01:00"], [410, 3570, -60]),
+        ("Time", ["125:30:00", "25:00:00", "1 days 00:00:01"], [451800, 90000, 86401]),
+    ],
+)
+def test_durations_become_seconds(read, name, cells, seconds):
+    table = read(f"Date,{name}\n" + "".join(f"2024-01-1{day},{cell}\n" for day, cell in enumerate(cells)))
+    np.testing.assert_array_equal(table[name], seconds)
+
+
+@pytest.mark.parametrize("cells", [["5:47", "0:06:50"], pd.to_timedelta([347, 410], "s"), ["347*", "410.0 p"]])
+def test_a_dataframe_may_hold_flags_and_durations(cells):
+    df = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=2), "v": cells})
+    (series,) = read_panel(df, find_columns(df), ProfileOptions()).targets
+    assert series.values.tolist() == [347, 410]

@@ -185,3 +185,45 @@ def test_a_gap_just_before_the_repeated_hour_moves_no_series_into_its_second_pas
     rows = [f"2024-10-27 0{hour}:00,{id},1" for hour in range(4) for id in "abc" if (hour, id) != (1, "b")]
     times = read("time,id,v\n" + "\n".join(rows), timezone="Europe/Berlin")["time"]
     assert times[times.dt.hour == 2].nunique() == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "zone", "offset"),
+    [
+        ("PST", "Asia/Manila", "+08:00"),
+        ("BST", "Asia/Dhaka", "+06:00"),
+        ("CDT", "America/Havana", "-04:00"),
+        ("PST", "Asia/Singapore", "-08:00"),
+        ("BST", "Europe/Berlin", "+01:00"),
+        ("EST", "America/New_York", "-05:00"),
+    ],
+)
+def test_an_abbreviation_means_what_it_means_in_the_given_zone(name, zone, offset):
+    assert parsed(f"2024-07-01 10:00 {name}", timezone=zone) == [pd.Timestamp(f"2024-07-01 10:00{offset}")]
+
+
+def test_the_times_of_spark_and_hive_are_in_utc(read):
+    times = pd.date_range("2024-03-31", periods=4, freq="h", tz="UTC")
+    parquet = pd.DataFrame({"time": times.tz_localize(None), "v": 1.5}).to_parquet(use_deprecated_int96_timestamps=True)
+    assert read(parquet, timezone="Europe/Berlin")["time"].tolist() == times.tolist()
+
+
+@pytest.mark.parametrize("last", [2011, 2023])
+@pytest.mark.parametrize("spelling", ["{}-{:02}", "{}/{:02}", "FY {}-{:02}", "{}-20{:02}"])
+def test_fiscal_years_are_not_months(read, spelling, last):
+    rows = "".join(f"{spelling.format(year, year % 100 + 1)},1.5\n" for year in range(2001, last + 1))
+    assert read("Year,v\n" + rows)["Year"].tolist() == pd.date_range("2001", str(last), freq="YS").tolist()
+    assert parsed("2001-02", "2001-03") == [pd.Timestamp("2001-02"), pd.Timestamp("2001-03")]
+
+
+@pytest.mark.parametrize(("spelling", "count"), [("%G%V", 160), ("%G-%V", 160), ("%G%V", 9)])
+def test_weeks_are_not_counts(read, spelling, count):
+    mondays = pd.date_range("2019-12-30", periods=count, freq="7D")
+    assert read("week,v\n" + "".join(mondays.strftime(f"{spelling},1.5\n")))["week"].tolist() == mondays.tolist()
+
+
+def test_weeks_of_other_calendars():
+    assert parsed(201452, 201453, 201501) == pd.date_range("2014-12-21", periods=3, freq="7D").tolist()
+    assert parsed(*range(202240, 202260)) == [*range(202240, 202260)]
+    with pytest.raises(ValueError, match=r"'202253'.*--time-format number"):
+        parsed(202252, 202253, 202301)

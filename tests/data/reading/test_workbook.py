@@ -68,3 +68,35 @@ def test_a_stray_cell_far_away_is_refused_before_the_sheet_is_loaded(read):
     book.save(saved := io.BytesIO())
     with pytest.raises(ValueError, match="more than 20,000,000 cells"):
         read(saved.getvalue())
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_typed_numbers_are_not_guessed_again(read, decimal):
+    table = TABLE.assign(kWh=[1.125, 987, 2.375, 3.625], mixed=[1.125, "2,5", "offline", 4], text=["0,5"] * 4)
+    for contents in (save("xlsx", data=table), table.to_json(orient="records", date_format="iso")):
+        found = read(contents, decimal=decimal)
+        assert found["kWh"].tolist() == table["kWh"].tolist()
+        assert found["mixed"].dropna().tolist() == [1.125, 2.5, 4]
+
+
+@pytest.mark.parametrize(("step", "drift"), [("ms", 0), ("10ms", 0), ("h", 1)])
+def test_milliseconds_stay_unless_they_are_drift(read, step, drift):
+    times = pd.date_range("2024-01-13", periods=6, freq=step)
+    written = times - pd.to_timedelta([drift * row for row in range(6)], "ms")
+    assert read(save("xlsx", data=pd.DataFrame({"time": written, "v": 1.5})))["time"].tolist() == times.tolist()
+
+
+def test_typed_durations(read):
+    book = openpyxl.Workbook()
+    for row in [("date", "v"), *zip(TIMES, [datetime.timedelta(hours=h) for h in (0.5, 23, 30.25, 100)], strict=True)]:
+        book.active.append(row)
+    book.save(saved := io.BytesIO())
+    assert (read(saved.getvalue())["v"] / 3600).tolist() == [0.5, 23, 30.25, 100]
+
+
+def test_sheets_for_each_year_are_one_series_and_those_for_each_store_are_not(read):
+    first, second = (pd.DataFrame({"time": TIMES + pd.DateOffset(years=years), "v": 1.5}) for years in (0, 1))
+    assert read(save("xlsx", **{"2024": first, "2025": second})).shape == (8, 2)
+    assert read(save("xlsx", **{"2024": first, "2025": first}))["sheet"].unique().tolist() == ["2024", "2025"]
+    with pytest.raises(ValueError, match="line 5 of 'West'"):
+        read(save("xlsx", East=first, West=first.assign(time=[TIMES[0], "2024-02-30", *TIMES[2:]])))

@@ -36,6 +36,7 @@ _MONTH = rf"(?:{'|'.join(MONTH_NAMES)})\.?"
 _DAY = r"\d{1,4}(?:st|nd|rd|th|\.)?"
 _DATE = (
     rf"(?:{WEEKDAY})?(?:\d{{1,4}}[-/.年년] ?\d{{1,2}}[-/.月월] ?\d{{1,4}}[.日일]?"
+    r"|(?:fy ?)?(?:19|20)\d\d[-/](?:19|20)?\d\d"
     r"|\d{4}(?:[-/年]|[- ]?[qmw])\d{1,2}(?:月|-\d)?|(?:\d{1,2}[-/]|q\d[-/ ]?)\d{4}"
     rf"|(?:{_DAY}(?:[-/ ]| de )?)?{_MONTH}(?:[-/, ]*| de ){_DAY}(?:(?:, ?|[-/ ])\d{{2,4}})?|\d{{4}}[-/ ]{_MONTH})"
 )
@@ -48,17 +49,21 @@ _GROUP_MARK = "[.,' \u2019\xa0\u202f]"
 _DIGITS = rf"(?:(?:\d{{1,3}}(?:{_GROUP_MARK}\d{{2,3}})*{_GROUP_MARK}\d{{3}}|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 NUMBER = f"[-+(\u2212]?(?:[$€£¥] ?-?)?{_DIGITS}(?:[-)]|[ \xa0]?[%€])?"
 
+# What follows a number that is estimated, provisional or the like: a mark, or letters such as Eurostat's.
+FLAG = r"(?: ?[#*†‡]+| ?[\[(][a-zA-Z]{1,3}[\])]| (?:[bcdefprsuz]{1,3}|n)| ?[EPR]|[epr])"
+DURATION = r"-?(?:\d+ days?,? )?\d+:[0-5]\d(?::[0-5]\d)?(?:[.,]\d+)?"
+
 SPREADSHEET_ERROR = "#(?:n/a|nv|div/0!|value!|wert!|ref!|num!|name[?]|null!|#+)"
 MISSING = (
     r"(?i)n/?a|n\.[adv]\.|<na>|-?nan|nat|null|none|nil|missing|no ?data|\\n|[-+]?(?:inf|infinity|∞)"
-    f"|[-.?*\u2013\u2014]+|{SPREADSHEET_ERROR}"
+    f"|[-.?*\u2013\u2014]+|:(?: ?[a-z]{{1,3}})?|{SPREADSHEET_ERROR}"
 )
 # Missing among numbers, but ordinary text elsewhere: "MM" also heads a column of months, and "M" is also a size.
 NO_READING = (
     "(?i)mm?|un(?:available|known|defined)|not available|no (?:value|reading|signal)|off-?line|err(?:or)?|bad|invalid"
     "|fault|fail(?:ed)?|time ?out|ice|eqp|ssn"
 )
-DATUM = f"{TIMESTAMP}|{CLOCK}|{NUMBER}"
+DATUM = f"{TIMESTAMP}|{CLOCK}|{NUMBER}{FLAG}?|{DURATION}"
 
 _TIMESTAMP = re.compile(TIMESTAMP)
 _DATUM = re.compile(DATUM)
@@ -70,6 +75,22 @@ _UNIT = re.compile(
 _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]|(?<![^ -~])[\u200c\u200d]+")
 _ODD_SPACES = re.compile("(?: *[\xa0\u2000-\u200a\u202f\u205f\u3000])+ *")
 _SAMPLE_CELLS = 200
+
+
+class TypedNumber(str):
+    """A number that a workbook or JSON stores as one. Its point marks decimals, whatever the text around it does."""
+
+    __slots__ = ()
+
+
+def typed_cells(cells: np.ndarray) -> np.ndarray:
+    return np.fromiter((isinstance(cell, TypedNumber) for cell in cells), bool, len(cells))
+
+
+def as_text(cells: pd.DataFrame) -> pd.DataFrame:
+    """With `plain_text` in every column of strings."""
+    columns = {name: own.astype(TEXT) if own.dtype == object else own for name, own in cells.items()}
+    return pd.DataFrame({name: with_plain_text(own) for name, own in columns.items()}, cells.index, copy=False)
 
 
 def is_timestamp(cell: str) -> bool:

@@ -5,6 +5,7 @@ import io
 import re
 import statistics
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,9 @@ from afa_hf.data.notes import warn
 from afa_hf.data.reading import file_limits
 from afa_hf.data.reading.aligned import separate_with_tabs
 from afa_hf.data.reading.cells import Row, is_datum, is_timestamp
+from afa_hf.data.reading.date_columns import date_positions
 from afa_hf.data.reading.layout import as_cells, find_layout, is_comment, name_columns, sample_lines
+from afa_hf.data.reading.wide import is_wide
 from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
@@ -30,6 +33,8 @@ _COMMENT_MARK = re.compile(r"^#+\s*(?=[^\d\s])")  # A header is often written as
 def read_delimited(text: bytes) -> tuple[pd.DataFrame, str]:
     """The table in UTF-8 `text`, and its separator."""
     file_limits.check_shape(text.count(b"\n"), 1)
+    # Before anything is split, since one line may be the whole file.
+    file_limits.check_shape(1, max(map(text[:_SAMPLE_BYTES].partition(b"\n")[0].count, b",;\t|")))
     delimiter = _find_delimiter(*_first_lines(text))
     if delimiter == _SPACES:
         text, delimiter = separate_with_tabs(text.decode()).encode(), "\t"
@@ -70,7 +75,9 @@ def _find_delimiter(lines: list[str], comments: set[int]) -> str:
         if delimiter == _ONE_COLUMN:  # "11:39:00,73" could be one time, but is far more often a time and a value.
             return sum(len(line.strip()) for line in tail if is_timestamp(line.strip()) and not re.search(r",\S", line))
         rows = [split(line, delimiter) for line in tail]
-        return sum(len(cell) for row in rows if len(row) > 1 for cell in row[:50] if is_datum(cell))
+        return sum(
+            len(cell) for row in rows if len(row) > 1 for cell in islice(filter(None, row), 50) if is_datum(cell)
+        )
 
     uncommented = [line for number, line in enumerate(lines) if number not in comments]
     tail = uncommented[-100:]
@@ -81,7 +88,7 @@ def _find_delimiter(lines: list[str], comments: set[int]) -> str:
         dated = [row for row in rows if len(row) > 1 and any(map(is_timestamp, row))]
         width = statistics.mode(map(len, dated if len(dated) >= _FEWEST_DATED_ROWS else rows))
         top = (split(line, best) for line in lines)
-        if width > 1 and any(len(row) == width and not any(map(is_datum, row)) for row in top):
+        if width > 1 and any(len(row) == width and (not any(map(is_datum, row)) or date_positions(row)) for row in top):
             return best
     return max((best, _ONE_COLUMN, _SPACES), key=data_length)
 
@@ -127,15 +134,21 @@ def read_rows(text: memoryview, delimiter: str, width: int, first_line: int) -> 
         raise InputError(f"The text cannot be split into cells ({error}). Look for an unclosed quote.") from None
     file_limits.check_shape(table.num_rows, width)
     lines = pd.RangeIndex(first_line, first_line + table.num_rows + len(ragged))
-    body = pd.DataFrame({column: _trimmed(table[column]) for column in range(width)})
+    if wide := is_wide(table.num_rows, width):
+        cells = _trimmed(pa.chunked_array([chunk for column in table for chunk in column.chunks], pa.large_string()))
+        body = pd.DataFrame(cells.to_numpy(object).reshape(width, -1).T, dtype=object)
+    else:
+        body = pd.DataFrame({column: _trimmed(table[column]) for column in range(width)})
     body.index = lines.delete(np.fromiter(ragged, int) - first_line) if ragged else lines
     if ragged:
         rows = {line: _split_ragged(row, delimiter) for line, row in ragged.items()}
         file_limits.check_shape(len(lines), max(map(len, rows.values())))
         _warn_about_short_rows(rows, width)
-        body = pd.concat([body, as_cells(list(rows.values()), rows)]).sort_index().astype(TEXT)
+        others = as_cells(list(rows.values()), rows)
+        body = pd.concat([body, others if wide else others.astype(TEXT)]).sort_index().astype(object if wide else TEXT)
     body.index.name = "line"
-    if re.search(b'"', text):
+    has_cells_of_several_lines = not wide or bytes(text).rstrip(b"\n").count(b"\n") >= len(body)
+    if has_cells_of_several_lines and re.search(b'"', text):
         _check_quotes(body, delimiter)
     return body
 
@@ -161,7 +174,7 @@ def _warn_about_short_rows(rows: dict[int, Row], width: int) -> None:
 def _check_quotes(body: pd.DataFrame, delimiter: str) -> None:
     """An unclosed quote turns the rows after it into one cell, which would lose them without a word."""
     for _, column in body.items():
-        for line, cell in column[column.str.contains("\n", regex=False, na=False)].items():
+        for line, cell in column[column.astype(TEXT).str.contains("\n", regex=False, na=False)].items():
             swallowed = [row.split(delimiter) for row in cell.split("\n")[1:]]
             if any(len(row) >= max(2, body.shape[1] - 1) and any(map(is_datum, row)) for row in swallowed):
                 raise InputError(f"A quote opened on line {line} runs over the rows below. Close or remove it.")

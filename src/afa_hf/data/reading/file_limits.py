@@ -11,6 +11,8 @@ MAX_CELLS = 200_000_000
 MAX_OBJECT_BYTES = 400 * 2**20
 MAX_OBJECT_CELLS = 20_000_000
 
+MAX_DEPTH = 32  # of JSON's lists and objects
+
 # Real tables shrink less than a hundredfold; files built to exhaust memory shrink a thousandfold or more.
 MAX_EXPANSION = 300
 ALWAYS_UNPACKED_BYTES = 32 * 2**20
@@ -21,6 +23,11 @@ def check_bytes(size: int, limit: int) -> None:
         raise InputError(
             f"The contents exceed {limit / 2**20:,.0f} MiB, the limit for this file. Split it, or save it as Parquet."
         )
+
+
+def check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(f"The JSON is nested too deeply, beyond {MAX_DEPTH} levels. Write one flat record a line.")
 
 
 def unpacked_limit(packed_size: int) -> int:

@@ -15,16 +15,24 @@ from afa_hf.errors import InputError
 
 _SERIES = "series"
 _HEADER = re.compile(rb'(?m)^(?:#(?:group|datatype|default),.*\n){0,3}(?:"")?,?"?result"?,"?table"?,.*\n')
+# A query that fails after its first rows have been sent ends in this table. One that fails at once has nothing else.
+_ERROR = re.compile(rb'(?m)^(?P<margin>(?:"")?,)?"?error"?,"?reference"?\n(?(margin)(?:"")?,)')
 _BOOKKEEPING = ("", "table", "_start", "_stop", "_time", "_value")
 
 
 def is_influx(text: bytes) -> bool:
+    if (error := _ERROR.search(text[: 2**16])) and error["margin"]:
+        return True
     header = _HEADER.search(text[: 2**16])
     return header is not None and bool(re.search(rb"\b_(?:time|stop)\b", header[0]))
 
 
 def read_influx(text: bytes) -> tuple[pd.DataFrame, str, list[str]]:
     """All tables as one with a column that names each series, its time column, and its columns of labels."""
+    if error := _ERROR.search(text, max(0, len(text) - 2**16)):
+        row = next(csv.reader(text[error.end() :].decode().splitlines(keepends=True)), [])
+        message = " ".join("".join(row[:1]).split())
+        raise InputError(f"InfluxDB ended this export with the error {message!r}. Mend the query, and export it again.")
     headers = list(_HEADER.finditer(text))
     tables: list[pd.DataFrame] = []
     tags: dict[str, None] = {}

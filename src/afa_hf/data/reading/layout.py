@@ -19,14 +19,15 @@ from afa_hf.data.reading.cells import (
     is_unit,
     plain_text,
 )
+from afa_hf.data.reading.date_columns import find_date_header
 from afa_hf.data.reading.headers import read_header
 from afa_hf.data.reading.names import LEVEL_SEPARATOR, names_a_series, names_a_time
-from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
 SAMPLE_ROWS = 1000
 _HEADER_SEARCH_ROWS = 8
 _MOST_DETAIL_ROWS = 20
+_KEY_COLUMNS = 100  # the time is sought among this many at each end of a row
 # Not a spreadsheet error such as #N/A, nor an id such as #12 or %CPU.
 _COMMENT = re.compile(rf'\s*"?(?!(?i:{SPREADSHEET_ERROR})(?:[,;|\t"]|$))(?:#(?!\d)|//|[%!](?!\w))')
 
@@ -65,6 +66,8 @@ def find_layout(rows: Sequence[Row], comments: Collection[int] = ()) -> Layout:
     The rows numbered in `comments` may hold the header, but have no say in what data look like.
     """
     uncommented = [() if index in comments else row for index, row in enumerate(rows)]
+    if dated := find_date_header(uncommented):
+        return Layout(*dated, start=dated[0][-1] + 1)
     key, fits = _key_column(uncommented)
     data = [index for index, fit in enumerate(fits) if fit]
     if not data:
@@ -114,10 +117,10 @@ def find_layout(rows: Sequence[Row], comments: Collection[int] = ()) -> Layout:
 
 
 def as_cells(rows: Sequence[Row], lines: Iterable[int]) -> pd.DataFrame:
-    """Rows of any lengths as a table of strings, with NaN for empty cells."""
+    """Rows of any lengths as a table of Python's strings, with None for empty cells."""
     width = max(map(len, rows))
     padded = [[cell or None for cell in row] + [None] * (width - len(row)) for row in rows]
-    return pd.DataFrame(padded, index=pd.Index(lines, name="line"), dtype=TEXT)
+    return pd.DataFrame(padded, index=pd.Index(lines, name="line"), dtype=object)
 
 
 def name_columns(body: pd.DataFrame, rows: Sequence[Row], layout: Layout) -> pd.DataFrame:
@@ -167,9 +170,13 @@ def _key_column(rows: Sequence[Row]) -> tuple[int, list[bool]]:
 
 def _fullest_column(rows: Sequence[Row], is_wanted: Callable[[str], bool]) -> tuple[int, int]:
     """The first column with nearly as many such cells as any, and how many that is."""
-    counts = Counter(column for row in rows for column, cell in enumerate(row) if is_wanted(cell))
+    counts = Counter(column for row in rows for column in _ends(len(row)) if is_wanted(row[column]))
     most = max(counts.values(), default=0)
     return min((column for column, count in counts.items() if count >= 0.6 * most), default=0), most
+
+
+def _ends(width: int) -> Iterable[int]:
+    return *range(min(width, _KEY_COLUMNS)), *range(max(_KEY_COLUMNS, width - _KEY_COLUMNS), width)
 
 
 def _has_numbers(row: Row, columns: Iterable[int]) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 from afa_hf.data.notes import note, warn
 from afa_hf.data.reading.cells import MISSING, NO_READING, NUMBER, is_text, matches, sample
 from afa_hf.data.reading.names import UnknownColumnError, listed, match_columns
+from afa_hf.data.reading.number_forms import in_seconds, note_forms, without_flags
 from afa_hf.data.reading.sentinels import Suspect, Tally, find_suspects, is_code
 from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
@@ -154,7 +155,8 @@ def mark_missing(
     """Treat the words and sentinels in a DataFrame's named columns as `read_table` does. `df` is left unchanged."""
     words = {}
     for name in names:
-        if df[name].dtype.kind == "O" and (numbers := without_words(df[name])) is not None:
+        if df[name].dtype.kind in "Om" and (numbers := without_words(df[name])) is not None:
+            note_forms(df[name])
             if len(dropped := df[name][numbers.isna().to_numpy()].dropna()):
                 words[name] = Counter(dropped.astype(TEXT).str.strip())
             df = df.copy(deep=False)
@@ -167,9 +169,13 @@ def mark_missing(
 
 def without_words(column: pd.Series) -> pd.Series | None:
     """A DataFrame's column of objects as floats with NaN for placeholder words, or None if anything else is in it."""
-    cells = column.astype(TEXT).str.strip()
-    cells = cells.mask(matches(cells, f"{MISSING}|") | cells.isin(placeholder_words(cells)))
-    numbers = pd.to_numeric(column.astype(object).where(cells.notna()), errors="coerce").astype("float64")
+    if column.dtype.kind == "m":
+        return column.dt.total_seconds()
+    written = column.astype(TEXT).str.strip()
+    cells = in_seconds(without_flags(written.mask(matches(written, f"{MISSING}|"))))
+    cells = cells.mask(cells.isin(placeholder_words(cells)))
+    values = column.astype(object).where(cells == written, cells.astype(object))
+    numbers = pd.to_numeric(values, errors="coerce").astype("float64")
     return None if (numbers.isna() & cells.notna()).any() else numbers
 
 

@@ -1,5 +1,6 @@
 """What a column's name says about it, and finding a column by name."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -13,13 +14,18 @@ LEVEL_SEPARATOR = " / "  # Between the names that a header of several rows gives
 _DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha", "zeitstempel", "日期", "日付", "дата"}
 _TIME_WORDS = _DATE_WORDS | {"time", "zeit", "uhrzeit", "tijd", "heure", "hora", "epoch", "unix", "mjd", "jd", "hjd"}
 _TIME_NAMES = {"t", "ts", "ds", "dt", "period", "step", "timestep", "seconds", "days", "yyyymmdd", "yyyymm"}
+_TIME_NAMES |= {"yyyyww", "yearweek", "epiweek", "fy", "fiscalyear", "financialyear"}
 _SERIES_WORDS = {
     *("id", "unique", "series", "item", "name", "station", "stn", "site", "sensor", "device", "meter", "location"),
-    *("store", "product", "sku", "symbol", "ticker", "country", "region", "city", "well", "variable"),
+    *("store", "product", "sku", "symbol", "ticker", "country", "region", "city", "well", "variable", "sheet"),
 }
 _PERCENTAGE_WORDS = {
     *("percent", "percentage", "pct", "perc", "humidity", "humid", "hum", "rh", "cpu", "gpu", "battery", "soc"),
     *("util", "utilization", "utilisation", "usage", "occupancy", "availability", "uptime", "spo2"),
+}
+_DURATION_WORDS = {
+    *("duration", "elapsed", "moving", "pace", "lap", "split", "finish", "chip", "total", "avg", "average", "mean"),
+    *("wait", "waiting", "hold", "talk", "handle", "response", "runtime", "downtime", "spent", "worked", "dauer"),
 }
 _CALENDAR_NAMES = {
     "year": ("year", "yr", "yyyy", "yy", "jahr", "jaar", "annee", "année", "año", "ano"),
@@ -39,8 +45,13 @@ class UnknownColumnError(InputError):
 
 
 def words(name: object) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", str(name)))
-    return re.findall(r"[^\W_]+", spaced.casefold())
+    return list(_words(str(name)))
+
+
+@functools.lru_cache(maxsize=2**15)  # every rule asks about every column
+def _words(name: str) -> tuple[str, ...]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return tuple(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
 def names_a_date(name: object) -> bool:
@@ -49,6 +60,14 @@ def names_a_date(name: object) -> bool:
 
 def names_a_time(name: object) -> bool:
     return not _TIME_WORDS.isdisjoint(words(name)) or "".join(words(name)) in _TIME_NAMES or bool(calendar_part(name))
+
+
+def names_a_week(name: object) -> bool:
+    return bool(re.search(r"week(?!day|end)|woche|semaine|semana|yyyyww|^wk$|^kw$", "".join(words(name))))
+
+
+def names_a_duration(name: object) -> bool:
+    return not _DURATION_WORDS.isdisjoint(words(name))
 
 
 def names_an_id(name: object) -> bool:

@@ -6,26 +6,23 @@ import zipfile
 import pandas as pd
 from python_calamine import CalamineWorkbook
 
-from afa_hf.data.reading.cells import with_plain_text
+from afa_hf.data.reading.cells import as_text
+from afa_hf.data.reading.json_tables import is_json, part_names
 from afa_hf.data.reading.source import ZIP_MAGIC
 from afa_hf.data.reading.table import read_cells
-from afa_hf.data.reading.time_columns import unfold_month_grid
 from afa_hf.data.reading.workbook import XLS_MAGIC, check_extents
 
 
 def unparsed_table(data: bytes, *, encoding: str | None = None, sheet: str | None = None) -> pd.DataFrame:
     """The cells as they are written, under the names that `read_table` takes. `data` is from `read_bytes`."""
-    table = read_cells(data, encoding, sheet).table
-    if table.empty:
-        return table
-    return unfold_month_grid(pd.DataFrame({name: with_plain_text(cells) for name, cells in table.items()}, copy=False))
+    return as_text(read_cells(data, encoding, sheet).table)
 
 
 def sheet_names(data: bytes) -> list[str]:
-    """Empty unless `data` is a workbook that opens. Reading it says what is wrong with one that does not."""
-    if not data.startswith((ZIP_MAGIC, XLS_MAGIC)):
-        return []
+    """A workbook's sheets or the parts of JSON. Empty for a file that does not open, since reading it says why."""
     try:
+        if not data.startswith((ZIP_MAGIC, XLS_MAGIC)):
+            return part_names(data) if is_json(data) else []
         if data.startswith(ZIP_MAGIC):
             check_extents(zipfile.ZipFile(io.BytesIO(data)))
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:

@@ -14,15 +14,15 @@ from afa_hf.errors import InputError
 _LONGEST_FOOTER = 50
 
 
-def keep_data_rows(table: pd.DataFrame, time_columns: list[str]) -> pd.DataFrame:
-    """Keep the rows that have a time. A damaged time among the data is kept too, for the parser to refuse."""
+def data_rows(table: pd.DataFrame, time_columns: list[str]) -> np.ndarray:
+    """Mark the rows that have a time. A damaged time among the data is marked too, for the parser to refuse."""
     time = table[time_columns[0]]
     keep = table[time_columns].notna().all(axis="columns").to_numpy(copy=True)
     if is_text(time):
         # If no time is in a known spelling, --time-format may explain them, so keep every cell with a digit.
         keep &= matches(time, DATUM if any(map(is_datum, sample(time))) else r".*\d.*")
     if keep.all():
-        return table
+        return keep
     if not keep.any():
         raise InputError(f"Column {time.name!r} holds no times. Name the right one with --time.")
 
@@ -41,7 +41,7 @@ def keep_data_rows(table: pd.DataFrame, time_columns: list[str]) -> pd.DataFrame
     if found["remark"]:
         note(f"Skipped {len(found['remark']):,} line(s) that are not measurements, the first on {first('remark')}.")
     keep[found["damaged"]] = True
-    return table[keep]
+    return keep
 
 
 def _classify(table: pd.DataFrame, time_columns: list[str], timed: np.ndarray) -> Iterator[tuple[int, str]]:

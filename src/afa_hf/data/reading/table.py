@@ -1,38 +1,38 @@
 """`read_table`: the steps from a file to a table, in order."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from itertools import accumulate, compress, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from afa_hf.data.notes import note
-from afa_hf.data.reading.cells import NUMBER, first_cell, is_text, matches, mostly, with_plain_text
+from afa_hf.data.reading.cells import NUMBER, as_text, first_cell, is_text, matches, mostly, typed_cells
+from afa_hf.data.reading.date_columns import unfold_dates
 from afa_hf.data.reading.delimited import read_delimited
 from afa_hf.data.reading.encoding import to_utf8
 from afa_hf.data.reading.influx import is_influx, read_influx
+from afa_hf.data.reading.json_tables import is_json, read_json
 from afa_hf.data.reading.missing import KEEP_VALUES, Codes, as_numbers, codes_by_column, mask_sentinels, note_words
 from afa_hf.data.reading.names import listed, match_columns, names_a_date, names_a_series, names_a_time, names_an_id
 from afa_hf.data.reading.numbers import NumberReader, is_label
+from afa_hf.data.reading.parquet import read_parquet
 from afa_hf.data.reading.sentinels import is_code
 from afa_hf.data.reading.source import ZIP_MAGIC, read_bytes
-from afa_hf.data.reading.stray_rows import keep_data_rows
-from afa_hf.data.reading.structured import is_json, read_json, read_parquet
-from afa_hf.data.reading.time_columns import (
-    JOINED_NAME,
-    find_time_columns,
-    holds_clocks,
-    join_time_columns,
-    unfold_month_grid,
-)
+from afa_hf.data.reading.stray_rows import data_rows
+from afa_hf.data.reading.time_columns import JOINED_NAME, find_time_columns, holds_clocks, join_time_columns
 from afa_hf.data.reading.times import parse_clocks, parse_times
-from afa_hf.data.reading.workbook import XLS_MAGIC, read_workbook
+from afa_hf.data.reading.wide import plain_columns, read_together, stacked
+from afa_hf.data.reading.workbook import XLS_MAGIC, join_sheets, read_workbook
 from afa_hf.data.reading.zones import warn_about_clock_changes
 from afa_hf.errors import InputError
 
 # 03.2024 and 2024.03 are months, and a spreadsheet trims October to 2024.1.
 _MONTH_WITH_POINT = r"(?:0?[1-9]|1[012])\.(?:19|20)\d\d|(?:1[789]|20)\d\d\.(?:0[1-9]|1[012]?)"
+_DATE_WITH_POINTS = r"\d{1,2}\. ?\d{1,2}\. ?\d{2,4}(?:[, ].*)?"
 
 
 class _Cells(NamedTuple):
@@ -42,6 +42,8 @@ class _Cells(NamedTuple):
     time: str | None = None
     labels: Sequence[str] = ()
     point_is_usual: bool = True  # Whether 1.234 is a decimal unless other cells say otherwise.
+    sheet_starts: Sequence[int] = ()  # Where each further sheet begins. Each may have its own footer.
+    utc_columns: Collection[str] = ()
 
 
 def read_table(
@@ -75,46 +77,69 @@ def read_table(
         time_format: a `strptime` format, or for numbers "unix", "excel" or "number".
         decimal: the decimal mark, "." or ",".
         encoding: the encoding of a text file.
-        sheet: the name of the workbook sheet to read.
+        sheet: the one sheet of a workbook to read, or the part of JSON that holds several tables.
     """
     cells = read_cells(read_bytes(source), encoding, sheet)
     if cells.table.empty:
         raise InputError("The table has no rows. Export it again.")
-    table = pd.DataFrame({name: with_plain_text(column) for name, column in cells.table.items()}, copy=False)
-    table = unfold_month_grid(table)
-    time_columns = match_columns(table, time or cells.time) or find_time_columns(table)
-    table = keep_data_rows(table, time_columns)
+    time_columns = match_columns(cells.table, time or cells.time)
+    labels = match_columns(cells.table, id) + list(cells.labels)
+    plain = plain_columns(cells.table, named={*time_columns, *labels})
+    table = as_text(cells.table.drop(columns=plain))
+    time_columns = time_columns or find_time_columns(table)
+    sheets = pairwise([0, *cells.sheet_starts, len(table)])
+    keep = np.concatenate([data_rows(table.iloc[start:stop], time_columns) for start, stop in sheets])
+    table, raw = (table, cells.table) if keep.all() else (table[keep], cells.table[keep])
 
-    missing_codes = codes_by_column(table, na_values, ignore_absent=ignore_absent)
-    kept_codes = codes_by_column(table, keep_values, ignore_absent=ignore_absent)
-    labels = match_columns(table, id) + list(cells.labels)
-    numbers = NumberReader(table.drop(columns=labels), decimal=decimal, point_is_usual=cells.point_is_usual)
-    if len(time_columns) > 1:
-        if time is None:
-            note(f"The time is made of the columns {listed(time_columns)}; --time names others.")
-        times = join_time_columns(table[time_columns])
-    else:
-        times = (
-            _undo_file_spellings(table[time_columns[0]], numbers)
-            if "%" not in (time_format or "")
-            else table[time_columns[0]]
-        )
+    every_column = table.reindex(columns=raw.columns) if plain else table
+    missing_codes = codes_by_column(every_column, na_values, ignore_absent=ignore_absent)
+    kept_codes = codes_by_column(every_column, keep_values, ignore_absent=ignore_absent)
+    numbers = _number_reader(raw, table.drop(columns=labels), plain, decimal, cells.point_is_usual)
+    times = _written_times(table, time_columns, numbers, time_format)
+    if len(time_columns) > 1 and time is None:
+        note(f"The time is made of the columns {listed(time_columns)}; --time names others.")
+    if timezone and times.name in cells.utc_columns and times.dt.tz is None:
+        times = times.dt.tz_localize("UTC")
     times = parse_times(times, day_first=day_first, timezone=timezone, time_format=time_format or serial_format(times))
     if times.dtype.kind == "M" and times.dt.tz is None:
         warn_about_clock_changes(times)
 
+    alike = [name for name in plain if missing_codes[name] == missing_codes[plain[-1]]]
+    together = read_together(raw[alike], numbers, missing_codes[plain[-1]]) if plain else {}
+    if rest := [name for name in plain if name not in together]:
+        table = pd.concat([table, as_text(raw[rest])], axis="columns")
+        numbers.typed |= {name: typed_cells(raw[name].to_numpy()) for name in rest}
+    columns, suspects = _read_measurements(table.drop(columns=[*time_columns, *labels]), times, numbers, missing_codes)
+    coded = is_code(np.ravel(list(together.values()))).reshape(-1, len(raw))
+    suspects += compress(together, map(np.any, coded))
+
     # The time takes the place of its first column.
-    first_time = next(name for name in table if name in time_columns)
-    table = table.drop(columns=[name for name in time_columns if name != first_time])
-    columns, suspects = _read_measurements(
-        table.drop(columns=[first_time, *labels], errors="ignore"), times, numbers, missing_codes
-    )
-    columns = dict(table.items()) | columns | {first_time: times}
-    names = {name: name for name in table} | {times.name: f"{JOINED_NAME} (2)"} | {first_time: times.name}
-    table = pd.DataFrame({names[name]: column.array for name, column in columns.items()}, copy=False)
+    first_time = next(name for name in raw if name in time_columns)
+    arrays = {name: own.array for name, own in (dict(table.items()) | columns | {first_time: times}).items()} | together
+    order = [name for name in raw.columns.tolist() if name == first_time or name not in time_columns]
+    names = {name: name for name in order} | {times.name: f"{JOINED_NAME} (2)"} | {first_time: times.name}
+    table = pd.DataFrame({names[name]: arrays[name] for name in order}, copy=False)
     if kept := {name: as_numbers(codes) for name, codes in kept_codes.items() if codes}:
         table.attrs[KEEP_VALUES] = kept
     return mask_sentinels(table, [names[name] for name in suspects])
+
+
+def _number_reader(
+    raw: pd.DataFrame, text: pd.DataFrame, plain: list[Hashable], decimal: str | None, point_is_usual: bool
+) -> NumberReader:
+    columns = dict(text.items())
+    typed = {name: typed_cells(raw[name].to_numpy()) for name in columns if raw[name].dtype == object}
+    if plain:
+        columns[None], typed[None] = stacked(raw[plain]), typed_cells(raw[plain].to_numpy().ravel("F"))
+    # Where dates are written 13.01.2024, a point is as likely to mark thousands.
+    point_is_usual = point_is_usual and not any(mostly(own, _DATE_WITH_POINTS) for own in columns.values())
+    return NumberReader(columns, decimal=decimal, point_is_usual=point_is_usual, typed=typed)
+
+
+def _written_times(table: pd.DataFrame, names: list[str], numbers: NumberReader, time_format: str | None) -> pd.Series:
+    if len(names) > 1:
+        return join_time_columns(table[names])
+    return table[names[0]] if "%" in (time_format or "") else _undo_file_spellings(table[names[0]], numbers)
 
 
 def _read_measurements(
@@ -142,21 +167,26 @@ def _read_measurements(
 
 
 def read_cells(data: bytes, encoding: str | None, sheet: str | None) -> _Cells:
-    if data.startswith(b"PAR1"):
-        return _Cells(read_parquet(data))
+    """With a row for each time, whichever way the file's times run."""
     if data.startswith((ZIP_MAGIC, XLS_MAGIC)):
-        return _Cells(read_workbook(data, sheet))
+        sheets = read_workbook(data, sheet)
+        table, labels = join_sheets(sheets)
+        return _Cells(table, labels=labels, sheet_starts=list(accumulate(map(len, sheets.values())))[:-1])
+    if data.startswith(b"PAR1"):
+        table, in_utc = read_parquet(data)
+        return _Cells(unfold_dates(table), utc_columns=in_utc)
     text = to_utf8(data, encoding)
     if not text or text.isspace():
         raise InputError("The file is empty. Export it again.")
     if re.match(rb"(?i)\s*<(?:!doctype|html|\?xml)", text):
         raise InputError("This is a web page or XML, not a table. Download the raw file, or save it as CSV.")
     if is_json(text):
-        return _Cells(read_json(text))
+        table, labels = read_json(text, sheet)
+        return _Cells(table if labels else unfold_dates(table), labels=labels)
     if is_influx(text):
         return _Cells(*read_influx(text))
     table, delimiter = read_delimited(text)
-    return _Cells(table, point_is_usual=delimiter != ";")
+    return _Cells(unfold_dates(table), point_is_usual=delimiter != ";")
 
 
 def _undo_file_spellings(times: pd.Series, numbers: NumberReader) -> pd.Series:

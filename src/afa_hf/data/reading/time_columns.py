@@ -7,8 +7,9 @@ import pandas as pd
 
 from afa_hf.data.notes import note
 from afa_hf.data.reading.cells import CLOCK, NUMBER, TIMESTAMP, ZONE, first_cell, is_text, mostly, sample
-from afa_hf.data.reading.dates import month_number, strptime
+from afa_hf.data.reading.dates import strptime
 from afa_hf.data.reading.names import calendar_part, listed, names_a_date, names_a_time, words
+from afa_hf.data.reading.number_forms import holds_durations
 from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
@@ -73,19 +74,6 @@ def join_time_columns(columns: pd.DataFrame) -> pd.Series:
     return joined.rename(JOINED_NAME)
 
 
-def unfold_month_grid(table: pd.DataFrame) -> pd.DataFrame:
-    """Turn a row a year and a column a month into a row a month. Any other table is returned as it is."""
-    months = {name: number for name in table if (number := month_number(name))}
-    year = _calendar_columns(table).get("year")
-    if year is None or sorted(months.values()) != list(range(1, 13)):
-        return table
-    note("The table has a column for each month; read as one monthly series, 'value', without the summary columns.")
-    table = table[_as_text(table[year]).str.fullmatch(r"\d{4}", na=False)]
-    labels = [name for name in table.columns[: table.columns.get_loc(next(iter(months)))] if name != year]
-    long = table.melt([year, *labels], list(months), var_name="month", ignore_index=False)
-    return long.sort_index(kind="stable")
-
-
 def holds_clocks(column: pd.Series) -> bool:
     if not is_text(column) or not mostly(column, f"(?i){CLOCK} ?(?:{ZONE})?"):
         return False
@@ -115,7 +103,7 @@ def _time_of_day_columns(table: pd.DataFrame, date: str, clocks: list[str], part
     """The columns that add a time of day to `date`. A clock must be named or placed as one: "sunrise" is not."""
     position = table.columns.get_loc(date)
     repeats = table[date].iloc[:100_000].duplicated().any()
-    for name in clocks:
+    for name in (name for name in clocks if not holds_durations(table[name])):
         if names_a_time(name) or (repeats and abs(table.columns.get_loc(name) - position) == 1):
             return [name]
     if "hour" in parts and (repeats or words(parts["hour"]) != ["hr"]):  # HR is also heart rate and humidity.

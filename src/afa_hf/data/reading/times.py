@@ -1,6 +1,7 @@
 """From a column of times in any spelling to timestamps, or to plain numbers."""
 
 import re
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from afa_hf.data.notes import note
 from afa_hf.data.reading import zones
 from afa_hf.data.reading.cells import CLOCK, INTERVAL_END, ZONE, first_cell, mostly
 from afa_hf.data.reading.dates import read_dates, strptime
+from afa_hf.data.reading.periods import read_fiscal_years, read_weeks
 from afa_hf.data.text import TEXT
 from afa_hf.errors import InputError
 
@@ -43,7 +45,7 @@ def parse_times(
     if column.dtype.kind in "mM":
         times = column.dt.total_seconds() if column.dtype.kind == "m" else column
     elif (present := column.notna().to_numpy()).any():
-        times = _parse(column[present], day_first, time_format, has_zone=zone is not None)
+        times = _parse(column[present], day_first, time_format, zone)
         if not present.all():
             times = times.set_axis(np.flatnonzero(present)).reindex(range(len(column))).set_axis(column.index)
     else:
@@ -71,7 +73,7 @@ def parse_clocks(clocks: pd.Series) -> np.ndarray:
     return microseconds.to_numpy().astype("timedelta64[us]")[codes]
 
 
-def _parse(column: pd.Series, day_first: bool | None, time_format: str | None, *, has_zone: bool) -> pd.Series:
+def _parse(column: pd.Series, day_first: bool | None, time_format: str | None, zone: tzinfo | None) -> pd.Series:
     if time_format and "%" in time_format:
         return _from_format(column, time_format)
     if column.dtype.kind in "iuf":
@@ -82,15 +84,19 @@ def _parse(column: pd.Series, day_first: bool | None, time_format: str | None, *
         _refuse_unread(text, numbers.isna())
         return _from_numbers(numbers, time_format)
 
+    for read_periods in (read_fiscal_years, read_weeks):
+        if (periods := read_periods(text)) is not None:
+            return periods
     clocks, zone_names = _read_iso(text) or _read_spelled(text, day_first)
     clocks = pd.Series(clocks, index=column.index, name=column.name)
     if zone_names is None:
         return clocks
     codes, distinct = pd.factorize(zone_names)
-    minutes = np.array([zones.offset_minutes(name) for name in distinct])[codes]
+    is_local = [zone is not None and zones.means_another_offset(name, zone, clocks) for name in distinct]
+    minutes = np.where(is_local, np.nan, [zones.offset_minutes(name) for name in distinct])[codes]
     if not np.isnan(minutes).any():
         return zones.from_offsets(clocks, minutes)
-    if has_zone and not any(re.search(r"\d|(?i:^(?:z|utc)$)", name) for name in distinct):
+    if zone is not None and not any(re.search(r"\d|(?i:^(?:z|utc)$)", name) for name in distinct):
         return clocks
     raise InputError(
         f"{first_cell(text, np.isnan(minutes))} has no UTC offset, and the column does not settle it. "
@@ -184,6 +190,8 @@ def _compact_dates(numbers: pd.Series) -> pd.Series | None:
     if (numbers % 1 != 0).any():
         return None
     text = numbers.astype("int64").astype(TEXT)
+    if digits == 6 and (weeks := read_weeks(text)) is not None:
+        return weeks
     dates = strptime(text.str[:8], _COMPACT_FORMATS[min(digits, 8)])
     if digits > 8:
         dates += parse_clocks(text.str[8:])

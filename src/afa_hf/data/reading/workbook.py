@@ -1,34 +1,41 @@
-"""From a sheet of an xlsx, xls or ods workbook to a table of strings, indexed by row number."""
+"""From the sheets of an xlsx, xls or ods workbook to a table of cells, indexed by row number."""
 
 import datetime
 import io
 import re
 import zipfile
 import zlib
+from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from afa_hf.data.notes import note
+from afa_hf.data.notes import collect_notes, note
 from afa_hf.data.reading import file_limits
-from afa_hf.data.reading.cells import Row, is_datum, is_timestamp
+from afa_hf.data.reading.cells import MONTH_NAMES, Row, TypedNumber, as_text, is_datum, is_timestamp
+from afa_hf.data.reading.date_columns import unfold_dates
 from afa_hf.data.reading.layout import SAMPLE_ROWS, as_cells, find_layout, name_columns
 from afa_hf.data.reading.names import listed
 from afa_hf.data.reading.source import ZIP_MAGIC
+from afa_hf.data.reading.time_columns import find_time_columns
 from afa_hf.errors import InputError
 
 XLS_MAGIC = b"\xd0\xcf\x11\xe0"
+SHEET = "sheet"
+_PERIOD_TITLE = re.compile(rf"(?i)(?:{'|'.join(MONTH_NAMES)}|fy|q|week|sheet|[-_. \d])+|.*\b(?:19|20)\d\d")
 _ODS_ROW_OR_CELL = re.compile(rb"<table:(?:covered-)?table-(row|cell)[\s/>][^<>]*")
 _ODS_REPEATS = re.compile(rb"""number-(?:rows|columns)-repeated=["'](\d{1,18})""")
 _XLSX_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]+)(\d+)["'][^>/]*>""")
 
 
-def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
+def read_workbook(data: bytes, sheet: str | None) -> dict[str, pd.DataFrame]:
+    """The named sheet, or else the one with the most data and those of its layout, by their titles."""
     try:
         if data.startswith(ZIP_MAGIC):
             check_extents(zipfile.ZipFile(io.BytesIO(data)))
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
-            rows = _rows(_named_sheet(book, sheet) if sheet else _data_sheet(book))
+            return {sheet: _table(_rows(_named_sheet(book, sheet)))} if sheet else _data_sheets(book)
     except BaseException as error:
         # On some damaged files calamine panics, which Python sees as an exception that cannot be imported.
         is_panic = type(error).__name__ == "PanicException"
@@ -37,10 +44,32 @@ def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
         raise InputError(
             f"The workbook cannot be opened ({error}). Save it as xlsx or CSV, without a password."
         ) from error
+
+
+def join_sheets(tables: dict[str, pd.DataFrame]) -> tuple[pd.DataFrame, list[str]]:
+    """One table, and its column of titles if they tell series apart."""
+    if len(tables) == 1:
+        return next(iter(tables.values())), []
+    table = pd.concat(tables.values())
+    table.index = pd.Index([f"{row} of {title!r}" for title, own in tables.items() for row in own.index], name="line")
+    titles = np.repeat(list(tables), list(map(len, tables.values())))
+    if all(map(_PERIOD_TITLE.fullmatch, tables)):
+        text = as_text(table)
+        times = text[find_time_columns(text)].assign(**{SHEET: titles}).dropna().drop_duplicates()
+        if times.drop(columns=SHEET).duplicated().mean() < 0.1:  # the stores 2001 and 2002 would share their times
+            note(f"The sheets {listed(tables)} continue one another, and are read as one; --sheet picks another.")
+            return table, []
+    table = table.rename(columns={SHEET: f"{SHEET} (2)"})
+    table.insert(0, SHEET, pd.Series(titles, table.index, object))
+    note(f"Reading the sheets {listed(tables)}, which the column {SHEET!r} tells apart; --sheet picks another.")
+    return table, [SHEET]
+
+
+def _table(rows: list[Row]) -> pd.DataFrame:
     layout = find_layout(rows[:SAMPLE_ROWS])
     body = as_cells(rows[layout.start :], range(layout.start + 1, len(rows) + 1))
     # Rows of a sheet are all as wide as the widest, so a cell beyond the header is just a column without a name.
-    return name_columns(body, rows[: layout.start + 1], layout)
+    return unfold_dates(name_columns(body, rows[: layout.start + 1], layout))
 
 
 def check_extents(archive: zipfile.ZipFile) -> None:
@@ -88,21 +117,44 @@ def _named_sheet(book: CalamineWorkbook, name: str) -> CalamineSheet:
     raise InputError(f"There is no sheet {name!r}. The sheets are {listed(book.sheet_names)}.")
 
 
-def _data_sheet(book: CalamineWorkbook) -> CalamineSheet:
-    """The visible sheet with the most rows of data, counting those with a date double."""
-
-    def data_rows(sheet: CalamineSheet) -> int:
-        return sum(1 + any(map(is_timestamp, row)) for row in _rows(sheet, SAMPLE_ROWS) if any(map(is_datum, row)))
-
+def _data_sheets(book: CalamineWorkbook) -> dict[str, pd.DataFrame]:
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     titles = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
     titles = titles or [sheet.name for sheet in sheets]
     if not titles:
         raise InputError("The workbook has no sheet of cells. Save the data as xlsx or CSV.")
-    best = max(map(book.get_sheet_by_name, titles), key=data_rows)
-    if len(titles) > 1:
-        note(f"Reading sheet {best.name!r} of {listed(titles)}; --sheet picks another.")
-    return best
+    tops = {title: _rows(book.get_sheet_by_name(title), SAMPLE_ROWS) for title in titles}
+
+    def whole(title: str) -> pd.DataFrame:
+        return _table(tops[title] if len(tops[title]) < SAMPLE_ROWS else _rows(book.get_sheet_by_name(title)))
+
+    # Rows with a date count double.
+    best = max(titles, key=lambda t: sum(1 + any(map(is_timestamp, row)) for row in tops[t] if any(map(is_datum, row))))
+    main, tables = whole(best), {}
+    for title in titles:
+        with collect_notes():
+            table = main if title == best else whole(title) if _has_columns(tops[title], main) else None
+        if table is not None and not _is_excerpt(table, main):
+            tables[title] = table
+            file_limits.check_shape(sum(map(len, tables.values())), main.shape[1], file_limits.MAX_OBJECT_CELLS)
+    if len(tables) == 1 < len(titles):
+        note(f"Reading sheet {best!r} of {listed(titles)}; --sheet picks another.")
+    elif left_out := [title for title in titles if title not in tables]:
+        note(f"Left out the sheets {listed(left_out)}, which have other columns or no rows of their own.")
+    return tables
+
+
+def _has_columns(rows: list[Row], main: pd.DataFrame) -> bool:
+    try:
+        return set(_table(rows)) == set(main)
+    except InputError:
+        return False
+
+
+def _is_excerpt(table: pd.DataFrame, main: pd.DataFrame) -> bool:
+    if len(table) >= len(main):
+        return False
+    return bool(pd.concat([main, table]).duplicated().iloc[len(main) :].all())
 
 
 def _rows(sheet: CalamineSheet, limit: int | None = None) -> list[Row]:
@@ -110,16 +162,31 @@ def _rows(sheet: CalamineSheet, limit: int | None = None) -> list[Row]:
         return []
     last_row, last_column = sheet.end
     file_limits.check_shape(last_row + 1, last_column + 1, file_limits.MAX_OBJECT_CELLS)
-    return [[_as_text(value) for value in row] for row in sheet.to_python(skip_empty_area=False, nrows=limit)]
+    columns = zip(*sheet.to_python(skip_empty_area=False, nrows=limit), strict=True)
+    return list(zip(*(map(_as_text, _without_drift(column)) for column in columns), strict=True))
+
+
+def _without_drift(column: Sequence[object]) -> Sequence[object]:
+    """Times filled down a column drift by milliseconds from the round ones that were meant."""
+    times = {value for value in column if isinstance(value, datetime.datetime)}
+    if not any(time.microsecond for time in times):
+        return column
+    for unit in (10**6, 10**5):  # microseconds
+        drifts = {time: (time.microsecond + unit // 2) % unit - unit // 2 for time in times}
+        if max(map(abs, drifts.values())) <= unit / 50:
+            meant: dict = {time: time - datetime.timedelta(microseconds=drift) for time, drift in drifts.items()}
+            if len(set(meant.values())) == len(times):
+                return [meant.get(value, value) for value in column]
+    return column
 
 
 def _as_text(value: object) -> str:
-    if isinstance(value, float):
-        return repr(value).removesuffix(".0")  # Workbooks store whole numbers, such as ids, as floats.
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return TypedNumber(repr(value).removesuffix(".0"))  # Workbooks store whole numbers, such as ids, as floats.
     if isinstance(value, datetime.datetime):
-        # Times filled down a column drift by milliseconds.
-        return pd.Timestamp(value).round("10ms").isoformat().removesuffix("T00:00:00")
+        return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+        minutes, milliseconds = divmod(round(abs(value.total_seconds()) * 1000), 60_000)
+        sign = "-" * (value.days < 0)
+        return f"{sign}{minutes // 60:02}:{minutes % 60:02}:{milliseconds / 1000:06.3f}".removesuffix(".000")
     return str(value).strip()

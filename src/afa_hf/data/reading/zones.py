@@ -22,6 +22,14 @@ _ABBREVIATION_HOURS = {
     **{"eet": 2, "eest": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13},
     **{"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
 }
+# What these mean at home, where the zone database writes only an offset or has since changed its spelling.
+_LOCAL_ABBREVIATIONS = {
+    "bst": "Asia/Dhaka|Asia/Dacca|Pacific/Bougainville",
+    "mst": "Asia/Kuala_Lumpur|Asia/Kuching|Asia/Yangon|Asia/Rangoon",
+    "est": "Australia/.*",
+    "edt": "Australia/.*",
+    "cdt": "Australia/.*",
+}
 _HOUR = np.timedelta64(1, "h")
 # Placeholders such as 0001-01-01 and 9999-12-31 would leave Python's calendar on their way to UTC.
 _FIRST_CLOCK, _LAST_CLOCK = np.datetime64("0001-01-03", "us"), np.datetime64("9999-12-29", "us")
@@ -33,6 +41,19 @@ def offset_minutes(spelling: str) -> float:
     if match := re.fullmatch(r"(?:utc|gmt)?([-+])([01]?\d)(?::?([0-5]\d))?(?: [a-z]+)?", spelling):
         return (-1 if match[1] == "-" else 1) * (60 * int(match[2]) + int(match[3] or 0))
     return 60 * _ABBREVIATION_HOURS.get(spelling, np.nan)
+
+
+def means_another_offset(abbreviation: str, zone: datetime.tzinfo, clocks: pd.Series) -> bool:
+    """Whether `zone` gives the abbreviation a meaning of its own at these times, as Manila does with PST."""
+    name = abbreviation.strip().lower()
+    if name in _LOCAL_ABBREVIATIONS and re.fullmatch(_LOCAL_ABBREVIATIONS[name], str(zone)):
+        return True
+    probes = [clock.to_pydatetime() for clock in clocks.iloc[:: 1 + len(clocks) // 50]]
+    usual = offset_minutes(name)
+    return any(
+        str(zone.tzname(probe)).lower() == name and zone.utcoffset(probe) != datetime.timedelta(minutes=usual)
+        for probe in (probes if name in _ABBREVIATION_HOURS else ())
+    )
 
 
 def find_timezone(name: str) -> datetime.tzinfo:
