@@ -1,8 +1,8 @@
 """Period totals of sparse counts, and what detecting kinds, bounds and schedules does to the error.
 
-python benchmarks/quantities.py DATA [--model M] [--part totals|safety]
+python benchmarks/quantities.py [DATA] [--model M] [--part totals|families|safety] [--sets NAME...]
 
-With `--split validation` only readings before each set's test portion are used.
+With `--split validation` only readings before each set's test portion are used, and the families get other seeds.
 """
 
 import logging
@@ -15,12 +15,14 @@ import numpy as np
 import pandas as pd
 from common import argument_parser, print_table
 from published import load_tasks
+from quantity_families import FAMILIES, Family
 
 from afa_hf import AFAPipeline, pretrained_path
 from afa_hf.data.columns import Columns
 from afa_hf.data.panel import read_panel, with_profiles
 from afa_hf.data.profile import ProfileOptions
-from afa_hf.data.quantities.kinds import Declared, Quantity
+from afa_hf.data.quantities.angles import nearest_turn
+from afa_hf.data.quantities.kinds import Declared
 from afa_hf.data.series import Group, Series
 from afa_hf.data.time.clocks import ScheduleClock
 from afa_hf.metrics.baselines import seasonal_scale
@@ -35,6 +37,7 @@ STEADY_RATES, STEADY_SERIES = (0.1, 0.3, 1, 3), 200
 # The corpus has no tasks of its own. Its sets are scored on two blocks of this many steps, with no season in the scale.
 CORPUS_HORIZON, CORPUS_WINDOWS = 24, 2
 MAX_WINDOWS = 2  # of a published task, the latest
+FAMILY_SERIES = 20
 
 
 def cut(table: pd.DataFrame, rows_left: int, horizon: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -71,10 +74,35 @@ def steady_totals(pipeline: AFAPipeline) -> Iterator[dict]:
         yield {"daily_rate": rate, "means_over_truth": totals["mean"].mean() / (7 * rate)}
 
 
+def family_errors(pipeline: AFAPipeline, name: str, family: Family, split: str) -> dict:
+    """The errors with detection, over those with the right kind given."""
+    times, histories, truths = pd.date_range("2020-01-06", periods=family.length, freq=family.freq), [], []
+    for seed in np.arange(FAMILY_SERIES) + (100 if split == "validation" else 0):
+        rng = np.random.default_rng(seed)
+        past, truth = np.split(family.make(rng, family.length + family.horizon).astype(float), [family.length])
+        histories.append(pd.DataFrame({"id": seed, "timestamp": times, family.column: family.damage(rng, past)}))
+        truths.append(truth)
+    table, truth, scores = pd.concat(histories), np.concatenate(truths)[:, None], []
+    for kind in (None, family.kind):
+        options = {"id_column": "id", "prediction_length": family.horizon, "quantile_levels": DECILES, "kind": kind}
+        deciles = pipeline.predict_df(table, **options)[list(map(str, DECILES))].to_numpy()
+        errors = (nearest_turn(truth, deciles[:, 4:5]) if family.kind == "angle" else truth) - deciles
+        scores.append([np.abs(errors[:, 4]).mean(), (errors * (np.array(DECILES) - (errors < 0))).mean()])
+    panel = read_panel(table, Columns("timestamp", (family.column,), "id"), ProfileOptions("none"))
+    found = [series.profile.quantity for series in panel.targets]
+    return {
+        "family": name,
+        "kind": family.kind,
+        "right": sum(one.kind == family.kind for one in found),
+        "close_calls": sum(one.rival is not None for one in found),
+    } | dict(zip(["mae_ratio", "quantile_loss_ratio"], np.divide(*scores), strict=True))
+
+
 def findings(series: Series) -> list[str]:
     quantity = series.profile.quantity
     found = {
         quantity.kind: quantity.kind != "level",
+        "close": quantity.rival is not None,
         "floor": quantity.lower_bound > -math.inf,
         "ceiling": quantity.upper_bound < math.inf,
         "schedule": isinstance(series.profile.clock, ScheduleClock),
@@ -108,10 +136,10 @@ def safety(pipeline: AFAPipeline, path: Path, horizon: int, season: int, windows
         for series in read_panel(past, COLUMNS, ProfileOptions("none")).targets:
             count += 1
             fired.update(findings(series))
-            if series.profile.quantity != Quantity() and series.id in futures:
+            if set(findings(series)) - {"schedule"} and series.id in futures:
                 cases.append((series, futures[series.id]))
     row = {"set": path.stem, "forecasts": count} | {
-        name: fired[name] for name in ("total", "angle", "floor", "ceiling", "schedule")
+        name: fired[name] for name in ("total", "angle", "close", "floor", "ceiling", "schedule")
     }
     if not cases:
         return row
@@ -128,15 +156,24 @@ def tasks(data: Path) -> Iterator[tuple[Path, int, int, int]]:
 
 
 if __name__ == "__main__":
-    parser = argument_parser(__doc__)
+    parser = argument_parser(__doc__, needs_data=False)
     parser.add_argument("--model", help="default: the shipped forecaster")
-    parser.add_argument("--part", choices=["totals", "safety"], help="default: both")
+    parser.add_argument(
+        "--part", choices=["totals", "families", "safety"], help="default: all, or without DATA families"
+    )
+    parser.add_argument("--sets", nargs="+", metavar="NAME", help="the sets for the part on safety (default: all)")
     args = parser.parse_args()
+    if args.part in ("totals", "safety") and args.data is None:
+        parser.error(f"--part {args.part} needs DATA")
     logging.getLogger("afa_hf").setLevel(logging.ERROR)
     pipeline = AFAPipeline.from_pretrained(args.model or pretrained_path())
-    if args.part != "safety":
+    if args.part in (None, "families"):
+        print(f"Of {FAMILY_SERIES} series each. The ratios are of errors with detection to those with the kind given.")
+        print_table([family_errors(pipeline, *family, args.split) for family in FAMILIES.items()])
+    if args.data and args.part in (None, "totals"):
         print_table(list(retail_totals(pipeline, args.data, args.split)))
         print_table(list(steady_totals(pipeline)))
-    if args.part != "totals":
+    if args.data and args.part in (None, "safety"):
         print("\nThe ratios are of errors with detection to those without, over the series in which it fires.")
-        print_table([safety(pipeline, *task, args.split) for task in tasks(args.data)])
+        chosen = [task for task in tasks(args.data) if not args.sets or task[0].stem in args.sets]
+        print_table([safety(pipeline, *task, args.split) for task in chosen])

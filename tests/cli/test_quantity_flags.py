@@ -37,6 +37,13 @@ def test_inspect_shows_what_was_found_and_flags_override_it(capsys):
     assert "--kind" not in printed.err
 
 
+def test_flags_for_one_target_and_the_evidence_for_the_others(capsys):
+    printed = run(capsys, "inspect site.csv --kind kwh=level --upper-bound calls=50 --upper-bound wind=360")
+    kwh, wind, calls = (line.split() for line in printed.out.splitlines()[3:6])
+    assert ("total" in kwh, "angle" in wind, "360" in wind, "50" in calls) == (False, True, True, True)
+    assert "'wind', kind: its history gives odds of over 1,000 to 1 for angle against level" in printed.out
+
+
 def test_totals_of_days_with_their_means_and_plots(capsys):
     printed = run(capsys, "forecast site.csv --target kwh calls --horizon 2d --sum-over 1d --mean --plot days.svg")
     result = pd.read_csv(io.StringIO(printed.out))

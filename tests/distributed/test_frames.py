@@ -128,12 +128,11 @@ def test_a_model_that_was_trained_with_covariates(compare, readings):
 @pytest.mark.parametrize(
     ("scale", "codes", "are_missing"),
     [
-        ({}, {"m": 99, "b": 99}, True),  # only the two together are evidence enough
-        ({"z": 30}, {"m": 99, "b": 99}, False),  # and not if another series reaches as high
-        ({"z": 300}, {"b": 999}, True),  # but one that stands out in its own series is
+        ({}, {"m": 99, "b": 99}, False),  # one series is no evidence against another
+        ({"z": 300}, {"b": 999}, True),  # nor for it
     ],
 )
-def test_codes_for_missing_are_judged_in_the_whole_column(compare, readings, scale, codes, are_missing):
+def test_codes_for_missing_are_judged_in_each_series(compare, readings, scale, codes, are_missing):
     df = readings("mkzab", length=60)
     df["target"] = (df.target / 10 + 25) * df.item_id.map(scale).fillna(1)
     for id, code in codes.items():

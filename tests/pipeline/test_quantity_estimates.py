@@ -37,5 +37,6 @@ def test_a_reset_is_no_anomaly_but_a_glitch_is(filtered):
 
 
 def test_estimates_keep_within_bounds(filtered):
-    values = np.random.default_rng(0).normal(size=40)
-    assert filtered(values, upper_bound=0.1)["smoothed"].max() == 0.1
+    values = np.append(np.linspace(-9, 0, 25), np.zeros(15))
+    assert filtered(values, kind="level", upper_bound=np.inf)["filtered"].max() > 0
+    assert filtered(values, kind="level", upper_bound=0)["filtered"].max() == 0

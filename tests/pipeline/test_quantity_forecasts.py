@@ -55,7 +55,7 @@ def meters():
         "plain": table(past),
         "resets": table(past - np.select([hours > 440, hours > 100], [METER[440], METER[100]])[:-48]),
         "reset at the last reading": table(np.append(past[:-1], 0)),
-        "roll-overs": table(past % 200),
+        "one roll-over": table(past % 500),
         "drop-outs": table(np.where(hours[:-48] % 97 == 80, 0, past)),
         "outage": table(past).drop(range(380, 440)),
         "uneven": read_at(uneven),
@@ -89,7 +89,7 @@ def test_a_smooth_total_is_the_level_forecast_kept_from_falling(shipped):
     df = table(1e6 * 1.003 ** np.arange(120), pd.date_range("2000", periods=120, freq="MS"))
     level, total = (shipped.predict_df(df, prediction_length=24, kind=kind)[LEVELS] for kind in ("level", "total"))
     np.testing.assert_allclose(total, level.clip(lower=df.target.iloc[-1]).cummax(), rtol=1e-6)
-    years = shipped.predict_df(df, prediction_length=24, sum_over="1 year").predictions
+    years = shipped.predict_df(df, prediction_length=24, sum_over="1 year", kind="total").predictions
     assert years.sum() == pytest.approx(total["0.5"].iloc[-1] - df.target.iloc[-1], rel=0.2)
 
 
@@ -132,7 +132,7 @@ def test_each_target_and_series_has_its_own_kind_whatever_its_company(pipeline):
 
 
 def test_the_mean_respects_the_bounds(gaussian):
-    result = gaussian.predict_df(noise(50), mean=True, upper_bound=10)
+    result = gaussian.predict_df(noise(50).eval("target = target - 9"), mean=True, upper_bound=10)
     assert list(result)[2:5] == ["predictions", "mean", "0.1"]
     np.testing.assert_allclose(result["mean"], 10 - 2 * norm.pdf(0), atol=0.01)
     assert (result["0.9"] == 10).all()

@@ -66,7 +66,7 @@ def read(path: Path, choices: Choices) -> Reading:
     num_ids = 1 if columns.id is None else table[columns.id].nunique()
     check_limit(num_ids * len(columns.targets), limits.MAX_SERIES, "series", cure)
     panel = read_panel(table, columns, ProfileOptions(choices.season, choices.step, choices.declared), choices.codes)
-    report_panel(panel, choices.declared)
+    report_panel(panel)
     return Reading(choices, table, columns, panel)
 
 

@@ -15,7 +15,7 @@ from afa_hf.app.wording import as_html
 from afa_hf.data.notes import Message
 from afa_hf.data.quantities.kinds import LEVEL
 from afa_hf.data.results import Estimate, Forecast
-from afa_hf.data.series_notes import summarize
+from afa_hf.data.series_notes import explain, summarize
 from afa_hf.data.time.durations import count_of
 from afa_hf.plots import PANELS_PER_PAGE, describe
 from afa_hf.plots.interactive import chart_html
@@ -72,9 +72,10 @@ def series_found(reading: Reading) -> str:
         ]
         for row in map(summarize, reading.panel.targets)
     ]
-    return _table(
-        ["Series", "Readings", "From", "To", "Last value", "Usual step", "Season", "Kind"], rows, is_wide=True
-    )
+    headings = ["Series", "Readings", "From", "To", "Last value", "Usual step", "Season", "Kind"]
+    reasons = [f"<li>{_cell(one.label)}, {escape(why)}</li>" for one in reading.panel.targets for why in explain(one)]
+    evidence = f"<details><summary>The evidence for each guess</summary><ul>{''.join(reasons)}</ul></details>"
+    return _table(headings, rows, is_wide=True) + (evidence if reasons else "")
 
 
 def charts(results: Sequence[Forecast | Estimate]) -> str:

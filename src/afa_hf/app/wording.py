@@ -18,7 +18,7 @@ _PHRASES = {
     r"`afa evaluate`": "the backtest",
     r"--day-first(,| or) --month-first": "--day-first",
     r"--decimal point or --decimal comma": "set --decimal",
-    r"--kind level overrides": "--kind overrides",
+    r"\(--kind and --upper-bound override\)": "(change that under --kind or --upper-bound)",
     r"pass --kind level": f"set --kind to “{KIND_NAMES['level']}”",
     r"; --[a-z-]+ names (?:another|others|fewer)\b[a-z ]*|; --[a-z-]+ (?:picks another|overrides it)": (
         lambda match: f". You can change that under {_FLAG.findall(match[0])[0]}"

@@ -33,14 +33,14 @@ def run(args: argparse.Namespace) -> None:
     from afa_hf.data.profile import ProfileOptions
     from afa_hf.data.quantities.kinds import Declared
     from afa_hf.data.reading.missing import CodeRules
-    from afa_hf.data.series_notes import report_panel, summarize
+    from afa_hf.data.series_notes import explain, report_panel, summarize
 
     try:
         with collect_notes() as notes:
             table, columns = load_table(args)
             declared = Declared(args.kind, args.lower_bound, args.upper_bound)
             panel = read_panel(table, columns, ProfileOptions(args.season, None, declared), CodeRules(args.keep_value))
-            report_panel(panel, declared)
+            report_panel(panel)
     finally:  # the notes may explain an error
         for message in notes:
             say(*message)
@@ -50,6 +50,9 @@ def run(args: argparse.Namespace) -> None:
         print(json.dumps({"series": summaries, "evidence": evidence, "notes": [text for _, text in notes]}, indent=2))
     else:
         print(_roles(len(table), columns), _aligned(summaries), sep="\n\n")
+        reasons = [f"{series.label}, {reason}" for series in panel.targets for reason in explain(series)]
+        if reasons:
+            print("", *reasons[:_ROWS_SHOWN], sep="\n")
 
 
 def _roles(rows: int, columns: Columns) -> str:

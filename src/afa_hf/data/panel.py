@@ -1,6 +1,6 @@
 """Cut a table into a `Panel` of series, each with its profile. Every job starts here."""
 
-from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
 from typing import Any
@@ -10,9 +10,11 @@ import pandas as pd
 
 from afa_hf.data.columns import Columns, find_time_column, match_column
 from afa_hf.data.limits import MAX_ROWS, check_dates, check_limit
-from afa_hf.data.notes import in_series
+from afa_hf.data.notes import first_few, in_series, warn
 from afa_hf.data.profile import ProfileOptions, find_profiles
-from afa_hf.data.reading.missing import ANY_CODE, CodeRules, mark_missing
+from afa_hf.data.quantities.impossible import CODE, beyond_bounds, weigh_codes
+from afa_hf.data.quantities.kinds import Declared
+from afa_hf.data.reading.missing import ANY_CODE, CodeRules, kept_numbers, mark_missing
 from afa_hf.data.rows import encode_column, group_rows, holds_categories, read_instants, read_numbers
 from afa_hf.data.series import Group, Role, Series
 from afa_hf.data.time.clocks import from_wall
@@ -92,6 +94,7 @@ def read_panel(
         raise NoResultError(f"The table has no rows with a time in column {columns.time!r}.")
     table = mark_missing(table, [*columns.targets, *columns.errors], columns.id, codes)
     values, variances = read_numbers(table, columns.targets).T, _variances(table, columns)
+    values = _within_bounds(values, columns.targets, options.declared)
 
     asked = None if times is None else AskedTimes(times, columns, instants, zone)
     roles: dict[str, Role] = {
@@ -119,6 +122,7 @@ def read_panel(
             for name, column in covariates.items()
         )
         groups.append(Group(targets, tuple(others)))
+    groups = _without_code_runs(groups, kept_numbers(table, codes.keep_values))
     return Panel(
         with_profiles(groups, options), columns, None if columns.id is None else table[columns.id].dtype, asked
     )
@@ -131,6 +135,40 @@ def with_profiles(groups: Sequence[Group], options: ProfileOptions) -> list[Grou
         replace(group, targets=tuple(map(Series.with_profile, group.targets, own)))
         for group, own in zip(groups, profiles, strict=True)
     ]
+
+
+def _within_bounds(values: np.ndarray, names: Sequence[str], declared: Declared) -> np.ndarray:
+    """`values` (targets, rows), without those beyond a declared bound."""
+    declared.check_names(names)
+    beyond = [beyond_bounds(name, own, declared.of(name)) for name, own in zip(names, values, strict=True)]
+    if counts := [f"{own.sum():,} cell(s) of {name!r}" for name, own in zip(names, beyond, strict=True) if own.any()]:
+        warn(f"Left out as faults, being beyond a bound that was given: {first_few(counts)}.")
+    return np.where(beyond, np.nan, values) if counts else values
+
+
+def _without_code_runs(groups: Sequence[Group], kept: Mapping[Hashable, Sequence[float]]) -> list[Group]:
+    """Runs of a code that is not a customary one show only in the order of a series' readings."""
+    left_out, doubted = [], []
+
+    def without(series: Series) -> Series:
+        for value, verdict in weigh_codes(series.values[series.reading_rows], kept.get(series.name, ())):
+            is_code = series.values == value
+            found = f"{value:.12g} in {is_code.sum():,} cell(s) of {series.label}"
+            if verdict.winner == CODE:
+                series = replace(series, values=np.where(is_code, np.nan, series.values))
+                left_out.append(found)
+            elif verdict.is_close:
+                doubted.append(found)
+        return series
+
+    groups = [Group(tuple(map(without, group.targets)), group.covariates) for group in groups]
+    if left_out:
+        cure = "To keep a true reading, name it with --keep-value (in Python, keep_values=)."
+        warn(f"Read as missing, being a run of one value far from the others: {first_few(left_out)}. {cure}")
+    if doubted:
+        cure = "If it means missing, name it with --na-value, or give a bound."
+        warn(f"Kept, though a run of one value far from the others: {first_few(doubted)}. {cure}")
+    return groups
 
 
 def _variances(table: pd.DataFrame, columns: Columns) -> list[np.ndarray | None]:
@@ -154,5 +192,6 @@ def _covariate(column: pd.Series, asked: AskedTimes | None, role: Role, is_coded
     later = pd.Series(np.nan, range(len(asked.table))) if spelled is None else asked.table[spelled]
     if is_coded:  # together, so that a category has one code
         return encode_column(pd.concat([column.astype(object), later.astype(object)]), True)
-    later = mark_missing(later.to_frame(column.name), [column.name], None, codes)[column.name]
+    if spelled is not None:
+        later = mark_missing(asked.table, [spelled], asked.id_column, codes)[spelled]
     return np.concatenate([encode_column(column, False), encode_column(later, False)])

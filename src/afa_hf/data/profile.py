@@ -8,16 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from afa_hf.data.notes import in_series
-from afa_hf.data.quantities.kinds import (
-    ANGLE,
-    LEVEL,
-    TOTAL,
-    UNDECLARED,
-    Declared,
-    Quantity,
-    detect_quantity,
-    plain_form,
-)
+from afa_hf.data.quantities.kinds import GIVEN, LEVEL, UNDECLARED, Declared, Quantity, detect_quantity, plain_form
 from afa_hf.data.time.clocks import Clock, NumberClock, SecondClock, to_wall
 from afa_hf.data.time.durations import DAY, WEEK, Duration, DurationLike, parse_duration
 from afa_hf.data.time.seasons import CHECKPOINT, NO_CYCLE, UNEVEN_TIMES, SeasonSearch, find_seasons
@@ -27,11 +18,9 @@ from afa_hf.errors import InputError
 
 # One step to a season is the forecasting competitions' way of saying that there is none.
 NO_SEASON = Duration(1, "steps")
-GIVEN = "given"
 # Of targets that are read together, only this many are searched for their season.
 MAX_SEARCHED = 8
 MIN_AFTER_CHANGE = 12  # readings, to tell whether a series has followed a change of the clocks
-_KIND_EVIDENCE = {LEVEL: "no sign of another kind", TOTAL: "it hardly ever falls", ANGLE: "its name, or how it wraps"}
 
 
 class ShorterThanStep(InputError):
@@ -134,13 +123,9 @@ def _without_seasons(targets: Sequence[Readings], freq: Duration | None, declare
         quantity = detect_quantity(name, instants, values, declared)
         evidence = {
             "spacing": GIVEN if freq else "the usual step between the latest readings",
-            "kind": GIVEN if declared.kind else _KIND_EVIDENCE[quantity.kind],
+            "kind": "no sign of another kind",
+            **dict(quantity.evidence),
         }
-        for bound in ("lower_bound", "upper_bound"):
-            if getattr(declared, bound) is not None:
-                evidence[bound] = GIVEN
-            elif abs(getattr(quantity, bound)) < np.inf:
-                evidence[bound] = "it has rested there"
         profiles.append(Profile(clock, spacing, step, None, quantity, evidence))
     return profiles
 

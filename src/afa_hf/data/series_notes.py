@@ -1,31 +1,75 @@
 """Tell the user what was found in a table's series: in notes, and in the rows of `afa inspect` and the app."""
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any
 
 from afa_hf.data.notes import first_few, in_series, note, warn
 from afa_hf.data.panel import Panel
 from afa_hf.data.profile import Profile
-from afa_hf.data.quantities.kinds import Declared, Quantity, report_quantities
+from afa_hf.data.quantities.kinds import ANGLE, GIVEN, LEVEL, TOTAL, Quantity
+from afa_hf.data.quantities.running_totals import find_faults
 from afa_hf.data.series import Series
 from afa_hf.data.time.clocks import ScheduleClock, to_timestamps
 
 FIELDS = ("id", "target", "observations", "first_time", "last_time", "first_value", "last_value", "spacing", "season")
 # Present only where they apply.
 FINDINGS = ("kind", "lower_bound", "upper_bound", "schedule")
+_KINDS = {LEVEL: "a level", TOTAL: "a running total", ANGLE: "an angle in degrees"}
 
 
-def report_panel(panel: Panel, declared: Declared) -> None:
+def report_panel(panel: Panel) -> None:
     _report_repeats(panel)
     _report_timing(panel)
     _report_schedules(panel)
-    report_kinds(panel.targets, declared)
+    report_kinds(panel.targets)
 
 
-def report_kinds(targets: Iterable[Series], declared: Declared) -> None:
-    unusual = (series for series in targets if series.profile.quantity != Quantity())
-    report_quantities(((one.label, one.profile.quantity, one.readings().values) for one in unusual), declared)
+def report_kinds(targets: Iterable[Series]) -> None:
+    """One warning for all the guesses that change the results, and a note for each kind of lesser finding."""
+    guesses, findings = defaultdict(list), defaultdict(list)
+    for series in targets:
+        quantity, evidence = series.profile.quantity, series.profile.evidence
+        if guess := _guess(series.profile):
+            guesses[guess].append(series.label)
+        if quantity.kind == TOTAL:
+            faults = find_faults(series.readings().values)
+            if count := faults.is_reset.sum():
+                findings["Resets and roll-overs are not counted as consumption"].append(f"{count:,} of {series.label}")
+            if count := faults.is_glitch.sum():
+                findings["Readings that leave a total and return are not counted"].append(
+                    f"{count:,} of {series.label}"
+                )
+        if quantity.lower_bound > -math.inf and evidence.get("lower_bound") != GIVEN:
+            findings["Kept non-negative, having rested at 0 (--lower-bound overrides)"].append(series.label)
+    if guesses:
+        listed = [f"{first_few(labels)} as {guess}" for guess, labels in guesses.items()]
+        rest = f"; and {len(listed) - 6:,} other guesses" if len(listed) > 6 else ""
+        warn(f"Guessed from the readings (--kind and --upper-bound override): {'; '.join(listed[:6])}{rest}.")
+    for finding, labels in findings.items():
+        note(f"{finding}: {first_few(labels)}.")
+
+
+def _guess(profile: Profile) -> str | None:
+    """What a series has been taken as, unless that is a plain level or what the user said."""
+    quantity, evidence = profile.quantity, profile.evidence
+    if quantity.rival:
+        return f"{_KINDS[quantity.kind]}, but only just ahead of {_KINDS[quantity.rival]}"
+    if quantity.kind == TOTAL and quantity.reset:
+        return f"a running total that starts again at {quantity.reset[0]:.4g}"
+    if quantity.kind != LEVEL and evidence.get("kind") != GIVEN:
+        return _KINDS[quantity.kind]
+    if quantity.upper_bound < math.inf and evidence.get("upper_bound") != GIVEN:
+        return f"never above {quantity.upper_bound:.12g}"
+    return None
+
+
+def explain(series: Series) -> list[str]:
+    """The evidence for each guess that had a rival."""
+    return [
+        f"{decision.replace('_', ' ')}: {why}" for decision, why in series.profile.quantity.evidence if why != GIVEN
+    ]
 
 
 def _report_schedules(panel: Panel) -> None:

@@ -1,4 +1,4 @@
-"""Judge codes for missing, such as -999, against whole columns, of which each partition sees only a part."""
+"""Judge codes for missing, such as -999, in a table without ids, of whose columns each partition sees only a part."""
 
 from collections.abc import Hashable, Sequence
 from functools import reduce

@@ -41,13 +41,19 @@ class TableLayout:
     def needed(self) -> list[str]:
         return list(dict.fromkeys([*self.carried, *(name for names in self.judged for name in names)]))
 
+    @property
+    def judged_whole(self) -> Sequence[Sequence[str]]:
+        """With ids, each series is judged by itself, once a worker holds all of it."""
+        return self.judged if self.id is None else ()
+
     def pack(self, part: pd.DataFrame, number: int, roster: Roster) -> tuple[pd.DataFrame, Evidence]:
         """The carried columns, named by position so that any name will do, with each row's group and place."""
         part = part.copy(deep=False)
         with collect_notes() as messages:
             for name, words in self.words.items():
                 part[name] = read_measurements(part[name], words)
-        evidence = Evidence.of(part, [name for names in self.judged for name in names], self.keep_values, messages)
+        judged = [name for names in self.judged_whole for name in names]
+        evidence = Evidence.of(part, judged, self.keep_values, messages)
         groups = np.zeros(len(part), np.int32)
         if self.id is not None and self.is_history:
             part[self.id] = ranks = roster.ranks(part[self.id])
@@ -78,7 +84,7 @@ def regroup(
     frame = frame[layout.needed]
     calls = ((part, number, roster) for number, part in enumerate(frame.to_delayed()))
     parts, evidence = unzip(map_tasks(layout.pack, calls))
-    verdict = delayed(judge_codes)(evidence, layout.judged)
+    verdict = delayed(judge_codes)(evidence, layout.judged_whole)
     if layout.id is None or num_groups == 1:
         return [delayed(_concat)(parts)] * num_groups, verdict
 

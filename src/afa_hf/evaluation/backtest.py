@@ -14,7 +14,7 @@ from afa_hf.data.layouts import TARGET, TIME, as_table
 from afa_hf.data.notes import note, warn
 from afa_hf.data.panel import Panel
 from afa_hf.data.quantities.angles import nearest_turn, unwrap
-from afa_hf.data.quantities.kinds import ANGLE, TOTAL, Declared
+from afa_hf.data.quantities.kinds import ANGLE, TOTAL, Declared, Kinds, Limits
 from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
 from afa_hf.data.reading.missing import CodeRules, Codes
 from afa_hf.data.results import Forecast, result_table
@@ -40,9 +40,9 @@ def backtest(
     prediction_length: DurationLike | None = None,
     origins: int = DEFAULT_ORIGINS,
     season: DurationLike | None = None,
-    kind: str | None = None,
-    lower_bound: float | None = None,
-    upper_bound: float | None = None,
+    kind: Kinds = None,
+    lower_bound: Limits = None,
+    upper_bound: Limits = None,
     id_column: str | None = None,
     timestamp_column: str = TIME,
     target: str | Sequence[str] = TARGET,

@@ -124,7 +124,7 @@ def _until(group: Group, origin: int) -> Group:
 
 def _without_resets(history: Series, later: Series) -> np.ndarray:
     """The `later` values (H,), with a running total going on from its last reading, as its forecast does."""
-    if history.profile.quantity.kind != TOTAL or not later.has_readings:
+    if history.profile.quantity.kind != TOTAL or history.profile.quantity.reset or not later.has_readings:
         return later.values
     past, known, values = history.observed(), later.observed(), later.values.copy()
     times, whole = np.append(past.times, past.profile.clock.read(known.instants)), np.append(past.values, known.values)

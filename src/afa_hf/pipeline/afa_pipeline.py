@@ -12,7 +12,7 @@ from transformers import Pipeline
 from afa_hf.data.column_roles import Names, choose_columns, given_names, with_past_covariates
 from afa_hf.data.columns import Columns
 from afa_hf.data.layouts import TARGET, TIME, as_table, as_table_of_times, is_dask
-from afa_hf.data.quantities.kinds import Declared
+from afa_hf.data.quantities.kinds import Declared, Kinds, Limits
 from afa_hf.data.reading.missing import CodeRules, Codes
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.hub.architectures import architecture_in
@@ -85,9 +85,9 @@ class AFAPipeline(Pipeline):
         timestamp_column: str = TIME,
         target: str | Sequence[str] = TARGET,
         covariates: str | Sequence[str] | None = None,
-        kind: str | None = None,
-        lower_bound: float | None = None,
-        upper_bound: float | None = None,
+        kind: Kinds = None,
+        lower_bound: Limits = None,
+        upper_bound: Limits = None,
         mean: bool = False,
         sum_over: DurationLike | None = None,
         holidays: str | None = None,
@@ -117,6 +117,7 @@ class AFAPipeline(Pipeline):
             kind: "level", "total" for a running total such as a meter's, or "angle" in degrees. Detected by default.
             lower_bound: a floor for every quantile, or `-inf` for none. By default 0 if a series has rested there.
             upper_bound: a ceiling for every quantile, or `inf` for none. By default one at which a series has rested.
+                A reading beyond a bound is left out. All three also take a dict by target, as `{"humidity": 100}`.
             mean: add the column "mean". Unlike medians, means can be added up.
             sum_over: steps or a duration, such as "1 week". Each row is then the total of the period that it starts.
             holidays: a country's code, such as "DE" or "US-CA", to learn the effect of its holidays.
@@ -179,9 +180,9 @@ class AFAPipeline(Pipeline):
         timestamp_column: str = TIME,
         target: str | Sequence[str] = TARGET,
         error: str | Sequence[str] | None = None,
-        kind: str | None = None,
-        lower_bound: float | None = None,
-        upper_bound: float | None = None,
+        kind: Kinds = None,
+        lower_bound: Limits = None,
+        upper_bound: Limits = None,
         season: DurationLike | None = None,
         freq: DurationLike | None = None,
         band: float | None = None,
@@ -209,6 +210,7 @@ class AFAPipeline(Pipeline):
             kind: "level", "total" for a running total such as a meter's, or "angle" in degrees. Detected by default.
             lower_bound: a floor for every estimate, or `-inf` for none. By default 0 if a series has rested there.
             upper_bound: a ceiling for every estimate, or `inf` for none. By default one at which a series has rested.
+                A reading beyond a bound is left out. All three also take a dict by target, as `{"humidity": 100}`.
             season: for the pretrained filter, a duration, a number of steps or "none". Detected by default.
             freq: report a regular grid of this step, such as "15min", and `at`, in place of the rows of `df`.
             band: the share of new readings, such as 0.8, to hold between "reading_lower" and "reading_upper".

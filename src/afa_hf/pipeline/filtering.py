@@ -14,7 +14,7 @@ from afa_hf.data.limits import MAX_ROWS, check_dates, check_limit
 from afa_hf.data.notes import first_few, in_series, note, warn
 from afa_hf.data.panel import Panel, read_panel
 from afa_hf.data.profile import ProfileOptions
-from afa_hf.data.quantities.kinds import LEVEL, TOTAL
+from afa_hf.data.quantities.kinds import GIVEN, LEVEL, TOTAL
 from afa_hf.data.regular_times import regular_instants
 from afa_hf.data.results import Estimate, result_table
 from afa_hf.data.series import Group, Series
@@ -44,9 +44,9 @@ def filter_table(
     model, options = choice.model, choice.options
     panel = read_panel(table, columns, _profile_options(model, options), options.codes, times=at)
     groups, grids = _with_asked_rows(panel, options)
-    if options.joint and options.declared.kind is None:
+    if options.joint:
         groups = [_without_totals(group) for group in groups]
-    report_kinds((target for group in groups for target in group.targets), options.declared)
+    report_kinds(target for group in groups for target in group.targets)
 
     runner: Any
     if architecture_of(model) is DENOISER:
@@ -109,7 +109,9 @@ def _without_totals(group: Group) -> Group:
     """Among targets that observe one state, one that only grows is a coordinate of something that moves."""
 
     def as_level(series: Series) -> Series:
-        quantity = series.profile.quantity._replace(kind=LEVEL, is_smooth=False)
+        if series.profile.evidence.get("kind") == GIVEN:
+            return series
+        quantity = series.profile.quantity._replace(kind=LEVEL, is_smooth=False, rival=None)
         return replace(series, profile=replace(series.profile, quantity=quantity))
 
     targets = (as_level(one) if one.profile.quantity.kind == TOTAL else one for one in group.targets)

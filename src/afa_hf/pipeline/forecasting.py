@@ -16,14 +16,21 @@ from afa_hf.data.columns import Columns
 from afa_hf.data.notes import first_few, warn
 from afa_hf.data.panel import Panel, read_panel
 from afa_hf.data.profile import ProfileOptions
-from afa_hf.data.quantities.kinds import ANGLE
+from afa_hf.data.quantities.kinds import ANGLE, TOTAL
 from afa_hf.data.results import Forecast, result_table
 from afa_hf.data.series import Group, check_horizon
 from afa_hf.data.series_notes import report_panel
 from afa_hf.data.time.durations import Duration, parse_duration
 from afa_hf.errors import InputError, NoResultError
 from afa_hf.pipeline.covariate_checks import missing_futures, trained_covariates
-from afa_hf.pipeline.future_times import Futures, asked_futures, next_steps, period_length, period_starts
+from afa_hf.pipeline.future_times import (
+    Futures,
+    asked_futures,
+    next_steps,
+    period_length,
+    period_starts,
+    warn_about_closed_days,
+)
 from afa_hf.pipeline.options import ForecastOptions, check_forecaster
 from afa_hf.pipeline.path import answer_requests
 from afa_hf.pipeline.runners.batching import BATCH_SIZE
@@ -32,6 +39,8 @@ from afa_hf.pipeline.runners.forecaster import run_forecaster
 from afa_hf.transforms.base import Context, Request
 from afa_hf.transforms.covariates.holiday_calendar import warn_about_calendar
 from afa_hf.transforms.distributions import Distribution
+
+MAX_STEPS_BEHIND = 3  # a series whose last reading is no later than this is only late
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +96,11 @@ def plan_forecast(
     horizon = None if options.horizon is None else parse_duration(options.horizon, "horizon")
     if panel.asked is None:
         futures = next_steps(
-            groups, horizon or Duration(float(config.prediction_length), "steps"), period, bool(horizon)
+            groups,
+            horizon or Duration(float(config.prediction_length), "steps"),
+            period,
+            bool(horizon),
+            options.holidays,
         )
     else:
         futures = asked_futures(groups, panel.asked, horizon)
@@ -95,6 +108,10 @@ def plan_forecast(
     if errors and not options.codes.is_part:
         raise InputError(errors[0])
     _warn_about_weak_histories(futures)
+    if panel.asked is None:
+        _warn_about_early_ends(futures)
+    elif options.holidays:
+        warn_about_closed_days(futures, options.holidays)
     return ForecastPlan(panel, futures, errors)
 
 
@@ -107,7 +124,9 @@ def run_forecast(model: Any, futures: Futures, options: ForecastOptions, batch_s
     # What looks like a spike in one series may be explained by the others that such a model reads.
     reads_others = reads_covariates or model.config.channel_mixing
     clean = False if options.clean is None and reads_others else options.clean
-    context = Context(runner, not reads_covariates, options.holidays, expect_readings, clean)
+    context = Context(
+        runner, not reads_covariates, options.holidays, expect_readings, clean, model.config.channel_mixing
+    )
     requests = [
         Request(target, group, target.profile.clock.read(instants))
         for group, instants in futures.items()
@@ -162,7 +181,7 @@ def read_for_forecaster(
     panel = read_panel(
         table, columns, profiling, options.codes, times=future, past_covariates=past, categories=not is_trained
     )
-    report_panel(panel, options.declared)
+    report_panel(panel)
     return panel
 
 
@@ -198,8 +217,29 @@ def _with_readings(panel: Panel) -> list[Group]:
 def _check_period(groups: Sequence[Group], period: Duration) -> None:
     for group in groups:
         check_horizon(period_length(group, period) / group.spacing)
+        if close := [series for series in group.targets if series.profile.quantity.rival]:
+            kinds = sorted([close[0].profile.quantity.kind, str(close[0].profile.quantity.rival)])
+            raise InputError(
+                f"The history of {close[0].label} does not show whether its kind is {' or '.join(kinds)}, and the sums "
+                "depend on that. Pass --kind level to add up its readings"
+                + (", or --kind total for how much it rises" if TOTAL in kinds else "")
+                + " (in Python, kind=)."
+            )
         if angles := [series.label for series in group.targets if series.profile.quantity.kind == ANGLE]:
             raise InputError(f"{angles[0]} is an angle, which has no total. Leave it out, or pass --kind level.")
+
+
+def _warn_about_early_ends(futures: Futures) -> None:
+    """A series whose whole forecast lies in the others' past. Plain numbers may each count from their own start."""
+    ends = np.sort(np.concatenate([group.last_instant for group in futures]))
+    usual = ends[len(ends) // 2 :][:1]
+    early = [group for group, future in futures.items() if ends.dtype.kind == "M" and future[-1] <= usual[0]]
+    behind = ((group, np.ptp(group.clock.read(np.append(group.last_instant, usual)))) for group in early)
+    if labels := [group.label for group, lag in behind if lag > MAX_STEPS_BEHIND * group.spacing]:
+        warn(
+            "The readings end long before the rest of the table, so the forecast covers other dates: "
+            f"{first_few(labels)}. Check that no rows are missing."
+        )
 
 
 def _warn_about_weak_histories(futures: Futures) -> None:

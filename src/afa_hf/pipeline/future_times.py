@@ -17,13 +17,16 @@ from afa_hf.data.series import Group, horizon_steps
 from afa_hf.data.time.clocks import ONE_SECOND, ScheduleClock, SecondClock, to_wall
 from afa_hf.data.time.durations import DAY, HOUR, YEAR, Duration
 from afa_hf.errors import InputError, NoResultError
+from afa_hf.pipeline.closed_days import closed_days, local_dates
 
 Futures = dict[Group, np.ndarray]  # sorted instants
 # Three months are 89 to 92 days, and a horizon of "3 months" is to hold three periods of "1 month" whichever it is.
 MONTH_SLACK = 0.1
 
 
-def next_steps(groups: Sequence[Group], horizon: Duration, period: Duration | None, is_given: bool) -> Futures:
+def next_steps(
+    groups: Sequence[Group], horizon: Duration, period: Duration | None, is_given: bool, holidays: str | None = None
+) -> Futures:
     """With a `period`, only whole ones. That draws a warning if the user has given the horizon."""
     steps = {group: horizon_steps(group, horizon) for group in groups}
     _check_size(sum(steps.values()), groups)
@@ -33,7 +36,45 @@ def next_steps(groups: Sequence[Group], horizon: Duration, period: Duration | No
         if period and is_given and abs(asked - given) > 0.1 * period_length(group, period) / group.spacing:
             warn(f"Only whole periods are summed: the horizon is {given:,} steps, not {asked:,}{in_series(group.id)}.")
             break
-    return futures
+    if holidays is None:
+        return futures
+    skipped = {group: _past_holidays(group, own, horizon, period, holidays) for group, own in futures.items()}
+    if labels := [group.label for group, own in futures.items() if not np.array_equal(own, skipped[group])]:
+        warn(
+            f"Taken as closed on holidays, having had no readings on them, so those are left out: {first_few(labels)}."
+        )
+    return skipped
+
+
+def _past_holidays(
+    group: Group, instants: np.ndarray, horizon: Duration, period: Duration | None, code: str
+) -> np.ndarray:
+    """As on a schedule, steps count the open times, and a duration runs from the next open time."""
+    if not len(closed := closed_days(code, group, instants)):
+        return instants
+    count = len(instants)
+    while True:
+        ahead = group.clock.following(group.last_instant, group.spacing, count := 2 * count)
+        if (is_open := ~np.isin(local_dates(group, ahead), closed)).sum() >= len(instants):
+            break
+    if (period or horizon).unit == "steps":
+        return ahead[is_open][: len(instants)]
+    if first := is_open.argmax():
+        last, steps = ahead[first - 1 : first], horizon_steps(group, horizon)
+        instants = (
+            whole_periods(group, last, steps, period) if period else group.clock.following(last, group.spacing, steps)
+        )
+    return instants[~np.isin(local_dates(group, instants), closed)]
+
+
+def warn_about_closed_days(futures: Futures, code: str) -> None:
+    """Times that were asked for are forecast all the same."""
+    dated = ((group, own) for group, own in futures.items() if own.dtype.kind == "M")
+    if labels := [one.label for one, own in dated if np.isin(local_dates(one, own), closed_days(code, one, own)).any()]:
+        warn(
+            "Some of the times asked for are on holidays that have had no readings, and are forecast as if open: "
+            f"{first_few(labels)}. Leave those times out."
+        )
 
 
 def asked_futures(groups: Sequence[Group], asked: AskedTimes, horizon: Duration | None) -> Futures:
@@ -73,7 +114,7 @@ def _after_last_reading(group: Group, steps: int, period: Duration | None) -> np
         year = pd.Timestamp(last[0]).year + steps * group.spacing / group.clock.from_seconds(YEAR)
         if year >= LAST_YEAR - 1:
             raise InputError(f"The horizon reaches the year {year:.0f}{in_series(group.id)}. Ask for a shorter one.")
-    return whole_periods(group, steps, period) if period else group.clock.following(last, group.spacing, steps)
+    return whole_periods(group, last, steps, period) if period else group.clock.following(last, group.spacing, steps)
 
 
 def _first(instants: np.ndarray, steps: int, group: Group) -> np.ndarray:
@@ -123,18 +164,18 @@ def number_periods(group: Group, instants: np.ndarray, period: Duration) -> np.n
     return np.searchsorted(starts.to_numpy(), times, side="right")
 
 
-def whole_periods(group: Group, steps: int, period: Duration) -> np.ndarray:
-    """The instants of the whole periods in a horizon of `steps`, and of one period at least."""
+def whole_periods(group: Group, last: np.ndarray, steps: int, period: Duration) -> np.ndarray:
+    """The instants of the whole periods in a horizon of `steps` after `last` (1,), and of one period at least."""
     length = period_length(group, period)
     longest = (1 + MONTH_SLACK) * length
     period_steps, slack = math.ceil(longest / group.spacing), 0
     if isinstance(group.clock, ScheduleClock):
-        period_steps = group.clock.steps_within(group.last_instant, group.spacing, longest)
+        period_steps = group.clock.steps_within(last, group.spacing, longest)
     elif isinstance(group.clock, SecondClock) and period.unit == "months":
         slack = math.ceil(MONTH_SLACK * length / group.spacing)
     elif isinstance(group.clock, SecondClock) and group.clock.zone and length % DAY == 0 and group.spacing < DAY:
         slack = math.ceil(HOUR / group.spacing)  # a day may have 25 hours
-    instants = group.clock.following(group.last_instant, group.spacing, max(steps + slack, period_steps) + 1)
+    instants = group.clock.following(last, group.spacing, max(steps + slack, period_steps) + 1)
     numbers = number_periods(group, instants, period)
     return instants[numbers < max(1, numbers[steps + slack])]
 

@@ -11,7 +11,7 @@ from afa_hf.data.columns import Columns
 from afa_hf.data.notes import warn
 from afa_hf.data.panel import read_panel
 from afa_hf.data.profile import ProfileOptions
-from afa_hf.data.quantities.kinds import UNDECLARED, Declared
+from afa_hf.data.quantities.kinds import UNDECLARED, Declared, Kinds
 from afa_hf.data.reading.missing import CodeRules, Codes
 from afa_hf.data.reading.names import match_columns, similar_columns
 from afa_hf.data.series import Group, on_shared_rows
@@ -71,7 +71,7 @@ def split_series(
     """
     options = ProfileOptions(season, freq, declared, default_seasons or {}, together=True)
     panel = read_panel(df, columns, options, CodeRules(keep_values), categories=False)
-    report_panel(panel, declared)
+    report_panel(panel)
     return [TrainingSeries(group) for group in panel.groups]
 
 
@@ -82,7 +82,7 @@ def training_series(
     *,
     past_covariates: Sequence[str] | None = None,
     season: DurationLike | None = None,
-    kind: str | None = None,
+    kind: Kinds = None,
     keep_values: Codes = (),
 ) -> tuple[list[TrainingSeries], int]:
     """The series in the plain form that forecasts use, and how many of their first covariates are known ahead.

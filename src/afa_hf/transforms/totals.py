@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from afa_hf.data.notes import first_few, warn
 from afa_hf.data.quantities.kinds import TOTAL, plain_form, step_of_total
-from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
+from afa_hf.data.quantities.running_totals import find_faults, find_jumps, lost_at_resets
 from afa_hf.data.results import SIGNALS, Estimate
 from afa_hf.data.series import Series
 from afa_hf.transforms.base import Context, Request, Transform
@@ -33,6 +34,8 @@ class _Rises(Transform[Distribution]):
     """Forecast the rise in every step from the last reading on, whichever times are asked for."""
 
     def __init__(self, total: Series, future: np.ndarray) -> None:
+        if find_jumps(total.times, total.values)[-1:].any() and not find_faults(total.values).is_glitch[-2]:
+            self.finding, total = total.label, total.take(slice(-1))  # no later reading has borne it out
         self.total, self.future, profile, last = total, future, total.profile, total.times[-1]
         step = step_of_total(total.times, profile.spacing)
         self.edges = last + step * np.arange(1 + max(1, math.ceil((future.max() - last) / step - 1e-6)))
@@ -48,6 +51,13 @@ class _Rises(Transform[Distribution]):
     def invert(self, answer: Distribution) -> Distribution:
         is_noisy = np.mean(self.rises.values < 0) > MAX_FALLING_SHARE
         return _SummedRises(answer if is_noisy else answer.clipped(0.0, math.inf), self.total, self.future, self.edges)
+
+    @classmethod
+    def report(cls, findings: Sequence[str]) -> None:
+        warn(
+            "The last reading jumps far beyond any earlier rise, so the forecast goes on from the one before: "
+            f"{first_few(findings)}. Check that reading."
+        )
 
 
 @dataclass
@@ -111,17 +121,18 @@ class _SummedRises(_TotalForecast):
     edges: np.ndarray  # the time of the last reading, and the end of each step that was forecast
 
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
-        return np.concatenate([np.quantile(self._paths_at(part), levels, axis=1).T for part in self._parts()])
+        return np.concatenate([np.quantile(self._readings_at(part), levels, axis=1).T for part in self._parts()])
 
     def mean(self) -> np.ndarray:
-        return np.concatenate([self._paths_at(part).mean(axis=1) for part in self._parts()])
+        return np.concatenate([self._readings_at(part).mean(axis=1) for part in self._parts()])
 
     def sample_paths(self) -> np.ndarray:
-        return self._paths_at(self.times)
+        return self._readings_at(self.times)
 
     def period_totals(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ends = self.times[np.append(starts[1:], len(self.times)) - 1]
-        totals = np.diff(self._paths_at(np.append(self._start_of_first_period(), ends)), axis=0)
+        paths = self._paths_at(np.append(self._start_of_first_period(), ends))
+        totals = np.diff(paths if self.total.profile.quantity.reset else self._bounded(paths), axis=0)
         return totals, totals.mean(axis=1)
 
     @cached_property
@@ -133,12 +144,21 @@ class _SummedRises(_TotalForecast):
         """A fine `freq` may ask for many times in each step."""
         return np.array_split(self.times, math.ceil(len(self.times) / max(len(self.edges), 1024)))
 
+    def _readings_at(self, times: np.ndarray) -> np.ndarray:
+        """With the resets that are due."""
+        paths = self._paths_at(times)
+        if reset := self.total.profile.quantity.reset:
+            top, bottom = reset
+            passed = paths - max(top, self.total.values[-1])
+            paths = np.where(passed > 0, bottom + passed % (top - bottom), paths)
+        return self._bounded(paths)
+
     def _paths_at(self, times: np.ndarray) -> np.ndarray:
         position = np.interp(times, self.edges, np.arange(len(self.edges)))
         step = position.astype(int).clip(max=len(self.edges) - 2)
         before, after = self._risen[step], self._risen[step + 1]
         risen = np.minimum(before + (position - step)[:, None] * (after - before), after)
-        return self._bounded(self._start(times) + risen)
+        return self._start(times) + risen
 
 
 class _NeverFalling(_TotalForecast):

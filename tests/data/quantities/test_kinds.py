@@ -43,6 +43,9 @@ KINDS = {
     "small correction": (changed(METER, 300, METER[299] - 0.1), "total"),
     "count that stalls": (np.minimum(STEPS // 3, 12), "total"),
     "reset every day": (restarted(STEPS[24::24]), "level"),
+    "one reading negative": (changed(METER, 300, -1), "total"),
+    "many tiny dips": (5000 + changed(USE, STEPS % 25 == 0, -0.01).cumsum(), "total"),
+    "short, with a new meter": (np.append(METER[:12], USE[:6].cumsum()), "total"),
     "too short": (METER[:10], "level"),
     "noisy trend": (STEPS + 2 * NOISE + 10, "level"),
     "random walk": (100 + NOISE.cumsum(), "level"),
@@ -53,6 +56,8 @@ KINDS = {
     "turning steadily": ((1.1 * STEPS + NOISE) % 360, "angle"),
     "uniform up to 360": (RNG.uniform(0, 360, 600), "level"),
     "machine on and off": ((STEPS // 10 % 2) * np.minimum(350 + 3 * NOISE, 360), "level"),
+    "machine that idles": (np.where(STEPS // 10 % 2, np.minimum(350 + 3 * NOISE, 360), np.abs(2 * NOISE)), "level"),
+    "north wind with a bad reading": (changed(10 * NOISE % 360, 50, 720), "angle"),
     "wave from 0 to 360": (180 + 179 * np.sin(STEPS / 9), "level"),
 }
 
@@ -69,6 +74,27 @@ def test_a_name_marks_a_direction_that_has_not_wrapped_unless_it_is_in_other_uni
     assert detect(np.radians(values), "heading").kind == "level"
 
 
+def test_a_name_only_proposes():
+    counts = RNG.poisson(150 - 145 * np.cos(STEPS * np.pi / 12))
+    assert detect(counts, "direction").kind == "level"
+    assert detect(changed(np.abs(20 + 8 * NOISE), 120, 358), "Bearing vibration").kind == "level"
+    assert detect(100 + NOISE.cumsum(), "meter").kind == "level"
+    assert detect(METER, "revenue").kind == "total"
+
+
+def test_smooth_growth_is_a_close_call_that_a_name_tips():
+    values = 1000 * 1.02 ** STEPS[:36] + NOISE[:36]
+    assert (detect(values).kind, detect(values).rival) == ("total", "level")
+    assert [detect(values, name).kind for name in ("revenue", "odometer")] == ["level", "total"]
+    assert detect(METER).rival is None
+
+
+def test_resets_recur_only_if_their_level_has_predicted_them():
+    assert detect(METER % 100).reset == pytest.approx((100, 0), abs=1)
+    assert detect(restarted([90, 310, 400, 570])).reset is None
+    assert detect(restarted([50, 100, 150])).reset is None  # it has long passed that level
+
+
 def test_a_population_is_a_smooth_total_and_a_meter_is_not():
     assert detect(1e6 * 1.002 ** STEPS[:200], freq="MS").is_smooth
     assert not detect(METER[:200], freq="D").is_smooth
@@ -83,6 +109,7 @@ BOUNDS = {
     "inverter": ((3000 + 2500 * NOISE).clip(0, 4600), 0, 4600),
     "on or off": (NOISE > 0, 0, math.inf),
     "price on a plateau": (np.append(50 + NOISE, [60] * 30), -math.inf, math.inf),
+    "index at 100 for a while": (np.append(np.linspace(80, 96, 40) + NOISE[:40], [100] * 3), -math.inf, math.inf),
     "exact cycle": (5 + np.sin(STEPS * np.pi / 12).round(6), -math.inf, math.inf),
 }
 
@@ -101,7 +128,9 @@ def test_what_is_declared_overrides_what_is_found():
 
 
 @pytest.mark.parametrize(
-    "declared", [{"kind": "meter"}, {"upper_bound": math.nan}, {"lower_bound": 2, "upper_bound": 1}], ids=str
+    "declared",
+    [{"kind": "meter"}, {"kind": {"a": "meter"}}, {"upper_bound": math.nan}, {"lower_bound": 2, "upper_bound": 1}],
+    ids=str,
 )
 def test_impossible_declarations(declared):
     with pytest.raises(InputError):

@@ -167,3 +167,11 @@ def test_a_doubtful_code_is_kept_with_a_warning(caplog):
 def test_a_round_number_is_no_code(value):
     table = pd.DataFrame({"a": with_code(WAVES, value, 8)})
     assert mark_missing(table, ["a"])["a"].notna().all()
+
+
+@pytest.mark.parametrize("ids", [("A", "B"), (1, 2)])
+def test_a_price_of_99_stays_beside_cheaper_items(read, ids):
+    days = np.tile(pd.date_range("2024-01-01", periods=60), 2)
+    df = pd.DataFrame({"date": days, "item": np.repeat(ids, 60), "price": [*[99.0] * 60, *WAVES]})
+    assert mark_missing(df, ["price"], "item")["price"].count() == 120
+    assert read(df.to_csv(index=False))["price"].count() == 120

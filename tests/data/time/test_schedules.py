@@ -86,3 +86,21 @@ def test_a_horizon_runs_from_the_next_opening():
 
 def test_freq_gives_the_plain_grid():
     assert [time.hour for time in following(series_at(times_of("shop"), freq="h"), 2)] == [18, 19]
+
+
+@pytest.mark.parametrize("days", [14, 21, 30, 42, 60])
+@pytest.mark.parametrize(
+    "new", ["day < 6 and 9 <= hour < 17", "0 < day < 6 and 9 <= hour < 21", "day < 6 and 7 <= hour < 15"]
+)
+def test_new_hours_win_within_two_weeks(new, days):
+    grid = pd.date_range("2024-03-01", periods=24 * 157, freq="h")
+    parts, end = pd.DataFrame({"day": grid.day_of_week, "hour": grid.hour}), grid[-24 * 7]
+    is_new = grid >= end - pd.Timedelta(days=days)
+    times = grid[np.where(is_new, parts.eval(new), parts.eval("day < 6 and 9 <= hour < 21"))]
+    assert following(series_at(times[times < end]), (times >= end).sum()) == list(times[times >= end])
+
+
+def test_christmas_and_new_year_close_no_weekday():
+    times = times_of("short Saturday", start="2024-11-04", days=70)
+    history = times[:-49][~times[:-49].strftime("%m-%d").isin(["12-25", "01-01"])]
+    assert following(series_at(history), 49) == list(times[-49:])

@@ -1,5 +1,7 @@
-"""Angles in degrees: recognise them, lay them out on a line, and bring results back to the circle."""
+"""Angles in degrees: score them against a level, lay them out on a line, and bring results back to the circle."""
 
+import math
+import re
 from functools import lru_cache
 
 import numpy as np
@@ -7,32 +9,60 @@ import numpy as np
 from afa_hf.data.reading.names import words
 
 TURN, HALF_TURN = 360.0, 180.0
+# Log prior odds against a level.
+NAMED_PRIOR, UNNAMED_PRIOR = 2.5, -6.0
+# The chances that are tried for a reading that owes nothing to those before, and that of one which is off the circle.
+LEAPS, OFF_CIRCLE = np.array([0.02, 0.1]), 0.001
+SECTORS = 24
+MAX_READINGS = 20_000
 _DIRECTION_WORDS = {"dir", "direction", "winddir", "wdir", "wd", "mwd", "heading", "bearing", "azimuth"}
+_QUALIFIERS = re.compile(r"( (deg\w*|true|mag\w*|avg|mean|wind|at|in|\d+ ?m))+$")
 # A direction that stays below this may be in radians, compass points or tens of degrees.
 _MAX_OTHER_UNITS = 36
 # Unwrapping follows the mean direction of this many readings, so that an outlier or two add no turn.
 _WINDOW = 5
 
 
-def is_angle(name: str, values: np.ndarray, least: float, most: float) -> bool:
-    """Whether `values` (T,) fit on a circle, and either are named as a direction or are seen to wrap."""
-    start = -HALF_TURN if least < 0 else 0.0
-    if least < start or most > start + TURN:
-        return False
-    if _names_a_direction(name) and max(most, -least) > _MAX_OTHER_UNITS:
-        return True
-    seam = TURN - (most - least)
-    if seam > TURN / 12:
-        return False
-    # On a line, longer steps are rarer. On a circle, the longest are short steps across the seam.
-    steps = np.abs(np.diff(values))
-    wraps, long_steps = np.count_nonzero(steps > 0.75 * TURN), np.count_nonzero(steps > HALF_TURN)
-    # Even readings that are spread evenly over a line have only a quarter of their long steps among the longest.
-    is_wrapping = wraps > 0.6 * long_steps or wraps > 0.25 * long_steps + 1.5 * long_steps**0.5
-    # A machine that switches between 0 and about 350 also jumps, but does not wander up to both sides of the seam.
-    sides = (values[values < start + TURN / 6], values[values > start + 5 * TURN / 6])
-    typical_step = np.minimum(steps, TURN - steps).mean()
-    return bool(is_wrapping and seam <= 2 * typical_step) and min(len(np.unique(side)) for side in sides) >= 3
+def angle_score(name: str, values: np.ndarray, least: float, most: float) -> float | None:
+    """How much better `values` (T,) are predicted on a circle than on a line. None if nothing proposes an angle."""
+    is_named = _names_a_direction(name) and max(most, -least) > _MAX_OTHER_UNITS
+    if not is_named and most - least <= HALF_TURN:
+        return None
+    values = values[-MAX_READINGS:]
+    is_off = {start: (values < start) | (values > start + TURN) for start in (0.0, -HALF_TURN)}
+    start = min(is_off, key=lambda start: np.count_nonzero(is_off[start]))
+    if (off_circle := np.count_nonzero(is_off[start])) > 1 + LEAPS[0] * len(values):
+        return None
+    # A zero stands for a calm or for a machine that is off, and a repeat is as likely on a line as on a circle.
+    values = values[~is_off[start] & (values != 0)] - start
+    values = values[np.diff(values, prepend=np.nan) != 0]
+    if not is_named and not (np.abs(np.diff(values)) > HALF_TURN).any():
+        return None
+    score = (NAMED_PRIOR if is_named else UNNAMED_PRIOR) + off_circle * math.log(OFF_CIRCLE)
+    if len(values) < 2:
+        return score
+    # Each reading is predicted by the one before, by the mean direction of four, or not at all.
+    seen, means = values[1:], np.convolve(np.exp(1j * np.radians(values)), np.ones(4))[: len(values) - 1]
+    scores = [_scores(seen, expected) for expected in (values[:-1], np.angle(means, deg=True) % TURN)]
+    on_circle, on_line = np.max(scores, axis=0).clip(min=-len(seen) * math.log(TURN))
+    return score + float(on_circle - on_line)
+
+
+def _scores(seen: np.ndarray, expected: np.ndarray) -> tuple[float, float]:
+    """On a circle, and on a line from 0 to 360. Old readings count in full, since no level turns into an angle."""
+    errors = np.abs(seen - expected)
+    shortest = np.sort(np.minimum(errors, TURN - errors))
+    scale = max(shortest[len(shortest) // 2], 0.1)
+    direct, across = ((1 - np.tanh(own / (2 * scale)) ** 2) / (4 * scale) for own in (errors, TURN - errors))
+    # A level that comes close to an end and never passes it gains what a circle stakes on the far side.
+    inside = (shortest.searchsorted(expected, "right") + shortest.searchsorted(TURN - expected, "right")) / 2
+    densities = direct + across, direct / np.maximum(inside / len(seen), 0.5)
+    # A leap lands where the other readings are, as a machine's does when it switches between two states.
+    sectors = (seen * SECTORS / TURN).astype(int)
+    landing = np.bincount(sectors)[sectors] / (len(seen) + SECTORS - 1) * SECTORS / TURN
+    leaps = LEAPS[:, None]
+    on_circle, on_line = (np.log((1 - leaps) * own + leaps * landing).sum(axis=1).max() for own in densities)
+    return on_circle, on_line
 
 
 def unwrap(values: np.ndarray) -> np.ndarray:
@@ -60,4 +90,5 @@ def mean_direction(values: np.ndarray) -> float:
 
 @lru_cache(maxsize=1024)
 def _names_a_direction(name: str) -> bool:
-    return not _DIRECTION_WORDS.isdisjoint(words(name))
+    """The last word says what is measured: "wind direction" is a direction, and "bearing vibration" is not."""
+    return _QUALIFIERS.sub("", " ".join(words(name))).rpartition(" ")[2] in _DIRECTION_WORDS

@@ -25,7 +25,7 @@ _MOST_WORDS = 8
 
 class CodeRules(NamedTuple):
     keep_values: Codes = ()  # true readings, however much they look like codes
-    is_part: bool = False  # the table holds some series of a larger one, whose columns have been judged as wholes
+    is_part: bool = False  # the table holds some series of a larger one. If that has no ids, it has been judged
 
 
 ANY_CODE = CodeRules()
@@ -89,10 +89,10 @@ def mask_sentinels(
     names: Sequence[Hashable],
     rules: CodeRules = ANY_CODE,
     *,
-    id: Hashable | None = None,
+    id: Hashable | list[str] | None = None,
     after_reading: bool = False,
 ) -> pd.DataFrame:
-    """`table` with NaN for the sentinels in the named columns, judged in the whole column and within each series.
+    """`table` with NaN for the sentinels in the named columns, judged in each series by itself.
 
     `after_reading` says that these columns are about to be used, so codes that stay in doubt are mentioned too.
     """
@@ -101,14 +101,13 @@ def mask_sentinels(
     if not coded:
         return table
     numbers = {name: numbers[name].copy() for name in coded}
-    kept, is_part = kept_numbers(table, rules.keep_values), rules.is_part
+    kept = kept_numbers(table, rules.keep_values)
 
-    whole = np.arange(len(table))
-    groups = [] if is_part else [whole]
+    groups = [] if rules.is_part else [np.arange(len(table))]
     if id is not None:
         has_code = np.logical_or.reduce(list(coded.values()))
-        by_id = table.groupby(id, observed=True, sort=False).indices.values()
-        groups += [rows for rows in by_id if (is_part or len(rows) < len(table)) and has_code[rows].any()]
+        by_id = table.groupby(id, observed=True, sort=False, dropna=False).indices.values()
+        groups = [rows for rows in by_id if has_code[rows].any()]
     sentinels, doubts = [], []
     for rows in groups:
         for suspect in find_suspects({name: Tally.of(values[rows]) for name, values in numbers.items()}, kept):
@@ -116,10 +115,9 @@ def mask_sentinels(
                 column = numbers[suspect.column]
                 column[rows[column[rows] == suspect.value]] = np.nan
                 sentinels.append(suspect)
-            elif after_reading and rows is whole:
+            elif after_reading:
                 doubts.append(suspect)
 
-    doubts = [doubt for doubt in doubts if (numbers[doubt.column] == doubt.value).any()]
     warn_about_codes(sentinels, doubts, in_python=after_reading)
     if sentinels:
         table = table.copy(deep=False)

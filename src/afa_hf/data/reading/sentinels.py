@@ -94,7 +94,7 @@ def _suspects(name: Hashable, tally: Tally, kept: Collection[float]) -> Iterator
             continue
         are_prices = code > 0 and tally.ends_in_nines  # 99.99 is at home among 19.99 and 24.99
         if not tally.others:
-            yield Suspect(name, value, count, is_sentinel=code <= -999)
+            yield Suspect(name, value, count, is_sentinel=code <= -999 or code in _TYPE_LIMITS)
         elif _is_far(code, count, tally) and not are_prices:
             is_sentinel = _evidence(code, count, tally) >= _ENOUGH_EVIDENCE and not _is_percentage(name, code)
             yield Suspect(name, value, count, is_sentinel)

@@ -121,7 +121,14 @@ def read_table(
     table = pd.DataFrame({names[name]: arrays[name] for name in order}, copy=False)
     if kept := {name: as_numbers(codes) for name, codes in kept_codes.items() if codes}:
         table.attrs[KEEP_VALUES] = kept
-    return mask_sentinels(table, [names[name] for name in suspects])
+    ids = match_columns(table, id) or (_likely_ids(table, times.name) if suspects else [])
+    return mask_sentinels(table, [names[name] for name in suspects if names[name] not in ids], id=ids or None)
+
+
+def _likely_ids(table: pd.DataFrame, time: Hashable) -> list[str]:
+    """The columns that may tell series apart. A code is judged within its own series."""
+    labels = (name for name in table if name != time and (names_a_series(name) or is_text(table[name])))
+    return [name for name in labels if _tells_series_apart(table[name], table[time])]
 
 
 def _number_reader(

@@ -5,6 +5,7 @@ Shapes: D days that have readings, S times of day at which any reading was taken
 
 import numpy as np
 
+from afa_hf.data.contest import compete, event_score
 from afa_hf.data.time.durations import DAY, WEEK
 
 MONDAY = np.datetime64("1969-12-29")  # the one before the epoch
@@ -17,11 +18,53 @@ MIN_FILLED = 0.5  # of the times on the schedule
 MAX_OPEN = 0.9  # of the week
 # The chance that readings which are missing at random pass for a closed time.
 FALSE_ALARM = 0.02
+# The log prior odds that the hours have changed in a given week.
+CHANGE_PRIOR = -5.0
 _WHOLE_DAY = round(DAY)
 
 
 def find_schedule(wall: np.ndarray, step: float) -> tuple[int, ...] | None:
     """The open times in seconds since Monday 00:00, from sorted local times. None if a plain grid serves."""
+    is_outdated = _at_times_since_closed(wall, step)
+    return (_usual_times(wall[~is_outdated], step) if is_outdated.any() else None) or _usual_times(wall, step)
+
+
+def _at_times_since_closed(wall: np.ndarray, step: float) -> np.ndarray:
+    """Which readings are at times that have been empty for weeks, if new hours predict that better than losses do."""
+    seconds = seconds_since_monday(wall, step)
+    ages, slots = np.divmod(seconds[-1] - seconds, round(WEEK))  # counted back from the last reading
+    times, slots = np.unique(slots, return_inverse=True)
+    if ages[0] < 3 or len(times) * ages[0] * MIN_FILLED > len(wall):
+        return np.zeros(len(wall), bool)
+    was_read = np.zeros((ages[0] + 1, len(times)), bool)
+    was_read[ages, slots] = True
+    was_read = was_read[:-1] if ages[0] > 3 else was_read  # the oldest week is seldom whole
+    scores, closed = {"no change": 0.0}, {"no change": np.zeros(len(times), bool)}
+    for weeks in range(2, len(was_read)):
+        is_usual = was_read[weeks:].mean(axis=0) > 0.5
+        is_closed = is_usual & ~was_read[:weeks].any(axis=0)
+        if not is_closed.any():
+            continue
+        # A long break closes no hours for good, and nor do Christmas and New Year, which share their weekday.
+        if np.diff(seconds[max(0, int(np.argmax(ages < weeks)) - 1) :]).max() > WEEK:
+            break
+        dates = wall[-1] - (times[is_closed] + round(WEEK) * np.arange(weeks)[:, None]) * np.timedelta64(1, "s")
+        day_of_year = (dates - dates.astype("datetime64[Y]")) // np.timedelta64(1, "D")
+        telling_weeks = weeks * np.mean((day_of_year >= 2) & (day_of_year < 357))
+        # One outage empties a whole stretch of times. A change must say which stretches it has closed.
+        stretches = np.count_nonzero(np.diff(is_closed[is_usual], prepend=False) & is_closed[is_usual])
+        prior = CHANGE_PRIOR - stretches * (1 + np.log(is_usual.sum() / is_closed.sum()))
+        others = was_read[:, is_usual & ~is_closed]
+        miss_rate = (np.count_nonzero(~others) + 0.5) / (others.size + 1)
+        # The rest of the last day has not been seen yet, so it has had one chance fewer to be empty.
+        is_later_today = times > WEEK - (DAY - seconds[-1] % DAY)
+        is_closed |= is_later_today & ~was_read[: weeks - 1].any(axis=0) & np.isin(times % DAY, times[is_closed] % DAY)
+        name = f"changed {weeks} weeks ago"
+        scores[name], closed[name] = prior - event_score(stretches * telling_weeks, 0, miss_rate), is_closed
+    return closed[compete(scores).winner][slots]
+
+
+def _usual_times(wall: np.ndarray, step: float) -> tuple[int, ...] | None:
     days, seconds = np.divmod(seconds_since_monday(wall, step), _WHOLE_DAY)
     read_days, day_of_reading = np.unique(days, return_inverse=True)
     times_of_day, time_of_reading = np.unique(seconds, return_inverse=True)

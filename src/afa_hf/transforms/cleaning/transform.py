@@ -12,6 +12,7 @@ from afa_hf.data.quantities.kinds import LEVEL, Declared, detect_quantity
 from afa_hf.data.series import Series
 from afa_hf.data.time.durations import count_of
 from afa_hf.transforms.base import Context, Request, Transform
+from afa_hf.transforms.bounds import within
 from afa_hf.transforms.cleaning.repair import Damage, find_damage, repair
 from afa_hf.transforms.distributions import QuantileKnots
 
@@ -57,7 +58,7 @@ class Cleaning(Transform[QuantileKnots]):
             for bound in ("lower_bound", "upper_bound")
         )
         found = detect_quantity(kept.name, kept.instants, kept.values, Declared(LEVEL, lower, upper))
-        return answer.clipped(found.lower_bound, found.upper_bound)
+        return within(answer, found.lower_bound, found.upper_bound)
 
     @classmethod
     def report(cls, findings: Sequence[Finding]) -> None:

@@ -22,6 +22,8 @@ MIN_PAIRS, MAX_PAIRS = 20, 3500
 MAX_GAP = 6
 # The fit's time grows with the cube of the features, so more covariates than this get fewer features each.
 MAX_DETAILED, MAX_INTERACTING = 3, 6
+# No effect is known for a value that passes its covariate's past range by more than this share of that range.
+MAX_EXTRAPOLATION = 0.5
 
 Record = tuple[np.ndarray, np.ndarray]  # a covariate's times and values
 
@@ -67,6 +69,19 @@ class EffectModel:
         records = (replaced.get(index, record) for index, record in enumerate(self.records))
         signals = [maker.signals(*record, rows) for maker, record in zip(self.makers, records, strict=True)]
         return self._combine(self._features(signals, rows)[0])
+
+    def far_off(self, future_times: np.ndarray) -> list[str]:
+        """The numbers that, by the last of `future_times`, go far outside the range in which they were fitted."""
+        names, (start, now) = [], self.rows.times[[0, len(self.readings) - 1]]
+        for covariate, (times, values) in zip(self.covariates, self.records, strict=True):
+            past, ahead = (
+                values[(times >= start) & (times <= now)],
+                values[(times > now) & (times <= future_times.max())],
+            )
+            if covariate.kind == "number" and len(past) and len(ahead):
+                beyond = max(ahead.max() - past.max(), past.min() - ahead.min())
+                names += [covariate.name] if beyond > MAX_EXTRAPOLATION * np.ptp(past) else []
+        return names
 
     def _maker(self, covariate: Covariate, record: Record, series: Series) -> NumberFeatures | FlagFeatures:
         if covariate.kind == "number":

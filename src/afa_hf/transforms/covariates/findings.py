@@ -16,14 +16,15 @@ class Finding(NamedTuple):
     own_gains: dict[str, float]  # the share that each removes beyond the others
     is_too_short: bool
     uses_past_covariates: bool
+    far_off: Sequence[str]  # the covariates that were left out, because their future is unlike their past
 
     @classmethod
-    def of(cls, label: str, fitted: EffectModel) -> "Finding":
+    def of(cls, label: str, fitted: EffectModel, far_off: Sequence[str]) -> "Finding":
         names, regression = [covariate.name for covariate in fitted.covariates], fitted.regression
         gains = [0.0] * len(names) if regression is None else regression.own_gains.tolist()
         uses_past = any(gain and not each.is_known_ahead for gain, each in zip(gains, fitted.covariates, strict=True))
         own_gains = dict(zip(names, gains, strict=True))
-        return cls(label, regression.gain if regression else 0.0, own_gains, fitted.is_too_short, uses_past)
+        return cls(label, regression.gain if regression else 0.0, own_gains, fitted.is_too_short, uses_past, far_off)
 
 
 def report_findings(findings: Sequence[Finding]) -> None:
@@ -33,9 +34,14 @@ def report_findings(findings: Sequence[Finding]) -> None:
             f"Learning an effect takes over {MIN_PAIRS} readings beside the covariates, so they are not used for "
             f"{first_few([*dict.fromkeys(short)])}. Give a longer history."
         )
+    if far_off := [f"{name!r} for {finding.label}" for finding in findings for name in finding.far_off]:
+        warn(
+            "A covariate goes far outside its past range, where its effect is unknown, so the forecast does without "
+            f"it: {first_few([*dict.fromkeys(far_off)])}. Check its future values."
+        )
     helped = [finding for finding in findings if finding.gain]
     if not helped:
-        if len(short) < len(findings):
+        if any(not (finding.is_too_short or finding.far_off) for finding in findings):
             note("The covariates did not help on the history, so the forecast does without them.")
         return
 

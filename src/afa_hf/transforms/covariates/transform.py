@@ -27,7 +27,12 @@ class CovariateEffect(Transform[QuantileKnots]):
     def __init__(self, series: Series, covariates: Sequence[Covariate], future: np.ndarray, context: Context) -> None:
         self.series, self.future, self.context = series, future, context
         self.fitted = EffectModel(series, covariates, future)
-        self.finding = Finding.of(series.label, self.fitted)
+        far_off = self.fitted.far_off(future) if self.fitted.regression else []
+        if far_off and (rest := [each for each in covariates if each.name not in far_off]):
+            self.fitted = EffectModel(series, rest, future)
+        elif far_off:
+            self.fitted.regression = None
+        self.finding = Finding.of(series.label, self.fitted, far_off)
 
     @classmethod
     def fit(cls, request: Request, context: Context) -> "CovariateEffect | None":
