@@ -95,14 +95,17 @@ def last_spikes(earlier: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, floa
     ending = np.append(earlier[-1], last)
     if np.ptp(ending) <= np.abs(np.diff(earlier[-MIN_READINGS:])).max():  # the usual case, answered quickly
         return np.zeros(len(last), bool), np.inf
-    (low, high), margin = quantiles(earlier, 0.003, 0.997), 1 + 20 / len(earlier) ** 0.75
-    size = margin * max(quantiles(np.abs(np.diff(earlier)), 0.995).item(), 2 * resolution(earlier))
-    is_out = (np.abs(last - np.median(earlier[-3:])) > size) & (np.abs(last - last.clip(low, high)) > size / 4)
-    is_lone = isolation(ending)[1:] > size
-    # Two or more that agree are a new level, and those that go ever further are the start of something.
+    low, high = quantiles(earlier, 0.003, 0.997)
+    usual, rare = quantiles(np.abs(np.diff(earlier)), 0.9, 0.995)
+    size = (1 + 20 / len(earlier) ** 0.75) * max(rare, 2 * resolution(earlier))  # a short history knows less
+    jumps = np.abs(last - np.median(earlier[-3:]))
+    is_out = (jumps > size) & (np.abs(last - last.clip(low, high)) > size / 4)
+    # Two or more that agree up to the end are a new level, and those that run away ever faster are an onset.
     changes = np.diff(ending[-is_out.sum() - 1 :])
-    is_onset = is_out[-2:].all() and abs(np.sign(changes).sum()) == len(changes)
-    return is_out & (is_out & is_lone).any() & ~is_onset, float(size)
+    if is_out[-2:].all():
+        agree = (np.abs(changes[1:]) <= max(2.5 * usual, 0.1 * jumps[-1])).all()
+        is_out &= not (agree or (changes[1:] * np.sign(changes[0]) >= np.abs(changes[:-1])).all())
+    return is_out, float(size)
 
 
 def may_be_events(readings: np.ndarray, is_spike: np.ndarray) -> np.ndarray:
@@ -136,9 +139,12 @@ def find_stuck(readings: np.ndarray, times: np.ndarray, cycles: Iterable[float])
     is_rest = (levels == 0) | (np.abs(2 * levels - low - high) >= 0.98 * (high - low))
     if is_rest.all():
         return is_stuck
-    is_long = lengths >= MIN_STUCK_READINGS * quantiles(lengths[~is_rest], 0.95)
-    # One that habitually rests for as long may also pause elsewhere.
-    is_long &= np.count_nonzero(is_rest) < 3 or lengths > np.sort(lengths[is_rest])[-3]
+    is_long = lengths >= MIN_STUCK_READINGS * (usual := quantiles(lengths[~is_rest], 0.95))
+    # One that often rests for as long may also pause elsewhere. That is believed if it often repeats itself anyway, or
+    # if the pause is still going on.
+    if np.count_nonzero(is_rest) >= 3:
+        believed = slice(None) if usual > 1 else slice(-1, None)
+        is_long[believed] &= lengths[believed] > np.sort(lengths[is_rest])[-3]
     runs = np.flatnonzero(is_long & ~is_rest & (entries <= 2 * quantiles(entries, 0.98)))
     for run in runs:
         is_stuck[starts[run] + 1 : starts[run] + lengths[run]] = True
