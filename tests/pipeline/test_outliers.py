@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.ndimage import median_filter
 
 from afa_hf import AFAPipeline
+from afa_hf.data.outliers import departures
 from afa_hf.estimation.fitting import fit_estimator
 
 HOURS = np.arange(480)
@@ -112,6 +114,12 @@ def test_ordinary_series_have_no_outliers(shipped, kind):
         "two readings": [1.0, 100.0],
     }[kind]
     assert flagged(shipped(values)) == []
+
+
+@pytest.mark.parametrize("length", [3, 4, 50])
+def test_departures_are_from_the_running_median(length):
+    readings = np.random.default_rng(0).normal(size=length).round(1)
+    np.testing.assert_array_equal(departures(readings), readings - median_filter(readings, 5, mode="mirror"))
 
 
 def test_expected_is_in_the_units_of_an_angle_and_of_a_meter(shipped):

@@ -4,7 +4,6 @@ import sys
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from afa_hf.data.series import Series
 
@@ -55,8 +54,8 @@ def find_outliers(values: np.ndarray, expectation: Expectation, smoothed: np.nda
     ranks = np.flatnonzero(expectation.is_far(values)[rows])
     far = rows[ranks]
     distances = np.abs(values[far] - expectation.value[far])
-    padded = np.pad(values[rows], LEVEL_READINGS, constant_values=np.nan)
-    steps = sliding_window_view(padded, 2 * LEVEL_READINGS + 1)[ranks] - values[far, None]
+    around = ranks[:, None] + np.arange(-LEVEL_READINGS, LEVEL_READINGS + 1)
+    steps = np.append(values[rows], np.nan)[around.clip(-1, len(rows))] - values[far, None]
     agrees = np.abs(steps) <= np.maximum(AGREEING * expectation.std[far], distances / 4)[:, None]
     is_edge = agrees[:, :LEVEL_READINGS].all(axis=1) | agrees[:, -LEVEL_READINGS:].all(axis=1)
     # A filter follows a real peak or shift. At the ends it would follow anything.
@@ -81,7 +80,13 @@ def isolation(readings: np.ndarray) -> np.ndarray:
 
 def departures(readings: np.ndarray) -> np.ndarray:
     """(N,) from the median of five, which two spikes in a row do not move."""
-    return readings - np.sort(sliding_window_view(np.pad(readings, 2, "reflect"), 5), axis=1)[:, 2]
+    if len(readings) < 3:
+        return np.zeros(len(readings))
+    padded = np.concatenate([readings[2:0:-1], readings, readings[-2:-4:-1]])
+    lows, highs = np.minimum(padded[:-1], padded[1:]), np.maximum(padded[:-1], padded[1:])
+    # The middle two of the four neighbours, between which the median of five lies.
+    one, other = np.maximum(lows[:-3], lows[3:]), np.minimum(highs[:-3], highs[3:])
+    return readings - readings.clip(np.minimum(one, other), np.maximum(one, other))
 
 
 def misleads(values: np.ndarray, expectation: Expectation, is_outlier: np.ndarray) -> bool:
@@ -113,7 +118,7 @@ def _measured_std(distances: np.ndarray, std: np.ndarray) -> np.ndarray:
 
     def nearby(column: np.ndarray, width: int, share: float) -> np.ndarray:
         width = min(width, len(column))
-        windows = sliding_window_view(column, width)[(doubtful - width // 2).clip(0, len(column) - width)]
+        windows = column[(doubtful - width // 2).clip(0, len(column) - width)[:, None] + np.arange(width)]
         return np.sort(windows, axis=1)[:, int(share * width)]
 
     # 68% of normal errors lie within one deviation. What a gap or an error bar adds to one reading's is kept.

@@ -72,7 +72,7 @@ class KernelLinear(nn.Linear):
     """`dense` for a layer that other code calls."""
 
     def forward(self, inputs: Tensor) -> Tensor:
-        kernel = _inference_kernel([inputs, *self.parameters()])
+        kernel = _inference_kernel([inputs, self.weight, self.bias])
         return super().forward(inputs) if kernel is None else native_dense(kernel, inputs, None, self, None)
 
 
@@ -85,11 +85,12 @@ def _inference_kernel(tensors: Sequence[Tensor], steps: Sequence[nn.Module] = ()
     """The kernel works in float32, gives no gradients, and would pass over an adapter or a hook in the `steps`."""
     if torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"):
         return None
-    for module in (module for step in steps for module in step.modules()):
+    tensors, modules = list(tensors), [module for step in steps for module in (step, *step.children())]
+    for module in modules:
         is_known = type(module) in (nn.LayerNorm, nn.Linear, ZeroLinear, FeedForward) and "forward" not in vars(module)
         if not is_known or module._forward_hooks or module._forward_pre_hooks:
             return None
-    tensors = [*tensors, *(parameter for step in steps for parameter in step.parameters())]
+        tensors += (parameter for parameter in module._parameters.values() if parameter is not None)
     return load_kernel(tensors[0]) if all(x.dtype == torch.float32 and has_cpu_memory(x) for x in tensors) else None
 
 
