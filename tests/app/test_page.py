@@ -33,7 +33,7 @@ def test_the_downloads_are_the_pipelines_tables(page, visitor):
 
     pipeline, folder = AFAPipeline.from_pretrained("afa-small"), page.visits.of("anna").results
     same = {"target": "sales", "season": 14, "upper_bound": 10}
-    forecast = pipeline.predict_df(SHOP, prediction_length=5, past_covariates="price", **same)
+    forecast = pipeline.predict_df(SHOP, prediction_length="5 days", past_covariates="price", **same)
     np.testing.assert_allclose(pd.read_csv(folder / "forecast.csv").iloc[:, 2:], forecast.iloc[:, 2:], rtol=1e-6)
     cleaned = pipeline.filter_df(SHOP, **same)
     pd.testing.assert_frame_equal(
@@ -156,3 +156,15 @@ def test_the_backtests_verdict_admits_a_loss(error, words):
     methods = ["afa", "afa_without_covariates", "naive", "seasonal_naive"]
     table = pd.DataFrame({"target_name": "x", "method": methods, "mae": [error, 0.1, 9, 2], "coverage_80": 0.8})
     assert words in views.scores(table)
+
+
+def test_orders_are_added_up_once_the_visitor_says_so(page, visitor):
+    anna, ui = visitor(), page.ui
+    seconds = np.random.default_rng(0).integers(0, 60 * 86400, 300)
+    orders = pd.DataFrame({"time": pd.Timestamp("2024") + pd.to_timedelta(seconds, "s"), "Total": 5.0 + seconds % 7})
+    assert "data-control='aggregate'" in anna.drop(orders.to_csv(index=False))
+    anna.press(page.forecast)
+    assert "afa-problem" in anna.shown[ui.forecast_result]
+    assert ">1 day</td>" in anna.set(aggregate="sum", horizon="3")
+    anna.press(page.forecast)
+    assert "repeat the last" in anna.shown[ui.backtest]

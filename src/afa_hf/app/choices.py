@@ -26,6 +26,7 @@ class Choices:
     ids: tuple[str, ...] = _setting("Series names", "--id", ())
     kind: str | None = _setting("Kind", "--kind")
     season: str | None = _setting("Season", "--season")
+    aggregate: str | None = _setting("Combine rows", "--aggregate")
 
     date_order: str | None = _setting("Date order", "--day-first")
     decimal: str | None = _setting("Decimal mark", "--decimal")

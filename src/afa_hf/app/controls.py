@@ -6,6 +6,7 @@ import gradio as gr
 from holidays.registry import COUNTRIES
 
 from afa_hf.app.choices import COLUMN_CHOICES, KIND_NAMES, LABELS
+from afa_hf.data.aggregation import AS_READINGS, WAYS
 
 _DETECT = ("Detect", "")
 _HINTS = {
@@ -14,6 +15,7 @@ _HINTS = {
     "ids": "The column that tells shops or sensors apart, if any",
     "kind": "A meter's count is a running total",
     "season": "How often the pattern repeats, such as 1 week, or none",
+    "aggregate": "For a row for each order or request",
     "date_order": "What 01/02/2025 means",
     "decimal": "How one and a half is written",
     "sheet": "Of a workbook",
@@ -36,6 +38,7 @@ _OPTIONS: dict[str, list[tuple[str, str]]] = {
     "kind": [_DETECT, *((name, kind) for kind, name in KIND_NAMES.items())],
     "date_order": [_DETECT, ("Day first: 1 February", "day"), ("Month first: 2 January", "month")],
     "decimal": [_DETECT, ("Point: 1.5", "."), ("Comma: 1,5", ",")],
+    "aggregate": [_DETECT, *((f"By their {how}", how) for how in WAYS if how != AS_READINGS), ("None", AS_READINGS)],
     "sheet": [_DETECT],
     "cleaning": [("Clean where needed", ""), ("Always clean", "always"), ("Believe every reading", "never")],
     "holidays": [("None", ""), *((key.replace("_", " ").title(), entry[1]) for key, entry in COUNTRIES.items())],

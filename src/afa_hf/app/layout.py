@@ -46,7 +46,7 @@ class Layout:
             _step(2, "Check how it was read")
             self.reading = _html(elem_id="reading")
             self._row("time", "targets", "ids")
-            self._row("kind", "season")
+            self._row("kind", "season", "aggregate")
             with gr.Accordion(
                 "More settings: dates, decimals, sheet, missing values, limits", open=False
             ) as self.details:

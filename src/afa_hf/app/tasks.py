@@ -7,6 +7,7 @@ import pandas as pd
 
 from afa_hf.app import limits
 from afa_hf.app.choices import Choices
+from afa_hf.data.aggregation import Aggregation
 from afa_hf.data.column_roles import settle_columns
 from afa_hf.data.columns import Columns
 from afa_hf.data.limits import check_limit
@@ -58,6 +59,7 @@ def read(path: Path, choices: Choices) -> Reading:
         read_table(path, **choices.reader_arguments),
         time=choices.time,
         ids=choices.ids,
+        aggregation=Aggregation.of(choices.aggregate, choices.step),
         target=choices.targets,
         covariates=[*dict.fromkeys(choices.covariates + choices.past_covariates)],
     )
@@ -66,6 +68,7 @@ def read(path: Path, choices: Choices) -> Reading:
     num_ids = 1 if columns.id is None else table[columns.id].nunique()
     check_limit(num_ids * len(columns.targets), limits.MAX_SERIES, "series", cure)
     panel = read_panel(table, columns, ProfileOptions(choices.season, choices.step, choices.declared), choices.codes)
+    check_limit(sum(len(series.values) for series in panel.targets), limits.MAX_READINGS, "steps", "Lengthen --freq.")
     report_panel(panel)
     return Reading(choices, table, columns, panel)
 
@@ -101,6 +104,8 @@ def score(reading: Reading) -> pd.DataFrame:
         past_covariates=choices.past_covariates,
         holidays=choices.holidays,
         clean=choices.clean,
+        freq=choices.step if columns.aggregation else None,
+        aggregate=choices.aggregate,
         drift=True,
         id_column=columns.id,
         timestamp_column=columns.time,

@@ -19,6 +19,9 @@ _PHRASES = {
     r"--day-first(,| or) --month-first": "--day-first",
     r"--decimal point or --decimal comma": "set --decimal",
     r"\(--kind and --upper-bound override\)": "(change that under --kind or --upper-bound)",
+    r" \(in Python, aggregate=[^)]*\)": "",
+    r"pass --aggregate (sum|none)": r"set --aggregate to “\1”",
+    r"with a step such as --freq 1D": "and --freq to a step such as 1 day",
     r"pass --kind level": f"set --kind to “{KIND_NAMES['level']}”",
     r"; --[a-z-]+ names (?:another|others|fewer)\b[a-z ]*|; --[a-z-]+ (?:picks another|overrides it)": (
         lambda match: f". You can change that under {_FLAG.findall(match[0])[0]}"

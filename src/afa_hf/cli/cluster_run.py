@@ -11,6 +11,8 @@ import pandas as pd
 from afa_hf.cli.cluster_flags import is_folder
 from afa_hf.cli.model_flags import load_pipeline
 from afa_hf.cli.table_flags import read_with_flags
+from afa_hf.data.aggregation import Aggregation
+from afa_hf.data.column_roles import with_aggregation
 from afa_hf.data.columns import Columns
 from afa_hf.data.notes import note
 from afa_hf.data.reading.missing import codes_by_column
@@ -42,7 +44,7 @@ def forecast_folder(
     if files := [name for name in named if not similar_columns(sample, name) and Path(name).exists()]:
         raise InputError(f"With a folder, covariates must be columns of its files. Join {files[0]} to them first.")
     trained_names = {"trained_targets": trained.target_names, "trained_covariates": trained.covariate_names}
-    choice = _choose(table, target=args.target, covariates=named or None, **trained_names)
+    choice = _choose(table, args, covariates=named or None, **trained_names)
     options = replace(options, past_covariates=match_columns(sample, args.past_covariates))
     # The workers choose the device, which this machine may lack.
     pipeline = load_pipeline(checkpoint, device="cpu", revision=args.revision)
@@ -51,7 +53,7 @@ def forecast_folder(
 
 def filter_folder(args: argparse.Namespace, options: FilterOptions, trained_targets: list[str] | None) -> None:
     table = _read(open_folder(args.file), args, args.time, args.id)
-    choice = _choose(table, target=args.target, errors=args.error, trained_targets=trained_targets)
+    choice = _choose(table, args, errors=args.error, trained_targets=trained_targets)
     _run(args, FilterJob(choose_filter(None, args.model, options, "cpu"), args.device), table, choice)
 
 
@@ -68,8 +70,9 @@ def _read(
     )
 
 
-def _choose(table: FolderTable, **roles: Any) -> Choice:
-    choice = choose_for_sample(table.sample, {"time": table.reader.time, "id": table.reader.id, **roles})
+def _choose(table: FolderTable, args: argparse.Namespace, **roles: Any) -> Choice:
+    names = {"time": table.reader.time, "id": table.reader.id, "target": args.target, **roles}
+    choice = choose_for_sample(*with_aggregation(table.sample, names, Aggregation.of(args.aggregate, args.freq)))
     if choice.columns.id == "timestamp":
         raise InputError("The result calls its times 'timestamp', and so is the id column called. Rename it.")
     return choice
@@ -85,13 +88,15 @@ def _run(args: argparse.Namespace, job: Job, table: FolderTable, choice: Choice)
     layout = replace(layout, time_format=table.time_format, judged=[list(judged)])
     asked = _asked(args, columns) if args.at else None
 
+    frame, _ = with_aggregation(table.to_dask(), {"target": columns.targets}, columns.aggregation)
+
     readings = table.folder.rows * len(columns.targets)
     most_workers = 1 if columns.id is None else table.folder.rows
     with staged_parts(args.output) as staged, connect(args.scheduler, most_workers) as client:
         threads = client.nthreads()
         note(f"Running {table.folder.rows:,} rows on {len(threads):,} Dask worker(s).")
         groups = max(math.ceil(readings / job.readings_in_a_group), GROUPS_FOR_EACH_THREAD * sum(threads.values()))
-        run = plan_run(job, choice, (table.to_dask(), layout), asked, groups)
+        run = plan_run(job, choice, (frame, layout), asked, groups)
         store(client, run, staged, {columns.time: "timestamp"})
 
 

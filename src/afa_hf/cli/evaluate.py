@@ -42,7 +42,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     add = parser.add_argument_group("datasets", "FILE may also be a `datasets` folder or a Hub dataset.").add_argument
     add("--subset", metavar="NAME", help="the dataset's configuration")
     add("--split", metavar="NAME", help="the split (default: the only one, or 'test')")
-    add("--freq", help="the step, such as h or MS, where each row holds a series and only its start")
+    add("--freq", help="the step, such as h or MS, of --aggregate or where each row holds a series and only its start")
     parser.set_defaults(run=run)
 
 
@@ -69,6 +69,8 @@ def run(args: argparse.Namespace) -> None:
         holidays=args.holidays,
         drift=args.drift,
         clean=args.clean,
+        freq=args.freq if columns.aggregation else None,
+        aggregate=args.aggregate,
         keep_values=args.keep_value,
     )
     if args.json:
@@ -81,8 +83,11 @@ def _load(args: argparse.Namespace, settings: TableSettings) -> tuple[pd.DataFra
     from afa_hf.evaluation.sources import names_a_dataset, read_dataset
 
     if not names_a_dataset(args.file):
-        if args.subset or args.split or args.freq:
-            raise InputError(f"--subset, --split and --freq are for datasets, and {args.file} is none. Leave them out.")
+        if args.subset or args.split or (args.freq and not args.aggregate):
+            raise InputError(
+                f"--subset, --split and --freq are for datasets, and {args.file} is none. Leave them out, or for "
+                "--freq add --aggregate."
+            )
         return load_table(args, default_targets=settings.target_names, default_covariates=settings.covariate_names)
 
     table, id_column = read_dataset(

@@ -22,7 +22,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
         help="show how a file is read",
         description="Show the series found in a file, with their first and last readings, spacing, season and kind.",
     )
-    add_table_flags(parser)
+    add_table_flags(parser, has_own_freq=False)
     add_quantity_flags(parser)
     parser.add_argument("--json", action="store_true", help="print every series, the evidence and the notes as JSON")
     parser.set_defaults(run=run)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
-def add_table_flags(parser: argparse.ArgumentParser) -> None:
+def add_table_flags(parser: argparse.ArgumentParser, *, has_own_freq: bool = True) -> None:
     parser.add_argument("file", metavar="FILE", help="CSV or other text, Parquet, JSON, xlsx, xls or ods; - for stdin")
 
     add = parser.add_argument_group("columns", "Found from the file unless named.").add_argument
@@ -35,6 +35,13 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
         help="columns, or files of them, that help to forecast",
     )
     add("--season", help="the length of the repeating pattern, as a duration (1d) or a number of steps (24)")
+    add(
+        "--aggregate",
+        choices=("sum", "mean", "count", "min", "max", "last", "none"),
+        help="combine the rows in each step of --freq, as for a table of orders; none takes them for readings",
+    )
+    if not has_own_freq:
+        add("--freq", help="the step of --aggregate, as 1h, D, W or MS")
 
     reading = parser.add_argument_group("reading", "Needed only where a message asks for them.")
     add = reading.add_argument
@@ -67,6 +74,7 @@ def load_table(
 
     Files that are named as covariates are joined in, and `args.past_covariates` becomes the table's own names.
     """
+    from afa_hf.data.aggregation import Aggregation
     from afa_hf.data.column_roles import settle_columns
     from afa_hf.data.reading.names import match_columns, similar_columns
 
@@ -79,6 +87,7 @@ def load_table(
         table,
         time=args.time,
         ids=args.id,
+        aggregation=Aggregation.of(args.aggregate, args.freq),
         target=args.target,
         covariates=[name for name in dict.fromkeys(named) if name not in files] if named else None,
         errors=errors,

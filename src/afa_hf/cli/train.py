@@ -21,7 +21,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
         help="train a forecaster on a file",
         description="Train a forecaster on a file. The latest tenth of each series stays unseen, for `afa evaluate`.",
     )
-    add_table_flags(parser)
+    add_table_flags(parser, has_own_freq=False)
     add_quantity_flags(parser, bounds=False)
     add = parser.add_argument
     add("--horizon", required=True, metavar="STEPS_OR_DURATION", help="how far ahead, as 24 or '2 days'")

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from afa_hf.data.aggregation import COUNT, Aggregation, with_counts
 from afa_hf.data.columns import Columns, find_columns
 from afa_hf.data.layouts import TARGET, TIME
 from afa_hf.data.reading.missing import mark_missing
@@ -27,6 +28,7 @@ def choose_columns(
     errors: Names = None,
     trained_targets: Sequence[str] | None = None,
     trained_covariates: Sequence[str] | None = None,
+    aggregation: Aggregation | None = None,
 ) -> Columns:
     """The trained names apply where none are given and the table has them all, in any letter case.
 
@@ -39,7 +41,16 @@ def choose_columns(
         targets = _unclaimed(table, trained_targets, claimed=match_columns(table, covariates))
     if covariates is None:
         covariates = _unclaimed(table, trained_covariates, claimed=targets)
-    return find_columns(table, time=time, target=targets, id=id, covariates=covariates, errors=errors)
+    roles: dict[str, Any] = {"target": targets, "covariates": covariates, "errors": errors}
+    return find_columns(table, time=time, id=id, aggregation=aggregation, **roles)
+
+
+def with_aggregation(table: Any, names: dict[str, Any], aggregation: Aggregation | None) -> tuple[Any, dict[str, Any]]:
+    """The table and the arguments for `choose_columns`. What is to be counted becomes a column of ones."""
+    if aggregation and aggregation.how == COUNT:
+        table, targets = with_counts(table, names.get("target"))
+        names = names | {"target": targets}
+    return table, names | {"aggregation": aggregation}
 
 
 def given_names(table: pd.DataFrame, id: str | None, time: str, target: Names) -> dict[str, Any]:
@@ -56,9 +67,15 @@ def with_past_covariates(table: pd.DataFrame, known: Names, past: Names) -> tupl
 
 
 def settle_columns(
-    table: pd.DataFrame, *, time: Sequence[str] | None, ids: Sequence[str] | None, **roles: Names
+    table: pd.DataFrame,
+    *,
+    time: Sequence[str] | None,
+    ids: Sequence[str] | None,
+    aggregation: Aggregation | None = None,
+    **roles: Any,
 ) -> tuple[pd.DataFrame, Columns]:
     """`choose_columns`, and the types that the roles need, for what `read_table` made of a file, `time` and `ids`."""
+    table, roles = with_aggregation(table, roles, aggregation)
     columns = choose_columns(
         table,
         time=(time[0] if len(time) == 1 else JOINED_NAME) if time else None,

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.notes import note, warn
+from afa_hf.data.aggregation import AS_READINGS, Aggregation
+from afa_hf.data.events import FEWEST_ROWS, has_event_times, names_an_amount, names_an_event, numbers_events
+from afa_hf.data.notes import collect_notes, note, warn
 from afa_hf.data.reading.cells import DURATION, FLAG, MISSING, NO_READING, NUMBER, TIMESTAMP, matches, mostly
 from afa_hf.data.reading.missing import placeholder_words, without_words
 from afa_hf.data.reading.names import (
@@ -39,6 +41,17 @@ class Columns:
     id: str | None = None
     covariates: tuple[str, ...] = ()
     errors: tuple[str, ...] = ()  # the targets' error bars, in their order
+    aggregation: Aggregation | None = None  # how the rows of a step become one
+    amounts: tuple[str, ...] = ()  # targets that are the amounts of events, if nothing says how to combine them
+
+    def check_aggregation(self) -> None:
+        """Before a forecast, which would take each amount for a sample of a level."""
+        if self.amounts:
+            raise InputError(
+                f"Each row seems to be an event, such as an order, with its own {listed(self.amounts)}. To add them "
+                "up, pass --aggregate sum, with a step such as --freq 1D (in Python, aggregate= and freq=). "
+                "If the rows are readings of a level, pass --aggregate none."
+            )
 
 
 def find_columns(
@@ -49,6 +62,7 @@ def find_columns(
     id: str | None = None,
     covariates: str | Sequence[str] | None = None,
     errors: str | Sequence[str] | None = None,
+    aggregation: Aggregation | None = None,
 ) -> Columns:
     """Match the names given, forgiving letter case and spaces, and find the roles that are not named."""
     if df.columns.has_duplicates:
@@ -73,7 +87,14 @@ def find_columns(
     if is_prescribed and "unique_id" in spare and id is None:
         spare.remove("unique_id")
         id = "unique_id"
-    if id is None:
+    if aggregation and aggregation.how != AS_READINGS and bars:
+        raise InputError("Error bars belong to single readings, so they cannot be aggregated. Leave out either.")
+    are_events = _holds_events(df, time, id, spare, targets, aggregation)
+    if are_events or (aggregation and aggregation.adds_up):
+        spare = [name for name in spare if not (names_an_event(name) and numbers_events(df[name]))]
+    if are_events:
+        id = _id_of_events(df, spare) if id is None else id
+    elif id is None:
         # A covariate's own rows may repeat the readings' times.
         read = df.dropna(subset=targets, how="all") if targets and known else df
         id = _find_id(read if len(read) else df, time, spare if targets else _without_last_measurement(df, spare))
@@ -85,7 +106,12 @@ def find_columns(
     measured = (*targets, *(name for name in known if not holds_categories(df[name])), *bars)
     for name in _without(measured, _numeric(df)):
         _check_numbers(df, name, time)
-    return Columns(time, tuple(targets), id, tuple(known), tuple(bars))
+    is_open = are_events and aggregation is None
+    if is_open:
+        warn("The rows seem to be events, such as orders or requests. To combine those of each step, pass --aggregate.")
+    aggregation = None if aggregation and aggregation.how == AS_READINGS else aggregation
+    amounts = tuple(filter(names_an_amount, targets)) if is_open else ()
+    return Columns(time, tuple(targets), id, tuple(known), tuple(bars), aggregation, amounts)
 
 
 def find_time_column(df: pd.DataFrame, time: str | None = None) -> str:
@@ -99,6 +125,35 @@ def find_time_column(df: pd.DataFrame, time: str | None = None) -> str:
     if len(names) > 1:
         raise InputError(f"The time is split over {listed(names)}. Join them, or read the file with read_table.")
     return names[0]
+
+
+def _holds_events(
+    df: pd.DataFrame, time: str, id: str | None, spare: list[str], targets: list[str], aggregation: Aggregation | None
+) -> bool:
+    """It takes both the times of events and a sign of them: the name of a column, or the wish to add them up."""
+    amounts = list(filter(names_an_amount, targets or spare))
+    is_numbered = any(numbers_events(df[name]) for name in filter(names_an_event, spare))
+    is_to_be_added = aggregation is not None and aggregation.adds_up
+    if aggregation and aggregation.how == AS_READINGS:
+        return False
+    if not (amounts or is_numbered or is_to_be_added or names_an_event(time)):
+        return False
+    try:
+        with collect_notes():
+            id = id or _find_id(df, time, spare if targets else _without_last_measurement(df, spare))
+    except InputError:  # no one column tells the rows apart
+        return is_numbered or is_to_be_added
+    if is_numbered and len(df) >= FEWEST_ROWS and df[time].duplicated().mean() > _FEW_REPEATS:
+        return True
+    return has_event_times(df, time, id, [] if is_numbered or is_to_be_added else amounts)
+
+
+def _id_of_events(df: pd.DataFrame, spare: list[str]) -> str | None:
+    """Events are one series, whatever their products and customers, unless the layout itself names the series."""
+    id = next((name for name in ("item_id", "series", "sheet") if name in spare), None)
+    if id is None and (labels := [name for name in _labels_among(df, spare) if 1 < df[name].nunique() <= len(df) / 10]):
+        note(f"All rows are one series. To tell them apart by one of {listed(labels)}, name it with --id.")
+    return id
 
 
 def _find_id(df: pd.DataFrame, time: str, spare: list[str]) -> str | None:

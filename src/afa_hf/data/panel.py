@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from afa_hf.data.aggregation import aggregate_rows
 from afa_hf.data.columns import Columns, find_time_column, match_column
 from afa_hf.data.limits import MAX_ROWS, check_dates, check_limit
 from afa_hf.data.notes import first_few, in_series, warn
@@ -88,11 +89,15 @@ def read_panel(
     Without `categories`, all covariates must be numbers.
     """
     check_limit(len(table), MAX_ROWS, "rows", "Keep the latest rows of each series, or split the table.")
+    table = mark_missing(table, [*columns.targets, *columns.errors], columns.id, codes)
+    coded = [name for name in columns.covariates if categories and holds_categories(table[name])]
+    table = mark_missing(table, [name for name in columns.covariates if name not in coded], columns.id, codes)
+    if way := columns.aggregation:
+        table = aggregate_rows(table, columns.time, columns.id, [*columns.targets], [*columns.covariates], way)
     instants, zone = read_instants(table[columns.time])
     order, slices = group_rows(None if columns.id is None else table[columns.id], instants)
     if not len(order):
         raise NoResultError(f"The table has no rows with a time in column {columns.time!r}.")
-    table = mark_missing(table, [*columns.targets, *columns.errors], columns.id, codes)
     values, variances = read_numbers(table, columns.targets).T, _variances(table, columns)
     values = _within_bounds(values, columns.targets, options.declared)
 
@@ -100,8 +105,6 @@ def read_panel(
     roles: dict[str, Role] = {
         name: "past only" if name in past_covariates else "known ahead" for name in columns.covariates
     }
-    coded = [name for name in roles if categories and holds_categories(table[name])]
-    table = mark_missing(table, [name for name in roles if name not in coded], columns.id, codes)
     covariates = {name: _covariate(table[name], asked, role, name in coded, codes) for name, role in roles.items()}
     if asked and covariates:
         instants = np.concatenate([instants, asked.instants])
@@ -122,7 +125,8 @@ def read_panel(
             for name, column in covariates.items()
         )
         groups.append(Group(targets, tuple(others)))
-    groups = _without_code_runs(groups, kept_numbers(table, codes.keep_values))
+    if not (way and way.adds_up):  # a run of zeros is then only a quiet spell
+        groups = _without_code_runs(groups, kept_numbers(table, codes.keep_values))
     return Panel(
         with_profiles(groups, options), columns, None if columns.id is None else table[columns.id].dtype, asked
     )

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.utils import meta_nonempty
 
+from afa_hf.data.aggregation import AS_READINGS, Aggregation
 from afa_hf.data.column_roles import choose_columns
 from afa_hf.data.columns import Columns
 from afa_hf.data.layouts import TARGET, TIME
@@ -56,7 +57,8 @@ def choose_for_sample(sample: pd.DataFrame, names: Mapping[str, Any]) -> Choice:
     for level, text in messages:
         if level == logging.INFO:
             note(text)
-    rivals = [name for name in _unused(sample, columns) if _may_be_labels(sample[name])]
+    are_events = columns.aggregation or columns.amounts
+    rivals = [name for name in _unused(sample, columns) if _may_be_labels(sample[name]) and not are_events]
     return Choice(columns, sample, names["id"] is not None, tuple(rivals) if names["id"] is None else ())
 
 
@@ -64,7 +66,8 @@ def confirm_id(group: pd.DataFrame, columns: Columns) -> None:
     """Look in a group of whole series for an id that the sample did not show."""
     with collect_notes() as messages:
         named = {"target": columns.targets, "covariates": columns.covariates, "errors": columns.errors}
-        found = choose_columns(group, time=columns.time, id=columns.id, **named).id
+        as_readings = Aggregation(AS_READINGS)  # the sample has settled that
+        found = choose_columns(group, time=columns.time, id=columns.id, aggregation=as_readings, **named).id
     if found != columns.id:
         raise InputError(
             f"Column {found!r} tells several series apart, which a sample of the rows did not show. "

@@ -11,6 +11,7 @@ import pandas as pd
 from dask import delayed
 from dask.delayed import Delayed
 
+from afa_hf.data.aggregation import Steps, step_edges
 from afa_hf.data.columns import Columns
 from afa_hf.data.notes import Message, collect_notes, warn
 from afa_hf.data.reading.missing import CodeRules, Codes
@@ -80,7 +81,8 @@ def plan_run(job: Job, choice: Choice, history: Source, asked: Source | None, nu
     groups, verdict = regroup(frame, layout, roster, num_groups)
     times, times_verdict = regroup(*asked, roster, num_groups) if asked else ([None] * num_groups, None)
     task = as_constant(_GroupTask(job, columns, layout, asked[1] if asked else None, bool(choice.rival_ids), meta))
-    calls = ((task, *pair, roster, verdict, times_verdict) for pair in zip(groups, times, strict=True))
+    edges = _table_edges(frame, layout, columns)
+    calls = ((task, *pair, roster, verdict, times_verdict, edges) for pair in zip(groups, times, strict=True))
     outcomes = map_tasks(_GroupTask.forecast_or_filter, calls)
     found_id = None if choice.is_id_named else columns.id
     return Run(meta, outcomes, delayed(_about_table)(roster, found_id, verdict, times_verdict))
@@ -96,7 +98,7 @@ class _GroupTask:
     meta: pd.DataFrame
 
     def forecast_or_filter(
-        self, rows: pd.DataFrame, times: Any, roster: Roster, verdict: Verdict, times_verdict: Verdict
+        self, rows: pd.DataFrame, times: Any, roster: Roster, verdict: Verdict, times_verdict: Verdict, edges: Any
     ) -> tuple[pd.DataFrame, Report]:
         dtypes = dict(self.meta.dtypes) | ({} if self.columns.id is None else {self.columns.id: roster.ids.dtype})
         if not len(rows):  # there are more groups than series, or a long series has taken this group's share
@@ -106,15 +108,35 @@ class _GroupTask:
             times = self.times_layout and self.times_layout.unpack(times, roster, times_verdict)
             if self.is_id_in_doubt:
                 confirm_id(group, self.columns)
+            way = self.columns.aggregation and replace(self.columns.aggregation, edges=edges)
             try:
                 result, deferred_errors = self.job.run(
-                    group, self.columns, times, CodeRules(verdict.kept, is_part=True)
+                    group, replace(self.columns, aggregation=way), times, CodeRules(verdict.kept, is_part=True)
                 )
             except NoResultError as error:
                 if error.warning:
                     warn(error.warning)
                 return self.meta.astype(dtypes), Report(messages, False, (str(error),))
         return result[list(dtypes)].astype(dtypes), Report(messages, True, deferred_errors)
+
+
+def _table_edges(frame: dd.DataFrame, layout: TableLayout, columns: Columns) -> Delayed | None:
+    """Empty steps count up to the end of the whole table, which a group of series may not show."""
+    if columns.aggregation is None:
+        return None
+    if columns.aggregation.freq is None:
+        raise InputError("On a cluster, aggregate needs the length of a step. Give it with --freq.")
+    parts = frame[[columns.time, *columns.targets]].to_delayed()
+    return delayed(np.concatenate)(
+        [delayed(_part_edges)(part, as_constant(layout), columns.aggregation.freq) for part in parts]
+    )
+
+
+def _part_edges(part: pd.DataFrame, layout: TableLayout, freq: Any) -> np.ndarray:
+    times = part[layout.time][part.iloc[:, 1:].notna().any(axis="columns")]
+    with collect_notes():
+        instants, zone = read_instants(times if layout.time_format is None else layout.time_format.read(times))
+    return step_edges(instants, Steps(freq, instants.dtype.kind == "M", zone))
 
 
 def _result_meta(job: Job, columns: Columns, history: Source, asked: Source | None) -> pd.DataFrame:

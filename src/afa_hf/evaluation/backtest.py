@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.column_roles import with_past_covariates
+from afa_hf.data.aggregation import Aggregation
+from afa_hf.data.column_roles import choose_columns, given_names, with_aggregation, with_past_covariates
 from afa_hf.data.layouts import TARGET, TIME, as_table
 from afa_hf.data.notes import note, warn
 from afa_hf.data.panel import Panel
@@ -53,6 +54,8 @@ def backtest(
     return_forecasts: bool = False,
     keep_values: Codes = (),
     clean: bool | None = None,
+    freq: DurationLike | None = None,
+    aggregate: str | None = None,
 ) -> pd.DataFrame:
     """Score `model` beside the naive rules, from up to `origins` origins in the latest 40% of each series.
 
@@ -64,6 +67,7 @@ def backtest(
         df, prediction_length, season, id_column, timestamp_column, target, covariates: as in `predict_df`.
         kind, lower_bound, upper_bound, past_covariates, holidays, keep_values: likewise. Where covariates are learned
             from the history, the same model is also scored without them.
+        freq, aggregate: likewise.
         clean: likewise. Each history is cleaned on its own, and the readings that are scored are left as they are.
         drift: also score "naive_with_drift", which keeps to the recent trend. It is the fair rule for a running total.
         return_forecasts: return the model's forecasts in place of the scores.
@@ -76,11 +80,12 @@ def backtest(
     pipeline = _as_pipeline(model)
     config = pipeline.model.config
     check_model_levels(config.quantile_levels, DECILES)
-    table, id_column = as_table(df, id_column, target=target)
+    table, id_column = as_table(df, id_column, freq, target)
     covariates, past = with_past_covariates(table, covariates, past_covariates)
     options = ForecastOptions(
         horizon=prediction_length,
         season=season,
+        freq=freq,
         declared=Declared(kind, lower_bound, upper_bound),
         codes=CodeRules(keep_values),
         past_covariates=past,
@@ -88,7 +93,10 @@ def backtest(
         clean=clean,
     )
     planner = TrialPlanner(config, origins, options)
-    columns = pipeline.find_columns(table, id_column, timestamp_column, target, covariates)
+    names = given_names(table, id_column, timestamp_column, target) | {"covariates": covariates}
+    names |= {"trained_targets": config.target_names, "trained_covariates": config.covariate_names}
+    table, names = with_aggregation(table, names, Aggregation.of(aggregate, freq))
+    columns = choose_columns(table, **names)
 
     panel = read_for_forecaster(config, table, columns, options)
     by_series = [planner.plan(group) for group in panel.groups]

@@ -58,6 +58,7 @@ def forecast_windows(
                 target=targets,
                 quantile_levels=levels or [0.5],
                 mean="mean" in outputs,
+                aggregate="none",
                 **options,
             )
             rows = starts[result[_ID] - min(chunk)] + result.groupby([_ID, "target_name"]).cumcount()

@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 from transformers import Pipeline
 
-from afa_hf.data.column_roles import Names, choose_columns, given_names, with_past_covariates
+from afa_hf.data.aggregation import Aggregation
+from afa_hf.data.column_roles import Names, choose_columns, given_names, with_aggregation, with_past_covariates
 from afa_hf.data.columns import Columns
 from afa_hf.data.layouts import TARGET, TIME, as_table, as_table_of_times, is_dask
 from afa_hf.data.quantities.kinds import Declared, Kinds, Limits
@@ -95,6 +96,7 @@ class AFAPipeline(Pipeline):
         batch_size: int = BATCH_SIZE,
         keep_values: Codes = (),
         clean: bool | None = None,
+        aggregate: str | None = None,
     ) -> pd.DataFrame:
         """Forecast every series in `df`.
 
@@ -125,6 +127,8 @@ class AFAPipeline(Pipeline):
             batch_size: the most series in one pass of the network. It changes the result only by rounding.
             keep_values: true readings that look like codes for missing, such as 99 or `{"speed": 99}`.
             clean: set spikes and stuck readings aside and fill short gaps first. By default where a history needs it.
+            aggregate: combine the rows in each step of `freq` by their "sum", "mean", "count", "min", "max" or "last".
+                "none" takes rows that look like orders or payments for readings.
 
         Returns:
             A row for each series, target and time. The columns are the id if any, the timestamp, "target_name",
@@ -148,6 +152,7 @@ class AFAPipeline(Pipeline):
         table, id_column = _flatten(df, id_column, target, freq)
         covariates, past = with_past_covariates(table, covariates, past_covariates)
         names = self._names(table, id_column, timestamp_column, target, covariates)
+        table, names = with_aggregation(table, names, Aggregation.of(aggregate, freq))
         options = replace(options, past_covariates=past)
         if is_dask(table):
             from afa_hf.distributed.runs import run_lazily
@@ -185,6 +190,7 @@ class AFAPipeline(Pipeline):
         upper_bound: Limits = None,
         season: DurationLike | None = None,
         freq: DurationLike | None = None,
+        aggregate: str | None = None,
         band: float | None = None,
         fit: bool = False,
         joint: bool = False,
@@ -213,6 +219,7 @@ class AFAPipeline(Pipeline):
                 A reading beyond a bound is left out. All three also take a dict by target, as `{"humidity": 100}`.
             season: for the pretrained filter, a duration, a number of steps or "none". Detected by default.
             freq: report a regular grid of this step, such as "15min", and `at`, in place of the rows of `df`.
+            aggregate: as in `predict_df`.
             band: the share of new readings, such as 0.8, to hold between "reading_lower" and "reading_upper".
             fit: fit a state estimator to each series. `joint`, `attention_type`, `adaptive_noise` and `save_to`
                 imply it.
@@ -255,6 +262,7 @@ class AFAPipeline(Pipeline):
         table, id_column = _flatten(df, id_column, target)
         names = given_names(table, id_column, timestamp_column, target)
         names |= {"errors": error, "trained_targets": choice.trained_targets}
+        table, names = with_aggregation(table, names, Aggregation.of(aggregate, freq))
         if is_dask(table):
             from afa_hf.distributed.runs import run_lazily
             from afa_hf.pipeline.jobs import FilterJob

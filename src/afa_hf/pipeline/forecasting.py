@@ -91,6 +91,8 @@ def plan_forecast(
     """Plan forecasts at the times in `future`, or else for the horizon after each group's last reading."""
     panel = read_for_forecaster(config, table, columns, options, future)
     groups = _with_readings(panel)
+    if options.freq is not None and columns.aggregation is None and future is None:
+        _warn_about_coarse_steps(groups)
     if period := options.period:
         _check_period(groups, period)
     horizon = None if options.horizon is None else parse_duration(options.horizon, "horizon")
@@ -173,6 +175,7 @@ def read_for_forecaster(
     config: Any, table: pd.DataFrame, columns: Columns, options: ForecastOptions, future: pd.DataFrame | None = None
 ) -> Panel:
     """A model that was trained with covariates sets their order and their roles."""
+    columns.check_aggregation()
     past, is_trained = options.past_covariates, config.num_past_covariates > 0
     if is_trained:
         columns = replace(columns, covariates=trained_covariates(config, table, columns))
@@ -239,6 +242,17 @@ def _warn_about_early_ends(futures: Futures) -> None:
         warn(
             "The readings end long before the rest of the table, so the forecast covers other dates: "
             f"{first_few(labels)}. Check that no rows are missing."
+        )
+
+
+def _warn_about_coarse_steps(groups: Sequence[Group]) -> None:
+    if coarse := [
+        one.profile for group in groups for one in group.targets if group.spacing > 1.9 * one.profile.reading_step
+    ]:
+        step, own = (coarse[0].clock.describe(length) for length in (coarse[0].spacing, coarse[0].reading_step))
+        warn(
+            f"The readings are {own} apart, so each forecast is of a single reading, not of a whole step of {step}. "
+            "For totals or means, pass --aggregate (in Python, aggregate=)."
         )
 
 

@@ -99,6 +99,7 @@ def training_series(
     past_only = [name for name in match_columns(table, past_covariates) if name in columns.covariates]
     known = [name for name in columns.covariates if name not in past_only]
 
+    columns.check_aggregation()
     declared = Declared(kind, -math.inf, math.inf)  # bounds apply to results, not to training
     columns = replace(columns, covariates=(*known, *past_only))
     # The file may spell the checkpoint's covariates differently, and the weights go by name.
