@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 from afa_hf import AFAConfig
 from afa_hf.model.forecaster.analogs import find_analogs
+from afa_hf.model.forecaster.autoregression import autoregress
 from afa_hf.model.forecaster.context_regression import regress_in_context
 from afa_hf.model.forecaster.month_days import month_days
 from afa_hf.model.forecaster.ordered_readings import OrderedReadings
@@ -68,6 +69,19 @@ def test_the_regression_approaches_the_best_forecast_of_an_autoregression(spikes
     assert (np.sqrt(np.mean((found.value[..., 0].numpy() - best) ** 2, 0)) < 0.4 * spread).all()
     if not spikes:
         np.testing.assert_allclose(found.error.mean((0, 2)), spread * np.sqrt(2 / np.pi), rtol=0.1)
+
+
+@pytest.mark.parametrize("steps_an_hour", [1, 4])
+def test_the_autoregression_continues_two_tides_that_beat(steps_an_hour):
+    day = 24 * steps_an_hour
+    hours = np.arange(1 - 40 * day, 2 * day + 1) / steps_an_hour
+    truth = np.sin(2 * np.pi * hours / 12.42) + 0.7 * np.cos(2 * np.pi * hours / 25.82)
+    readings = truth[: 40 * day] + 0.05 * np.random.default_rng(0).normal(size=40 * day)
+    found = autoregress(evenly(readings), row([day]), row(np.arange(1, 2 * day + 1)), UNIT)
+    assert np.abs(found.value[0, :day, 0].numpy() - truth[40 * day :][:day]).mean() < 0.05
+    assert found.is_fitted[0, :day].all()
+    assert not found.is_fitted[0, -1]
+    assert not autoregress(evenly(readings[:90]), row([day]), row([1]), UNIT).is_fitted
 
 
 def test_days_of_the_month_are_found_from_both_ends_and_in_proportion():

@@ -1,7 +1,7 @@
 """A second look at each queried time, which corrects the forecast that the windows gave.
 
 Windows are too coarse for some evidence. Here each time attends to the latest single readings and to the analogs, and
-weighs what they say against the first forecast, the regression and the day of the month.
+weighs what they say against the first forecast, the regressions and the day of the month.
 
 Shapes: R series, H queried times, Q levels, J analogs, K latest readings.
 """

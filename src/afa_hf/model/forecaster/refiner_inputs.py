@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .analogs import find_analogs
+from .autoregression import autoregress
 from .context_regression import regress_in_context
 from .cycle_profiles import NUM_CYCLES, CycleProfiles
 from .history import ReadingHistory
@@ -23,9 +24,9 @@ from .token_windows import TokenWindows
 LATEST_READINGS = 16
 NUM_PROFILES = 1 + NUM_CYCLES  # the last season, and the mean of each cycle
 READING_FEATURES = NUM_PROFILES + 8
-# The regression's forecast, and the two of the day of the month.
-NUM_FORECASTS = 3
-FORECAST_FEATURES = 7
+# The autoregression's forecast, the regression's, and the two of the day of the month.
+NUM_FORECASTS = 4
+FORECAST_FEATURES = 8
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ def refiner_inputs(
     shortest = torch.where(timeline.seasonal | (shortest < 8 * season), shortest, season)
     longer = cycles.lengths.masked_fill(cycles.lengths < 1.01 * shortest, torch.inf).sort(1).values
     analogs = find_analogs(whole, torch.cat([shortest, longer[:, :2]], 1), lead, unit)
+    autoregression = autoregress(whole, shortest, lead, unit)
 
     by_slot = torch.cat([profiles.last[:, :, None], cycles.profiles[:, :, :, 2]], 2)
     at_queries = windows.queries.read_columns(by_slot)
@@ -83,7 +85,9 @@ def refiner_inputs(
     has_profile = pad(cycles.evidence[:, None, :, 0] > 0, (2, 0), value=True)
     features, times, residuals, has_reading = _latest_readings(context, has_profile, unit)
     has_regression = regression.origins > 0
+    has_forecast = [autoregression.is_fitted, has_regression, month.evidence != 0]
     forecast_features = [
+        (autoregression.error / unit + 0.02).log() * autoregression.is_fitted,
         (regression.error / unit + 0.02).log() * has_regression,
         regression.origins.log1p() / 2 - 1,
         fast_asinh(month.effect / unit),
@@ -101,8 +105,8 @@ def refiner_inputs(
         reading_residuals=residuals[:, None],
         has_reading=has_reading[:, None],
         profiles=pad(at_queries, (1, 0)),
-        forecasts=torch.cat([regression.value, month.value], -1),
-        is_available=torch.cat([has_profile.expand(-1, lead.shape[1], -1), has_regression, month.evidence != 0], -1),
+        forecasts=torch.cat([autoregression.value, regression.value, month.value], -1),
+        is_available=torch.cat([has_profile.expand(-1, lead.shape[1], -1), *has_forecast], -1),
         month_effects=month.effect,
         forecast_features=torch.cat(forecast_features, -1),
         is_ahead=lead[..., None] > 0,
