@@ -14,7 +14,7 @@ def change_course(dice: Dice, times: np.ndarray, values: np.ndarray, cycle: floa
     jumps, drifts = dice.chance(0.035), dice.chance(0.025)
     if not (jumps or drifts):
         return values
-    spread, cycle = np.nanstd(values[times <= 0][-500:]), max(cycle, 7)
+    spread, cycle = values[(times <= 0) & ~np.isnan(values)][-500:].std(), max(cycle, 7)
     if jumps:
         age = dice.log_uniform(2.5, 40 + cycle)
         # A new level that has held for long is the likelier to go on holding.
