@@ -52,7 +52,7 @@ VARIANTS = {
     "no analogs": {"edit": hide(has_analog=torch.zeros_like)},
     "no regressions": {"edit": hide(is_available=zero(slice(-4, -2)), forecast_features=zero(slice(3)))},
     "no single readings": {"edit": hide(reading_features=torch.zeros_like, is_available=zero(slice(-4)))},
-    "wider refiner": {"model": {"refiner_size": 224}},
+    "narrower refiner": {"model": {"refiner_size": 128}},
     "deeper": {"model": {"num_hidden_layers": 7}},
     "half the rate": {"rate": 0.5},
     "double the rate": {"rate": 2},

@@ -1,14 +1,15 @@
 # python training/pretrain.py configs/pretrain/afa-base.yaml runs/afa-base --corpus DATA/corpus
 seed: 0
 start_from: afa-small
-steps: 8000
-decay_steps: 2400
+steps: 6144
+decay_steps: 2048
 archetype_share: 0.05
 batch_size: 64
 learning_rate: 0.001
 weight_decay: 0.02
 width_floor: 0.015
 passes: 2
+validation_steps: 1024
 damage_share: 0.25
 corpus_share: 0.52
 corpus:
@@ -60,6 +61,6 @@ model:
   num_hidden_layers: 4
   num_attention_heads: 4
   whole_history: true
-  refiner_size: 128
+  refiner_size: 224
   context_length: 1536
   max_windows: 64
