@@ -9,6 +9,7 @@ from afa_hf.model import precision
 from afa_hf.model.attention.layer import ATTENTION_TYPES
 
 SETTINGS = {"num_hidden_layers": 1, "num_past_covariates": 1, "num_future_covariates": 1, "channel_mixing": True}
+REFINED = {"whole_history": True, "refiner_size": 8}
 
 
 class StrictDevice(TorchDispatchMode):
@@ -40,8 +41,10 @@ def batch():
     return past | {f"future_{name}": part[:, 10:] for name, part in parts.items()} | {"season_length": torch.ones(2)}
 
 
-def test_nothing_is_made_on_the_default_device(random_model, batch):
-    model = random_model(**SETTINGS)
+@pytest.mark.parametrize("design", [{}, REFINED], ids=["one season", "refiner"])
+def test_nothing_is_made_on_the_default_device(random_model, batch, design):
+    model = random_model(**SETTINGS, **design)
+    batch |= {"cycle_lengths": torch.tensor([1.0, 3]), "month_starts": batch["past_times"][:, ::4]}
     expected = model(**batch)
     with torch.device("meta"):
         output, paths = model(**batch), model.generate(**batch, num_samples=2).sequences
@@ -74,6 +77,14 @@ def test_a_device_without_float64_leaves_that_work_to_the_cpu(random_model, batc
     assert output.loss.is_meta
     assert (output.quantiles.device.type, output.quantiles.dtype) == ("cpu", torch.float64)
     torch.testing.assert_close((output.loc, output.scale), (expected.loc, expected.scale), rtol=0, atol=0)
+
+
+def test_a_refiner_works_without_float64(random_model, batch, monkeypatch):
+    monkeypatch.setattr(precision, "WITHOUT_FLOAT64", ("meta",))
+    model = random_model(**SETTINGS, **REFINED).to("meta")
+    with StrictDevice():
+        model(**batch).loss.backward()
+    assert all(parameter.grad.is_meta for parameter in model.parameters())
 
 
 def test_a_cache_works_without_float64(random_model, monkeypatch):

@@ -91,6 +91,6 @@ class Block(nn.Module):
 
 def head_clocks(window: Tensor, windows_per_season: Tensor, num_heads: int) -> Tensor:
     """Token times (R, heads, N): the first half of the heads count in windows, the second half in seasons."""
-    window = as_float64(window)
+    window, windows_per_season = as_float64(window), as_float64(windows_per_season)
     seasonal_heads = num_heads // 2
     return torch.stack([window] * (num_heads - seasonal_heads) + [window / windows_per_season] * seasonal_heads, 1)

@@ -116,6 +116,17 @@ def test_a_time_among_the_readings_is_not_refined_since_the_latest_would_give_it
     assert (refined == model(values, future_times=times).quantiles).all(-1).flatten().tolist() == [True, True, False]
 
 
+@pytest.mark.parametrize("how", ["autocast", "weights"])
+def test_bfloat16_changes_a_refined_forecast_little(random_model, how):
+    model, values = random_model(**REFINED), 1e6 + 100 * torch.arange(206.0).sin()[None, :, None]
+    expected = model(values[:, :200]).prediction_outputs
+    model = model.bfloat16() if how == "weights" else model
+    with torch.autocast("cpu", torch.bfloat16, enabled=how == "autocast"):
+        output = model(values[:, :200], future_values=values[:, 200:])
+    torch.testing.assert_close(output.prediction_outputs, expected, atol=8, rtol=0)
+    assert all(gradient.isfinite().all() for gradient in torch.autograd.grad(output.loss, list(model.parameters())))
+
+
 def test_a_refiner_needs_the_whole_history_and_the_latest_format():
     assert AFAConfig(**REFINED).format_version == 4
     with pytest.raises(Exception, match="with whole_history"):
