@@ -1,7 +1,7 @@
 # python training/pretrain.py configs/pretrain/afa-base.yaml runs/afa-base --corpus DATA/corpus
 seed: 0
 start_from: afa-small
-steps: 6144
+steps: 12288
 decay_steps: 2048
 archetype_share: 0.05
 batch_size: 64
