@@ -25,14 +25,14 @@ def test_the_downloads_are_the_pipelines_tables(page, visitor):
     anna, ui = visitor(), page.ui
     anna.drop(SHOP.to_csv(index=False))
     assert anna.shown[ui.controls["targets"]] == ["sales", "price"]
-    anna.set(past_covariates=["price"], season="14", horizon="5 days", upper_bound="10")
+    anna.set(past_covariates=["price"], season="14", horizon="5 days", upper_bound="12")
     assert anna.shown[ui.controls["targets"]] == ["sales"]
     anna.press(page.forecast)
     anna.press(page.clean)
     assert "repeat the last season" in anna.shown[ui.backtest]
 
     pipeline, folder = AFAPipeline.from_pretrained("afa-small"), page.visits.of("anna").results
-    same = {"target": "sales", "season": 14, "upper_bound": 10}
+    same = {"target": "sales", "season": 14, "upper_bound": 12}
     forecast = pipeline.predict_df(SHOP, prediction_length="5 days", past_covariates="price", **same)
     np.testing.assert_allclose(pd.read_csv(folder / "forecast.csv").iloc[:, 2:], forecast.iloc[:, 2:], rtol=1e-6)
     cleaned = pipeline.filter_df(SHOP, **same)

@@ -64,7 +64,8 @@ def test_a_gapped_horizon_after_missing_values_equals_the_pipelines(index, pipel
 
 
 def test_the_settings_reach_the_pipeline():
-    y, settings = weekly(DAYS), {"holidays": "DE", "kind": "level", "lower_bound": 45, "upper_bound": 55}
+    y = weekly(DAYS).clip(45, 55)
+    settings = {"holidays": "DE", "kind": "level", "lower_bound": 45, "upper_bound": 55}
     expected = AFAPipeline.from_pretrained("afa-tiny").predict_df(y, prediction_length=7, season=5, **settings)
     assert_allclose(AFAForecaster("afa-tiny", sp=5, **settings).fit(y).predict(range(1, 8)), expected["predictions"])
 
