@@ -1,10 +1,10 @@
 """The pipeline: a table of readings in, a table of quantiles or of filtered signals out."""
 
+import inspect
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from transformers import Pipeline
@@ -27,6 +27,13 @@ from afa_hf.pipeline.options import DEFAULT_LEVELS, FilterOptions, ForecastOptio
 from afa_hf.pipeline.runners.batching import BATCH_SIZE
 
 _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download", "subfolder")
+
+
+class ForecastCall(NamedTuple):
+    table: Any  # flat, of pandas or Dask
+    names: dict[str, Any]  # the arguments of `choose_columns`
+    options: ForecastOptions
+    batch_size: int
 
 
 class AFAPipeline(Pipeline):
@@ -137,23 +144,30 @@ class AFAPipeline(Pipeline):
         Raises:
             InputError: if the table or an argument cannot be used. The message names the cause and the cure.
         """
-        options = ForecastOptions(
-            horizon=prediction_length,
-            levels=[float(level) for level in quantile_levels],
-            season=season,
-            freq=freq,
-            declared=Declared(kind, lower_bound, upper_bound),
-            codes=CodeRules(keep_values),
-            mean=mean,
-            sum_over=sum_over,
-            holidays=holidays,
-            clean=clean,
-        )
-        table, id_column = _flatten(df, id_column, target, freq)
-        covariates, past = with_past_covariates(table, covariates, past_covariates)
-        names = self._names(table, id_column, timestamp_column, target, covariates)
-        table, names = with_aggregation(table, names, Aggregation.of(aggregate, freq))
-        options = replace(options, past_covariates=past)
+        arguments = {name: value for name, value in locals().items() if name not in ("self", "future_df")}
+        return self._predict(self.read_arguments(**arguments), future_df)
+
+    def read_arguments(self, df: Any, **arguments: Any) -> ForecastCall:
+        """`predict_df`'s arguments, checked. Whatever else takes them, as `backtest` does, passes them through here."""
+        call = inspect.signature(AFAPipeline.predict_df).bind(self, df, None, **arguments)
+        call.apply_defaults()
+        given = dict(call.kwargs)
+        take = given.pop
+        target, batch_size = take("target"), take("batch_size")
+        table, id_column = _flatten(df, take("id_column"), target, given["freq"])
+        covariates, past = with_past_covariates(table, take("covariates"), take("past_covariates"))
+        names = self._names(table, id_column, take("timestamp_column"), target, covariates)
+        table, names = with_aggregation(table, names, Aggregation.of(take("aggregate"), given["freq"]))
+        renamed: dict[str, Any] = {
+            "horizon": take("prediction_length"),
+            "levels": [float(level) for level in take("quantile_levels")],
+            "declared": Declared(take("kind"), take("lower_bound"), take("upper_bound")),
+            "codes": CodeRules(take("keep_values")),
+        }
+        return ForecastCall(table, names, ForecastOptions(past_covariates=past, **renamed, **given), batch_size)
+
+    def _predict(self, call: ForecastCall, future_df: Any) -> pd.DataFrame:
+        table, names, options, batch_size = call
         if is_dask(table):
             from afa_hf.distributed.runs import run_lazily
             from afa_hf.pipeline.jobs import ForecastJob
