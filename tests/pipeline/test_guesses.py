@@ -93,6 +93,18 @@ def test_no_single_bad_reading_makes_a_forecast_explode(shipped, family):
     assert ((least - slack <= median) & (median <= most + slack)).all()
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("length", [8, 20, 40])
+def test_a_wild_reading_leaves_no_trace_of_its_size(shipped, family, length):
+    histories = [values[:length] for values in drawn(family) for _ in range(8)]
+    rows_and_factors = [(row, factor) for row in (0, length // 2, length - 2, length - 1) for factor in (-1e3, 1e3)]
+    damaged = [
+        np.where(np.arange(length) == row, factor * values.max(), values)
+        for values, (row, factor) in zip(histories, rows_and_factors * len(SEEDS), strict=True)
+    ]
+    assert (np.abs(bands(shipped, damaged)).max(axis=1) < 10 * np.max(histories, axis=1)).all()
+
+
 def test_a_close_call_widens_the_band_and_refuses_to_sum(shipped, caplog):
     readings = series(5000 + np.random.default_rng(0).normal(240, 25, 14).cumsum(), freq="MS")
     found, level, total = (shipped.predict_df(readings, kind=kind)[LEVELS] for kind in (None, "level", "total"))
@@ -118,10 +130,11 @@ def test_a_reset_at_a_level_recurs_and_is_no_loss_to_a_sum(shipped):
     assert shipped.predict_df(readings, sum_over=60).predictions.item() == pytest.approx(120, rel=0.1)
 
 
-def test_a_total_goes_on_from_before_a_last_reading_that_jumps(shipped, caplog):
+@pytest.mark.parametrize(("factor", "warning"), [(2, "The last reading jumps"), (10, "many times as large")])
+def test_a_total_goes_on_from_before_a_last_reading_that_jumps(shipped, caplog, factor, warning):
     values = drawn("meter")[0]
-    assert bands(shipped, [np.append(values, 10 * values[-1])])[0, 1] == pytest.approx(values[-1] + 40, abs=20)
-    assert "The last reading jumps" in caplog.text
+    assert bands(shipped, [np.append(values, factor * values[-1])])[0, 1] == pytest.approx(values[-1] + 40, abs=20)
+    assert warning in caplog.text
 
 
 def test_an_implausible_forecast_falls_back_to_the_plain_reading(shipped, caplog, monkeypatch):

@@ -13,12 +13,21 @@ from afa_hf.transforms.angles import Angle
 from afa_hf.transforms.base import Answer, Context, Request, Transform
 from afa_hf.transforms.bounds import Bounds
 from afa_hf.transforms.cleaning.transform import Cleaning
+from afa_hf.transforms.cleaning.wild_reading import WildReading
 from afa_hf.transforms.covariates.transform import CovariateEffect
 from afa_hf.transforms.second_opinion import SecondOpinion
 from afa_hf.transforms.totals import RunningTotal
 
 # Applied in this order, and inverted in the opposite one.
-TRANSFORMS: tuple[type[Transform], ...] = (Bounds, SecondOpinion, Angle, RunningTotal, CovariateEffect, Cleaning)
+TRANSFORMS: tuple[type[Transform], ...] = (
+    Bounds,
+    WildReading,
+    SecondOpinion,
+    Angle,
+    RunningTotal,
+    CovariateEffect,
+    Cleaning,
+)
 
 # Fitted transforms and whole distributions take several times the memory of the result, and regressions far more.
 REQUESTS_AT_ONCE, REGRESSIONS_AT_ONCE = 1024, 64

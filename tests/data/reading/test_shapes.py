@@ -242,3 +242,8 @@ def test_many_columns_read_as_few_do(read, monkeypatch, seed, style):
     monkeypatch.setattr("afa_hf.data.reading.wide.MANY_COLUMNS", 10)
     pd.testing.assert_frame_equal(read(text, na_values={"s30": truth["s30"].max()}), few)
     pd.testing.assert_frame_equal(few.iloc[:, :30], truth.iloc[:, :30])
+
+
+def test_a_row_without_its_first_label_is_named_by_the_next(read):
+    table = read("State,Country,1/22/20,1/23/20,1/24/20\n,Albania,0,1,2\nHubei,China,4,5,6\nAnhui,China,1,9,15\n")
+    assert table["series"].unique().tolist() == ["Albania", "Hubei/China", "Anhui/China"]

@@ -17,7 +17,8 @@ def name_series(labels: pd.DataFrame) -> tuple[pd.api.extensions.ExtensionArray,
     used: list[Hashable] = []
     is_number = {name: mostly(labels[name], NUMBER) for name in text}
     for name in sorted(text, key=lambda name: (is_number[name], not text[name].is_unique)):
-        if (longer := _joined(names, text[name])).nunique() > names.nunique():
+        longer = _joined(names, text[name])
+        if longer[longer != ""].nunique() > names[names != ""].nunique():
             names = longer
             used.append(name)
     numbers = (names.groupby(names).cumcount() + 1).astype(TEXT)
