@@ -1,4 +1,4 @@
-"""Leave out a reading that dwarfs all the others, as after a lost decimal point, in a history of any kind and length."""
+"""Leave out a reading that dwarfs the others, as after a lost decimal point, in a history of any kind and length."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
