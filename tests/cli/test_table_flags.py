@@ -15,7 +15,7 @@ SALES = "Date,Time,store,item,sold,price\n" + "".join(
 def parse(tmp_path):
     def parse(text, *flags):
         (path := tmp_path / "table.csv").write_text(text)
-        add_table_flags(parser := argparse.ArgumentParser())
+        add_table_flags(parser := argparse.ArgumentParser(), has_own_freq=False)
         return parser.parse_args([str(path), *flags])
 
     return parse
@@ -25,7 +25,7 @@ def test_flags_reach_the_reader(parse, tmp_path):
     flags = "--time date time --id store --id item --target sold --na-value -200 --month-first --timezone +01:00"
     args = parse(SALES, *flags.split())
     table, columns = load_table(args)
-    assert columns == Columns("timestamp", ("sold",), "store/item")
+    assert columns == Columns("timestamp", ("sold",), "store/item", id_parts=("store", "item"))
     assert table.loc[0, ["timestamp", "store/item", "sold"]].tolist() == [pd.Timestamp("2024-01-02 05:00Z"), "1/a", 6]
     assert table["price"].isna().all()
 

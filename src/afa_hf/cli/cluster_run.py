@@ -72,6 +72,7 @@ def _read(
 
 def _choose(table: FolderTable, args: argparse.Namespace, **roles: Any) -> Choice:
     names = {"time": table.reader.time, "id": table.reader.id, "target": args.target, **roles}
+    names |= {"related": getattr(args, "related", None), "id_parts": table.reader.ids if table.reader.ids[1:] else ()}
     choice = choose_for_sample(*with_aggregation(table.sample, names, Aggregation.of(args.aggregate, args.freq)))
     if choice.columns.id == "timestamp":
         raise InputError("The result calls its times 'timestamp', and so is the id column called. Rename it.")

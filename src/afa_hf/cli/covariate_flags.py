@@ -31,18 +31,20 @@ def join_covariate_file(
     from afa_hf.data.text import TEXT
 
     time = next(iter(similar_columns(other, columns.time)), None) or find_time_column(other)
-    own_ids = [] if columns.id is None else similar_columns(other, columns.id)[:1]
+    labels = [] if columns.id is None else list(dict.fromkeys([columns.id, *columns.labels]))
+    # It may have only some of them, as the weather of each store does.
+    own_ids = {found: label for label in labels for found in similar_columns(other, label)[:1]}
     names = [name for name in other if name not in (time, *own_ids) and other[name].notna().any()]
     if repeated := [name for name in names if name in table]:
         raise InputError(f"{path} has a column {repeated[0]!r}, and so has another file. Rename one.")
-    other = other[[time, *own_ids, *names]].rename(columns={time: columns.time} | dict.fromkeys(own_ids, columns.id))
+    other = other[[time, *own_ids, *names]].rename(columns={time: columns.time} | own_ids)
     other[columns.time] = _in_zone_of(table[columns.time], other[columns.time], path)
     keys = [columns.time]
     if columns.id is not None:
         keys.append(columns.id)
-        table = table.astype({columns.id: TEXT})
-        ids = table[[columns.id]].drop_duplicates()
-        other = other.astype({columns.id: TEXT}).merge(ids) if own_ids else other.merge(ids, how="cross")
+        table = table.astype(dict.fromkeys(labels, TEXT))
+        ids = table[labels].groupby(columns.id, sort=False, as_index=False).first()
+        other = other.astype(dict.fromkeys(own_ids.values(), TEXT)).merge(ids, how="inner" if own_ids else "cross")
     if other.duplicated(keys).mean() > 0.1:
         raise InputError(
             f"Many times repeat in {path}. Keep one row for each time, or give it the readings' id column."
@@ -51,7 +53,7 @@ def join_covariate_file(
     new_rows = (
         other.merge(table[keys].drop_duplicates(), how="left", indicator=True)["_merge"].eq("left_only").to_numpy()
     )
-    return pd.concat([table.merge(other, how="left", on=keys), other[new_rows]], ignore_index=True), names
+    return pd.concat([table.merge(other[[*keys, *names]], how="left"), other[new_rows]], ignore_index=True), names
 
 
 def _in_zone_of(readings: pd.Series, times: pd.Series, path: str) -> pd.Series:

@@ -91,6 +91,7 @@ def load_table(
         target=args.target,
         covariates=[name for name in dict.fromkeys(named) if name not in files] if named else None,
         errors=errors,
+        related=getattr(args, "related", None),
         trained_targets=default_targets,
         trained_covariates=default_covariates,
     )

@@ -22,7 +22,9 @@ def choose_columns(
     table: pd.DataFrame,
     *,
     time: str | None = None,
-    id: str | None = None,
+    id: Names = None,
+    id_parts: Sequence[str] = (),
+    related: bool | str | None = None,
     target: Names = None,
     covariates: Names = None,
     errors: Names = None,
@@ -42,7 +44,7 @@ def choose_columns(
     if covariates is None:
         covariates = _unclaimed(table, trained_covariates, claimed=targets)
     roles: dict[str, Any] = {"target": targets, "covariates": covariates, "errors": errors}
-    return find_columns(table, time=time, id=id, aggregation=aggregation, **roles)
+    return find_columns(table, time=time, id=id, id_parts=id_parts, related=related, aggregation=aggregation, **roles)
 
 
 def with_aggregation(table: Any, names: dict[str, Any], aggregation: Aggregation | None) -> tuple[Any, dict[str, Any]]:
@@ -53,10 +55,11 @@ def with_aggregation(table: Any, names: dict[str, Any], aggregation: Aggregation
     return table, names | {"aggregation": aggregation}
 
 
-def given_names(table: pd.DataFrame, id: str | None, time: str, target: Names) -> dict[str, Any]:
+def given_names(table: pd.DataFrame, id: Names, time: str, target: Names) -> dict[str, Any]:
     """Arguments for `choose_columns`. The default names of the time and the target count only if the table has them."""
     if isinstance(target, str) and target == TARGET and TARGET not in table.columns:
         target = None
+    id = None if isinstance(id, list | tuple) and not id else id
     return {"id": id, "time": None if time == TIME and TIME not in table.columns else time, "target": target}
 
 
@@ -76,10 +79,12 @@ def settle_columns(
 ) -> tuple[pd.DataFrame, Columns]:
     """`choose_columns`, and the types that the roles need, for what `read_table` made of a file, `time` and `ids`."""
     table, roles = with_aggregation(table, roles, aggregation)
+    parts = match_columns(table, ids)
     columns = choose_columns(
         table,
         time=(time[0] if len(time) == 1 else JOINED_NAME) if time else None,
         id=join_ids(table, ids) if ids else None,
+        id_parts=parts if len(parts) > 1 else (),
         **roles,
     )
     # Only now is it known that a column of "045" is a measurement, or that one of 1.0 and 2.0 is an id.
@@ -98,10 +103,11 @@ def settle_columns(
 
 
 def join_ids(table: pd.DataFrame, ids: Sequence[str]) -> str:
-    """Replace several id columns with one, such as "store/item", and return its name."""
+    """Add the one id column, such as "store/item", that the commands show for several, and return its name."""
     names = match_columns(table, ids)
     if len(names) > 1:
-        first, *others = (table.pop(name).astype(TEXT) for name in names)
+        table[names] = table[names].astype(TEXT)
+        first, *others = (table[name] for name in names)
         table["/".join(names)] = first.str.cat(others, sep="/", na_rep="")
     return "/".join(names)
 

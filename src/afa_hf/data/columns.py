@@ -9,6 +9,7 @@ import pandas as pd
 
 from afa_hf.data.aggregation import AS_READINGS, Aggregation
 from afa_hf.data.events import FEWEST_ROWS, has_event_times, names_an_amount, names_an_event, numbers_events
+from afa_hf.data.ids import with_joined_id
 from afa_hf.data.notes import collect_notes, note, warn
 from afa_hf.data.reading.cells import DURATION, FLAG, MISSING, NO_READING, NUMBER, TIMESTAMP, matches, mostly
 from afa_hf.data.reading.missing import placeholder_words, without_words
@@ -43,6 +44,14 @@ class Columns:
     errors: tuple[str, ...] = ()  # the targets' error bars, in their order
     aggregation: Aggregation | None = None  # how the rows of a step become one
     amounts: tuple[str, ...] = ()  # targets that are the amounts of events, if nothing says how to combine them
+    id_parts: tuple[str, ...] = ()  # the columns that `id` is joined from, if it takes several
+    is_id_hidden: bool = False  # the table lacks the joined id, and so does the result
+    related: bool | str | None = None  # see `AFAPipeline.predict_df`
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns that have one value for each id."""
+        return list(dict.fromkeys([*self.id_parts, *([self.related] if isinstance(self.related, str) else [])]))
 
     def check_aggregation(self) -> None:
         """Before a forecast, which would take each amount for a sample of a level."""
@@ -59,22 +68,34 @@ def find_columns(
     *,
     time: str | None = None,
     target: str | Sequence[str] | None = None,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
+    id_parts: Sequence[str] = (),
+    related: bool | str | None = None,
     covariates: str | Sequence[str] | None = None,
     errors: str | Sequence[str] | None = None,
     aggregation: Aggregation | None = None,
 ) -> Columns:
-    """Match the names given, forgiving letter case and spaces, and find the roles that are not named."""
+    """Match the names given, forgiving letter case and spaces, and find the roles that are not named.
+
+    `id_parts` are for an `id` that has been joined already.
+    """
     if df.columns.has_duplicates:
         raise InputError(f"Several columns are called {listed(df.columns[df.columns.duplicated()])}. Rename them.")
     time = find_time_column(df, time)
-    id = None if id is None else match_column(df, id)
+    ids = match_columns(df, id) if pd.api.types.is_list_like(id) else [] if id is None else [match_column(df, id)]
+    id, is_id_hidden = next(iter(ids), None), len(ids) > 1
+    if is_id_hidden:
+        id_parts, id = ids, str(tuple(ids))
+        df = with_joined_id(df, id, id_parts)
+    related = _match_related(df, related)
     targets, known, bars = (match_columns(df, names) for names in (target, covariates, errors))
-    named = [name for name in (time, id, *targets, *known, *bars) if name is not None]
+    named = [name for name in (time, id, *id_parts, *targets, *known, *bars) if name is not None]
     if twice := {name for name, count in Counter(named).items() if count > 1}:
         raise InputError(
             f"{listed(twice)} can be only one of the time, the id, a target, a covariate and an error bar. Choose one."
         )
+    if isinstance(related, str) and related in (time, *targets, *known, *bars):
+        raise InputError(f"related names the column of each id's group, which {related!r} is not. Name another.")
 
     spare = _without(df.columns.tolist(), named)
     # The names that Prophet and Nixtla's libraries prescribe.
@@ -102,7 +123,7 @@ def find_columns(
         warn(
             f"Times repeat within each {id!r}, and {other_id!r} tells them apart. To keep them apart, add it with --id."
         )
-    targets = targets or _find_targets(df, [name for name in spare if name != id])
+    targets = targets or _find_targets(df, [name for name in spare if name not in (id, related)])
     measured = (*targets, *(name for name in known if not holds_categories(df[name])), *bars)
     for name in _without(measured, _numeric(df)):
         _check_numbers(df, name, time)
@@ -111,7 +132,16 @@ def find_columns(
         warn("The rows seem to be events, such as orders or requests. To combine those of each step, pass --aggregate.")
     aggregation = None if aggregation and aggregation.how == AS_READINGS else aggregation
     amounts = tuple(filter(names_an_amount, targets)) if is_open else ()
-    return Columns(time, tuple(targets), id, tuple(known), tuple(bars), aggregation, amounts)
+    roles = time, tuple(targets), id, tuple(known), tuple(bars)
+    return Columns(*roles, aggregation, amounts, tuple(id_parts), is_id_hidden, related)
+
+
+def _match_related(df: pd.DataFrame, related: object) -> bool | str | None:
+    if isinstance(related, str):
+        return match_column(df, related)
+    if related is None or isinstance(related, bool | np.bool_):
+        return None if related is None else bool(related)
+    raise InputError(f"related is True, False, None or the column that names each id's group, not {related!r}.")
 
 
 def find_time_column(df: pd.DataFrame, time: str | None = None) -> str:
@@ -165,7 +195,7 @@ def _find_id(df: pd.DataFrame, time: str, spare: list[str]) -> str | None:
     if id is not None and (second := _best_id(df, [time, id], [name for name in labels + whole_numbers if name != id])):
         raise InputError(
             f"It takes both {id!r} and {second!r} to tell the series apart. "
-            f"Pass --id {id!r} --id {second!r}, or join them into one column."
+            f"Pass --id {id!r} --id {second!r}, or in Python id_column=[{id!r}, {second!r}]."
         )
     if id is None:
         recurring = [name for name in labels if not df[name].hasnans and df[name].nunique() <= max(1, len(df) / 2)]

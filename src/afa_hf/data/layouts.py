@@ -10,7 +10,7 @@ from afa_hf.data.columns import Columns
 from afa_hf.data.limits import MAX_ROWS, check_limit
 from afa_hf.data.notes import warn
 from afa_hf.data.reading.date_columns import VALUE, unfold_dates
-from afa_hf.data.reading.names import with_joined_levels
+from afa_hf.data.reading.names import listed, match_columns, with_joined_levels
 from afa_hf.data.rows import read_instants
 from afa_hf.data.time.clocks import to_timestamps
 from afa_hf.data.time.durations import DurationLike, parse_duration
@@ -27,9 +27,9 @@ def is_dask(data: Any) -> bool:
 
 
 def as_table(
-    data: Any, id_column: str | None = None, freq: DurationLike | None = None, target: Any = TARGET
-) -> tuple[pd.DataFrame, str | None]:
-    """`data` with one row for each reading and no index that matters, and its id column if that is known.
+    data: Any, id_column: Any = None, freq: DurationLike | None = None, target: Any = TARGET
+) -> tuple[pd.DataFrame, Any]:
+    """`data` with one row for each reading and no index that matters, and its id column or columns if that is known.
 
     Takes a DataFrame, a pandas Series, a sequence of numbers, or a `datasets.Dataset`. A table may hold a whole series
     in each row, as lists beside a list of timestamps or a `start`, or under a column for each date, unless `target`
@@ -66,7 +66,7 @@ def as_table_of_times(times: Any, columns: Columns) -> pd.DataFrame | None:
         times = times.compute()
     if isinstance(times, pd.Index | pd.Series | np.ndarray | list):
         return pd.Series(times).reset_index(drop=True).to_frame(columns.time)
-    return None if times is None else as_table(times, columns.id)[0]
+    return None if times is None else as_table(times, list(columns.id_parts) or columns.id)[0]
 
 
 def _index_as_columns(df: pd.DataFrame) -> pd.DataFrame:
@@ -77,13 +77,16 @@ def _index_as_columns(df: pd.DataFrame) -> pd.DataFrame:
 
 
 def _unnest(
-    table: pd.DataFrame, nested: list[str], id_column: str | None, freq: DurationLike | None
-) -> tuple[pd.DataFrame, str]:
+    table: pd.DataFrame, nested: list[str], id_column: Any, freq: DurationLike | None
+) -> tuple[pd.DataFrame, Any]:
     id_column = id_column or next((name for name in (ID, "id", "series_id", "unique_id") if name in table), ID)
-    ids = table[id_column] if id_column in table else pd.Series(range(len(table)))
+    if isinstance(id_column, list | tuple) or id_column in table:
+        ids = table[match_columns(table, id_column)]
+    else:
+        ids = pd.DataFrame({id_column: range(len(table))})
     if ids.duplicated().any():
         raise InputError(
-            f"Each row holds a whole series, but the id {ids[ids.duplicated()].iloc[0]!r} has several rows. "
+            f"Each row holds a whole series, but the id {listed(ids[ids.duplicated()].iloc[0])} has several rows. "
             "Keep one row for each id, or name another id_column."
         )
     columns: dict[str, list[np.ndarray]] = {}
@@ -99,7 +102,7 @@ def _unnest(
     check_limit(sum(lengths), MAX_ROWS, "readings", "Select fewer series at a time.")
     if TARGET in columns and [len(cell) for cell in columns[TARGET]] != lengths:
         raise InputError(f"The lists in {TIME!r} and {TARGET!r} differ in length. Give each value its timestamp.")
-    flat: dict[str, Any] = {id_column: ids.repeat(lengths).array}
+    flat: dict[str, Any] = {name: own.repeat(lengths).array for name, own in ids.items()}
     for name, cells in columns.items():
         if [len(cell) for cell in cells] == lengths:  # other lists are static features
             flat[name] = np.concatenate([cell for cell in cells if len(cell)] or cells)

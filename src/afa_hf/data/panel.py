@@ -1,7 +1,7 @@
 """Cut a table into a `Panel` of series, each with its profile. Every job starts here."""
 
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from afa_hf.data.aggregation import aggregate_rows
 from afa_hf.data.columns import Columns, find_time_column, match_column
+from afa_hf.data.ids import describe_ids, with_joined_id
 from afa_hf.data.limits import MAX_ROWS, check_dates, check_limit
 from afa_hf.data.notes import first_few, in_series, warn
 from afa_hf.data.profile import ProfileOptions, find_profiles
@@ -26,7 +27,8 @@ class AskedTimes:
     """`future_df` or `at`, read `like` the history's instants. Without an id column, all series share its rows."""
 
     def __init__(self, table: pd.DataFrame, columns: Columns, like: np.ndarray, zone: tzinfo | None) -> None:
-        self.table = table
+        self.table = table = with_joined_id(table, columns.id, columns.id_parts)
+        self.labels = [self.column(name) for name in columns.labels]
         self.id_column = self.column(columns.id)
         self.time_column = self.column(columns.time) or find_time_column(table)
         instants, own_zone = read_instants(table[self.time_column])
@@ -67,6 +69,7 @@ class Panel:
     columns: Columns
     id_dtype: Any = None
     asked: AskedTimes | None = None
+    labels: pd.DataFrame = field(default_factory=pd.DataFrame)  # the `columns.labels` of each id, indexed by it
 
     @property
     def targets(self) -> Iterator[Series]:
@@ -89,6 +92,8 @@ def read_panel(
     Without `categories`, all covariates must be numbers.
     """
     check_limit(len(table), MAX_ROWS, "rows", "Keep the latest rows of each series, or split the table.")
+    table = with_joined_id(table, columns.id, columns.id_parts)
+    labels = describe_ids(table, columns.id, columns.labels)
     table = mark_missing(table, [*columns.targets, *columns.errors], columns.id, codes)
     coded = [name for name in columns.covariates if categories and holds_categories(table[name])]
     table = mark_missing(table, [name for name in columns.covariates if name not in coded], columns.id, codes)
@@ -127,9 +132,8 @@ def read_panel(
         groups.append(Group(targets, tuple(others)))
     if not (way and way.adds_up):  # a run of zeros is then only a quiet spell
         groups = _without_code_runs(groups, kept_numbers(table, codes.keep_values))
-    return Panel(
-        with_profiles(groups, options), columns, None if columns.id is None else table[columns.id].dtype, asked
-    )
+    id_dtype = None if columns.id is None else table[columns.id].dtype
+    return Panel(with_profiles(groups, options), columns, id_dtype, asked, labels)
 
 
 def with_profiles(groups: Sequence[Group], options: ProfileOptions) -> list[Group]:

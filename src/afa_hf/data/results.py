@@ -1,11 +1,12 @@
 """What a job gives for one series, and the one table in which results are laid out. Plots are made from these too."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from afa_hf.data.columns import Columns
 from afa_hf.data.panel import Panel
 from afa_hf.data.series import Series
 from afa_hf.data.time.clocks import to_timestamps
@@ -64,22 +65,36 @@ def result_table(panel: Panel, results: Sequence[Forecast | Estimate], time_name
     """One row for each series, target and time, in that order."""
     instants, columns = zip(*(result.table_rows() for result in results), strict=True)
     lengths, series = [len(own) for own in instants], [result.series for result in results]
-    ids = None
-    if panel.columns.id is not None:
-        ids = pd.Series([one.id for one in series], dtype=panel.id_dtype, name=panel.columns.id)
-        ids = ids.repeat(lengths).reset_index(drop=True)
     return labelled_table(
-        ids,
+        panel.columns,
+        id_table(panel, [one.id for one in series]).iloc[np.arange(len(series)).repeat(lengths)],
         (time_name or panel.columns.time, to_timestamps(np.concatenate(instants), series[0].zone)),
         pd.Index([str(one.name) for one in series]).repeat(lengths),
         [(name, np.concatenate([own[name] for own in columns])) for name in columns[0]],
     )
 
 
+def id_table(panel: Panel, ids: Sequence[Hashable]) -> pd.DataFrame:
+    """A row for each of `ids`, with the user's own id columns."""
+    columns, table = panel.columns, pd.DataFrame(index=range(len(ids)))
+    if columns.id_parts:
+        table = panel.labels.loc[list(ids), list(columns.id_parts)].reset_index(drop=True)
+    if columns.id is not None and not columns.is_id_hidden:
+        table.insert(0, columns.id, pd.Series(ids, dtype=panel.id_dtype))
+    return table
+
+
 def labelled_table(
-    ids: pd.Series | None, times: tuple[str, pd.Index], names: pd.Index, values: Sequence[tuple[str, np.ndarray]]
+    roles: Columns,
+    ids: pd.DataFrame,
+    times: tuple[str, pd.Index],
+    names: pd.Index,
+    values: Sequence[tuple[str, np.ndarray]],
 ) -> pd.DataFrame:
-    columns = [*([] if ids is None else [(ids.name, ids)]), times, ("target_name", names), *values]
+    """Where a joined id is shown, its parts come last, so that no other column moves."""
+    labels = list(ids.reset_index(drop=True).items())
+    count = len(labels) if roles.is_id_hidden else 1
+    columns = [*labels[:count], times, ("target_name", names), *values, *labels[count:]]
     if len(dict(columns)) < len(columns):
         raise InputError(f"The result would have the columns {[name for name, _ in columns]}. Rename the repeated one.")
     return pd.DataFrame(dict(columns), copy=False)

@@ -53,7 +53,7 @@ def choose_for_sample(sample: pd.DataFrame, names: Mapping[str, Any]) -> Choice:
         columns = choose_columns(filled, **names)
     # With the id known, the notes say nothing that holds only for the sample. The groups will give the warnings.
     with collect_notes() as messages:
-        choose_columns(filled, **{**names, "id": columns.id})
+        choose_columns(filled, **{**names, "id": columns.id if names["id"] is None else names["id"]})
     for level, text in messages:
         if level == logging.INFO:
             note(text)
@@ -119,7 +119,7 @@ def _is_beyond_doubt(table: pd.DataFrame, columns: Columns, names: Mapping[str, 
 
 
 def _unused(table: pd.DataFrame, columns: Columns) -> list[str]:
-    used = (columns.time, columns.id, *columns.targets, *columns.covariates, *columns.errors)
+    used = (columns.time, columns.id, *columns.labels, *columns.targets, *columns.covariates, *columns.errors)
     return [name for name in table if name not in used]
 
 

@@ -1,6 +1,7 @@
 """List a partitioned table's series, and divide them into groups of about equal size.
 
-Series keep the order in which they first appear, so the groups' results follow each other as in a single table.
+Series keep the order in which they first appear, so the groups' results follow each other as in a single table. Only
+related series leave that order, to join the first of their family.
 """
 
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ class _Counts(NamedTuple):
     ids: pd.Series  # each once
     rows: np.ndarray  # for each id
     dtype: Any  # of the id column, with all its categories
+    families: np.ndarray  # for each id, its value of the column that `related` names, or None
 
 
 class Roster(NamedTuple):
@@ -49,18 +51,26 @@ class Roster(NamedTuple):
 def list_series(
     frame: dd.DataFrame, columns: Columns, *, is_id_named: bool, num_groups: int, bytes_per_reading: int
 ) -> Delayed:
-    """A lazy `Roster`. Only the id is selected, so that Dask need not hold the other columns until the second pass."""
-    parts = frame[[columns.time if columns.id is None else columns.id]].to_delayed()
-    counts = map_tasks(_count, ((part, columns.id) for part in parts))
+    """A lazy `Roster`. Only labels are selected, so that Dask need not hold the other columns until the second pass."""
+    names = [columns.time] if columns.id is None else list(dict.fromkeys([columns.id, *columns.labels]))
+    related = columns.id is not None and columns.related
+    counts = map_tasks(_count, ((part, columns.id, related) for part in frame[names].to_delayed()))
     while len(counts) > 1:
         counts = map_tasks(_join, (counts[at : at + JOINED_AT_ONCE] for at in range(0, len(counts), JOINED_AT_ONCE)))
     return delayed(_divide)(counts[0], columns.id, is_id_named, num_groups, len(columns.targets), bytes_per_reading)
 
 
-def _count(part: pd.DataFrame, id: str | None) -> _Counts:
+def _count(part: pd.DataFrame, id: str | None, related: bool | str | None) -> _Counts:
     ids = pd.Series(np.zeros(len(part), np.int8)) if id is None else part[id]
     codes, distinct = pd.factorize(ids, use_na_sentinel=False)
-    return _Counts(_plain(pd.Series(distinct)), np.bincount(codes, minlength=len(distinct)), ids.dtype)
+    families = np.full(len(distinct), related or None, object)
+    if isinstance(related, str):
+        families = _first_of_each(part[related], codes)
+    return _Counts(_plain(pd.Series(distinct)), np.bincount(codes, minlength=len(distinct)), ids.dtype, families)
+
+
+def _first_of_each(values: pd.Series, codes: np.ndarray) -> np.ndarray:
+    return values.groupby(codes).first().to_numpy(object)
 
 
 def _join(*counts: _Counts) -> _Counts:
@@ -71,7 +81,8 @@ def _join(*counts: _Counts) -> _Counts:
     if isinstance(dtype, pd.CategoricalDtype):  # each partition may have categories of its own
         categories = dtype.categories.append([part.dtype.categories for part in parts[1:]]).unique()
         dtype = pd.CategoricalDtype(categories, dtype.ordered)
-    return _Counts(pd.Series(distinct), rows, dtype)
+    families = _first_of_each(pd.Series(np.concatenate([part.families for part in parts])), codes)
+    return _Counts(pd.Series(distinct), rows, dtype, families)
 
 
 def _divide(
@@ -87,10 +98,15 @@ def _divide(
             f"Column {id!r} is named like an id, but has {len(ids):,} values in {rows.sum():,} rows. If it tells "
             "series apart, name it with --id or as id_column. If not, drop it."
         )
-    subject = "The table, which has no id column," if id is None else f"Series {ids.tolist()[rows.argmax()]!r}"
-    _check_memory(subject, int(rows.max()) * num_targets, bytes_per_reading)
-    rows_before = rows.cumsum() - rows
-    return Roster(ids.astype(counts.dtype), (rows_before / rows.sum() * num_groups).astype(np.int32))
+    codes = pd.factorize(counts.families)[0]
+    units = pd.factorize(np.where(codes < 0, -1 - np.arange(len(ids)), codes))[0]  # a family, or an id that has none
+    sizes = np.bincount(units, rows)
+    largest = ids[units == sizes.argmax()].tolist()
+    subject = f"Series {largest[0]!r}" + (", with those related to it," if len(largest) > 1 else "")
+    subject = "The table, which has no id column," if id is None else subject
+    _check_memory(subject, int(sizes.max()) * num_targets, bytes_per_reading)
+    rows_before = sizes.cumsum() - sizes
+    return Roster(ids.astype(counts.dtype), (rows_before / rows.sum() * num_groups).astype(np.int32)[units])
 
 
 def _check_memory(subject: str, readings: int, bytes_per_reading: int) -> None:

@@ -24,7 +24,7 @@ from afa_hf.distributed.graphs import as_constant, from_parts, map_tasks, unzip
 from afa_hf.distributed.regrouping import TableLayout, regroup
 from afa_hf.distributed.reports import Report, conclude, listen, send
 from afa_hf.distributed.roster import Roster, list_series
-from afa_hf.distributed.tables import asked_times, history_layout
+from afa_hf.distributed.tables import asked_times, history_layout, with_id
 from afa_hf.errors import InputError, NoResultError
 
 Source = tuple[dd.DataFrame, TableLayout]
@@ -61,6 +61,7 @@ class Run(NamedTuple):
 def run_lazily(job: Job, frame: dd.DataFrame, names: Mapping[str, Any], times: Any) -> dd.DataFrame:
     """`names` are the arguments of `choose_columns`, and `times` is `future_df` or `at`."""
     choice = choose_for_frame(frame, names)
+    frame = with_id(frame, choice.columns)
     layout = history_layout(choice, job.measurements(choice.sample, choice.columns))
     run = plan_run(job, choice, (frame, layout), None if times is None else asked_times(times, choice.columns))
     parts, reports = unzip(run.outcomes)
@@ -73,7 +74,7 @@ def plan_run(job: Job, choice: Choice, history: Source, asked: Source | None, nu
     """By default there are as many groups as partitions."""
     frame, layout, columns = history[0], replace(history[1], keep_values=job.keep_values), choice.columns
     asked = asked and (asked[0], replace(asked[1], keep_values=job.keep_values))
-    num_groups = 1 if columns.id is None else num_groups or frame.npartitions
+    num_groups = 1 if columns.id is None or columns.related is True else num_groups or frame.npartitions
     meta = _result_meta(job, columns, history, asked)
     roster = list_series(
         frame, columns, is_id_named=choice.is_id_named, num_groups=num_groups, bytes_per_reading=job.bytes_per_reading
@@ -100,7 +101,9 @@ class _GroupTask:
     def forecast_or_filter(
         self, rows: pd.DataFrame, times: Any, roster: Roster, verdict: Verdict, times_verdict: Verdict, edges: Any
     ) -> tuple[pd.DataFrame, Report]:
-        dtypes = dict(self.meta.dtypes) | ({} if self.columns.id is None else {self.columns.id: roster.ids.dtype})
+        # The categories of an id's parts may not be known beforehand.
+        dtypes = {name: "category" if kind == "category" else kind for name, kind in self.meta.dtypes.items()}
+        dtypes |= {self.columns.id: roster.ids.dtype} if self.columns.id in dtypes else {}
         if not len(rows):  # there are more groups than series, or a long series has taken this group's share
             return self.meta.astype(dtypes), Report([])
         with collect_notes() as messages:
@@ -146,9 +149,9 @@ def _result_meta(job: Job, columns: Columns, history: Source, asked: Source | No
         if asked_dtype.kind == "M":
             raise InputError("The readings' times and the further times must both be dates, or both be plain numbers.")
         instants = instants.astype(job.number_dtype(instants.dtype, asked_dtype if asked else None))
-    ids = None if columns.id is None else history[0]._meta[columns.id].reset_index(drop=True)
+    ids = history[0]._meta[[*([] if columns.id is None or columns.is_id_hidden else [columns.id]), *columns.id_parts]]
     values = [(name, np.empty(0, bool if name == IS_OUTLIER else float)) for name in job.value_names()]
-    return labelled_table(ids, (columns.time, to_timestamps(instants, zone)), pd.Index([""])[:0], values)
+    return labelled_table(columns, ids, (columns.time, to_timestamps(instants, zone)), pd.Index([""])[:0], values)
 
 
 def _no_times(frame: dd.DataFrame, layout: TableLayout) -> pd.Series:

@@ -8,6 +8,7 @@ import dask.dataframe as dd
 import pandas as pd
 
 from afa_hf.data.columns import Columns, find_time_column
+from afa_hf.data.ids import has_parts, with_joined_id
 from afa_hf.data.layouts import as_table, as_table_of_times, is_dask
 from afa_hf.data.reading import parse_times
 from afa_hf.data.reading.missing import placeholder_words
@@ -33,6 +34,16 @@ def _flat(part: pd.DataFrame | pd.Series) -> pd.DataFrame:
     return as_table(part)[0]
 
 
+def with_id(frame: dd.DataFrame, columns: Columns) -> dd.DataFrame:
+    """With the joined id, if the frame has its parts in its place."""
+    if not columns.id_parts or columns.id in frame.columns or not has_parts(frame._meta, columns.id_parts):
+        return frame
+    parts = frame[[similar_columns(frame._meta, part)[0] for part in columns.id_parts]]
+    meta = with_joined_id(parts._meta, columns.id, columns.id_parts)
+    joined = parts.map_partitions(with_joined_id, columns.id, columns.id_parts, meta=meta)
+    return frame.assign(**{str(columns.id): joined[columns.id]})
+
+
 def history_layout(choice: Choice, measurements: Sequence[Sequence[str]]) -> TableLayout:
     columns, sample = choice.columns, choice.sample
     categories = [name for name in columns.covariates if holds_categories(sample[name])]
@@ -41,7 +52,7 @@ def history_layout(choice: Choice, measurements: Sequence[Sequence[str]]) -> Tab
         [name for name in names if name not in categories and sample[name].dtype.kind != "b"] for names in measurements
     ]
     text = [name for name in read if name not in categories and sample[name].dtype.kind == "O"]
-    ids = [] if columns.id is None else [columns.id]
+    ids = [] if columns.id is None else [columns.id, *columns.labels]
     return TableLayout(
         carried=list(dict.fromkeys([columns.time, *ids, *read, *choice.rival_ids])),
         time=columns.time,
@@ -79,7 +90,8 @@ def asked_times(
             frame = dd.from_pandas(sample.infer_objects(), npartitions=1)
     if time != columns.time:
         frame = frame.rename(columns={time: columns.time})
-    ids = [] if columns.id is None else similar_columns(sample, columns.id)
+    frame = with_id(frame, columns)
+    ids = [] if columns.id is None else similar_columns(frame._meta, columns.id)
     known = [found for name in columns.covariates for found in similar_columns(sample, name)]
     layout = TableLayout(
         carried=list(frame.columns),

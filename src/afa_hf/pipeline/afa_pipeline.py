@@ -89,7 +89,7 @@ class AFAPipeline(Pipeline):
         quantile_levels: Sequence[float] = DEFAULT_LEVELS,
         season: DurationLike | None = None,
         freq: DurationLike | None = None,
-        id_column: str | None = None,
+        id_column: str | Sequence[str] | None = None,
         timestamp_column: str = TIME,
         target: str | Sequence[str] = TARGET,
         covariates: str | Sequence[str] | None = None,
@@ -117,7 +117,7 @@ class AFAPipeline(Pipeline):
             season: the length of the repeating pattern, as a duration, a number of steps or "none". By default the
                 checkpoint's, or else detected for each series.
             freq: the step of the forecast, such as "h" or "MS". By default each series' own spacing.
-            id_column: the column that tells series apart. By default it is found from the table.
+            id_column: the column or columns that tell series apart. By default one is found from the table.
             timestamp_column: the column of dates or numeric times. Found from the table if it has no "timestamp".
             target: the column or columns to forecast. If the table has no "target": those that the model was trained
                 on, or else all that hold measurements.
@@ -195,7 +195,7 @@ class AFAPipeline(Pipeline):
         df: Any,
         at: Any = None,
         *,
-        id_column: str | None = None,
+        id_column: str | Sequence[str] | None = None,
         timestamp_column: str = TIME,
         target: str | Sequence[str] = TARGET,
         error: str | Sequence[str] | None = None,
@@ -222,7 +222,7 @@ class AFAPipeline(Pipeline):
             df: any table that `predict_df` takes. A Dask DataFrame gives a lazy Dask DataFrame.
             at: further times at which to estimate, as a list or as a pandas or Dask table. Without ids they apply to
                 every series.
-            id_column: the column that tells series apart. By default it is found from the table.
+            id_column: the column or columns that tell series apart. By default one is found from the table.
             timestamp_column: the column of dates or numeric times. Found from the table if it has no "timestamp".
             target: the column or columns to filter. If the table has no "target": those that the `estimator` was
                 fitted to, or else all that hold measurements.
@@ -313,13 +313,13 @@ class AFAPipeline(Pipeline):
         """The roles of the table's columns: as named, else as in training, else as the table suggests."""
         return choose_columns(table, **self._names(table, id_column, time, target, covariates))
 
-    def _names(self, table: Any, id: str | None, time: str, target: Names, covariates: Names) -> dict[str, Any]:
+    def _names(self, table: Any, id: Names, time: str, target: Names, covariates: Names) -> dict[str, Any]:
         config = self.model.config
         trained = {"trained_targets": config.target_names, "trained_covariates": config.covariate_names}
         return given_names(table, id, time, target) | {"covariates": covariates} | trained
 
 
-def _flatten(df: Any, id_column: str | None, target: Names, freq: DurationLike | None = None) -> tuple[Any, str | None]:
+def _flatten(df: Any, id_column: Names, target: Names, freq: DurationLike | None = None) -> tuple[Any, Names]:
     if not is_dask(df):
         return as_table(df, id_column, freq, target)
     from afa_hf.distributed.tables import flatten

@@ -80,7 +80,7 @@ def warn_about_closed_days(futures: Futures, code: str) -> None:
 def asked_futures(groups: Sequence[Group], asked: AskedTimes, horizon: Duration | None) -> Futures:
     """For the groups that the table names, and no further than any `horizon`."""
     used = [*groups[0].targets, *(one for one in groups[0].covariates if one.role == "known ahead")]
-    names = {asked.id_column, asked.time_column, *(asked.column(one.name) for one in used)}
+    names = {asked.id_column, asked.time_column, *asked.labels, *(asked.column(one.name) for one in used)}
     if unused := [repr(name) for name in asked.table.columns if name not in names]:
         note(f"The forecast has no use for the future values of {first_few(unused)}.")
 

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Self
 
@@ -32,6 +32,8 @@ class Distribution(ABC):
 
     bounds: tuple[float, float] = (-math.inf, math.inf)
     covariate_share: np.ndarray | None = None  # (H,) what covariates that differ from their recent mean add
+    # What each covariate, "holidays" and each related series adds to the median, (H,), by its name.
+    effects: Mapping[str, np.ndarray] = field(default_factory=dict)
     set_aside: np.ndarray | None = None  # (rows of the series,) true for the readings that cleaning left out
 
     @abstractmethod

@@ -54,7 +54,9 @@ class SecondOpinion(Transform[Distribution]):
             return _forecast([_read_as(self.request, is_smooth=quantity.kind == TOTAL)], self.context)[0]
         if self.rival is None:
             return answer
-        passed_on: dict[str, Any] = {"covariate_share": answer.covariate_share, "set_aside": answer.set_aside}
+        passed_on: dict[str, Any] = {
+            name: getattr(answer, name) for name in ("covariate_share", "effects", "set_aside")
+        }
         share = min((quantity.doubt - CLOSE_CALL) / (FULL_DOUBT - CLOSE_CALL), 1.0)
         return _Covering(answer, self.rival, share, ANGLE in (quantity.kind, quantity.rival), **passed_on)
 

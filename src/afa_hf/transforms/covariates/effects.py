@@ -29,7 +29,7 @@ Record = tuple[np.ndarray, np.ndarray]  # a covariate's times and values
 
 
 class EffectModel:
-    """Fits on construction. If the covariates help, `regression` is set and `effect` is their part of each row."""
+    """Fits on construction. If the covariates help, `regression` is set and `effects` are their parts of each row."""
 
     def __init__(self, series: Series, covariates: Sequence[Covariate], future_times: np.ndarray) -> None:
         self.covariates = covariates
@@ -61,10 +61,11 @@ class EffectModel:
             np.array([each.kind == "number" for each in covariates]),
         )
         if self.regression is not None:
-            self.effect = self._combine(blocks)  # (N,)
+            self.shares = owners / owners.sum(axis=0)  # a product of two covariates counts half for each
+            self.effects = self._combine(blocks)  # (G, N)
 
-    def future_effect(self, replaced: Mapping[int, Record]) -> np.ndarray:
-        """(H,), with other records for some of the covariates."""
+    def future_effects(self, replaced: Mapping[int, Record]) -> np.ndarray:
+        """Each covariate's (G, H), with other records for some of them."""
         rows = self.rows.take(slice(len(self.readings), None))
         records = (replaced.get(index, record) for index, record in enumerate(self.records))
         signals = [maker.signals(*record, rows) for maker, record in zip(self.makers, records, strict=True)]
@@ -113,13 +114,13 @@ class EffectModel:
 
     def _combine(self, blocks: Sequence[np.ndarray]) -> np.ndarray:
         assert self.regression is not None
-        by_block = np.split(self.regression.coefficients, np.cumsum([len(block) for block in blocks]))
+        by_block = np.split(self.shares * self.regression.coefficients, np.cumsum([len(block) for block in blocks]), 1)
         # In units of the largest coefficient, since the target's own may be beyond float32.
         unit = np.abs(self.regression.coefficients).max()
         parts = (
             (own / unit).astype(np.float32) @ block for own, block in zip(by_block, blocks, strict=False) if own.any()
         )
-        return unit * sum(parts, np.zeros(blocks[0].shape[1]))
+        return unit * sum(parts, np.zeros((len(self.shares), blocks[0].shape[1])))
 
     def _is_covered(self, times: np.ndarray) -> np.ndarray:
         """Whether every measured covariate has a reading near each of `times`."""

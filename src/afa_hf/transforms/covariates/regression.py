@@ -37,6 +37,11 @@ class Power:
         raised = np.maximum(values, 0) ** (1 / self.exponent) if self.exponent else np.exp(np.minimum(values, 700))
         return np.maximum(raised - self.offset, 0)
 
+    def undo_parts(self, base: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        """What `parts` (any number, N) add to `base` (N,) in the readings' units, shared out in proportion."""
+        total = parts.sum(axis=0)
+        return parts * (self.undo(base + total) - self.undo(base)) / np.where(total == 0, 1, total)
+
 
 @dataclass(frozen=True)
 class Regression:

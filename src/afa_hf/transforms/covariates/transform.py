@@ -1,4 +1,6 @@
-"""Take out the effect of covariates that the model was not trained on, and put it back. Shapes: H times."""
+"""Take out the effect of covariates that the model was not trained on, and put it back. Shapes: H times,
+G covariates.
+"""
 
 import math
 from collections.abc import Sequence
@@ -49,9 +51,8 @@ class CovariateEffect(Transform[QuantileKnots]):
         if fitted.regression is None:
             return request
         values = np.full(len(self.series.values), np.nan)
-        values[fitted.reading_rows] = (
-            fitted.regression.power.apply(fitted.readings) - fitted.effect[: len(fitted.readings)]
-        )
+        effect = fitted.effects[:, : len(fitted.readings)].sum(axis=0)
+        values[fitted.reading_rows] = fitted.regression.power.apply(fitted.readings) - effect
         rest = self.series.as_level(values)
         if rest.profile.season is None and not rest.profile.is_season_given:  # a strong effect may have hidden it
             rest = _with_season(rest)
@@ -61,20 +62,21 @@ class CovariateEffect(Transform[QuantileKnots]):
         fitted = self.fitted
         if (regression := fitted.regression) is None:
             return answer
-        effect, effect_std = self._future_effect()
+        effects, effect_std = self._future_effects()
         median, scores, undo = answer.quantiles([0.5]), normal_scores(answer.levels), regression.power.undo
         spread = np.hypot(regression.error_inflation * (answer.knots - median), effect_std[:, None] * scores)
-        usual = fitted.effect[: len(fitted.readings)][-max(4 * len(effect), 28) :].mean()
-        knots = undo(median + effect[:, None] + np.sign(scores) * spread)
-        share = undo(median[:, 0] + effect) - undo(median[:, 0] + usual)
-        return replace(answer, series=self.series, knots=knots, covariate_share=share)
+        usual = fitted.effects[:, : len(fitted.readings)][:, -max(4 * len(effect_std), 28) :].mean(axis=1)
+        knots = undo(median + effects.sum(axis=0)[:, None] + np.sign(scores) * spread)
+        parts = regression.power.undo_parts(median[:, 0] + usual.sum(), effects - usual[:, None])
+        named = {each.name: part for each, part in zip(fitted.covariates, parts, strict=True)}
+        return replace(answer, series=self.series, knots=knots, covariate_share=parts.sum(axis=0), effects=named)
 
     @classmethod
     def report(cls, findings: Sequence[Finding]) -> None:
         report_findings(findings)
 
-    def _future_effect(self) -> tuple[np.ndarray, np.ndarray]:
-        """The effect (H,) and its standard deviation, which comes from forecasting the covariates that end early."""
+    def _future_effects(self) -> tuple[np.ndarray, np.ndarray]:
+        """The effects (G, H), and their sum's deviation (H,), which comes from forecasting those that end early."""
         fitted, paths = self.fitted, {}
         assert fitted.regression is not None
         for index, (covariate, (times, values)) in enumerate(zip(fitted.covariates, fitted.records, strict=True)):
@@ -86,11 +88,10 @@ class CovariateEffect(Transform[QuantileKnots]):
                 past = Series(None, covariate.name, covariate.instants, values, profile=profile, times=times)
                 paths[index] = self._continue(_with_season(past), reach, shift=index)
         if not paths:
-            effect = fitted.effect[len(fitted.readings) :]
-            return effect, np.zeros_like(effect)
+            return fitted.effects[:, len(fitted.readings) :], np.zeros(len(self.future))
         tried = ({index: own[path] for index, own in paths.items()} for path in range(NUM_PATHS))
-        effects = np.array([fitted.future_effect(replaced) for replaced in tried])
-        return effects.mean(axis=0), effects.std(axis=0)
+        effects = np.array([fitted.future_effects(replaced) for replaced in tried])
+        return effects.mean(axis=0), effects.sum(axis=1).std(axis=0)
 
     def _continue(self, covariate: Series, reach: float, shift: int) -> list[Record]:
         """The covariate's readings, with each of several sampled futures. Each `shift` gives other paths."""
