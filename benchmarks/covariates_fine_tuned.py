@@ -15,7 +15,8 @@ from common import argument_parser, print_table
 from afa_hf import AFAPipeline, read_table
 from afa_hf.data.columns import find_columns
 from afa_hf.data.series import split_series
-from afa_hf.evaluation.backtest import Trial, forecast_trials, score
+from afa_hf.evaluation.backtest import Trial, run_trials
+from afa_hf.evaluation.results import Backtest
 from afa_hf.pipeline.options import ForecastOptions
 from afa_hf.training.fit import train_forecaster
 from afa_hf.training.run import load_run
@@ -43,7 +44,7 @@ for covariates in ([], ["Temperature", "Holiday"]):
     for origin in np.arange(start, stop - HORIZON + 1, HORIZON - 1):
         day = slice(origin, origin + HORIZON)
         trials.append(Trial(series.head(origin).group, series.instants[day], series.values[day]))
-    scores = score(trials, forecast_trials(model, trials, ForecastOptions()))
+    scores = Backtest(run_trials(model, trials, ForecastOptions())).scores()
     rows.append(scores.assign(covariates=" ".join(covariates) or "none"))
     print_table(rows[-1])
 print(f"Covariates lower the MAE by {1 - rows[1]['mae'][0] / rows[0]['mae'][0]:.1%}.")

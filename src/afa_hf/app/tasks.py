@@ -104,7 +104,7 @@ def score(reading: Reading) -> pd.DataFrame:
         past_covariates=choices.past_covariates,
         holidays=choices.holidays,
         clean=choices.clean,
-        freq=choices.step if columns.aggregation else None,
+        freq=choices.step,
         aggregate=choices.aggregate,
         drift=True,
         id_column=columns.id,

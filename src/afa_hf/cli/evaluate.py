@@ -5,12 +5,12 @@ from __future__ import annotations
 import argparse
 import json
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from afa_hf.cli.covariate_flags import add_covariate_flags
-from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags, find_forecaster, load_pipeline
-from afa_hf.cli.quantity_flags import add_cleaning_flag, add_quantity_flags
+from afa_hf.cli.forecast_flags import add_forecast_flags, forecast_options
+from afa_hf.cli.model_flags import find_forecaster, load_forecaster
 from afa_hf.cli.table_flags import add_table_flags, load_table
 from afa_hf.errors import InputError
 from afa_hf.hub.checkpoints import TableSettings
@@ -28,66 +28,66 @@ def register(subparsers: argparse._SubParsersAction) -> None:
         description="Backtest a model on the later readings of each series, beside naive and seasonal naive.",
     )
     add_table_flags(parser)
-    add_quantity_flags(parser)
-    add_covariate_flags(parser)
-    add_cleaning_flag(parser)
-    add = parser.add_argument
-    add("--horizon", metavar="STEPS_OR_DURATION", help="how far ahead, as 24 or '2 days' (default: the model's)")
-    add("--model", metavar="M", help=MODEL_HELP)
-    add_model_flags(parser)
+    add_forecast_flags(parser)
+    add = parser.add_mutually_exclusive_group().add_argument
     add("--origins", type=int, default=20, metavar="N", help="forecasts to make in each series (default: 20)")
+    add("--cutoffs", nargs="+", action="extend", metavar="TIME", help="the times to forecast from")
+    add = parser.add_argument
+    add("--by", nargs="+", action="extend", metavar="WHAT", help="score each series, step or origin on its own")
     add("--drift", action="store_true", help="add a naive rule that keeps to the recent trend, as a meter does")
     add("--json", action="store_true", help="print JSON instead of a table")
+    add("--report", metavar="F", help="also write the verdict, charts and scores to an .html file")
+    add("--forecasts", metavar="F", help="also write the forecasts to a .csv, .parquet or .json file")
 
     add = parser.add_argument_group("datasets", "FILE may also be a `datasets` folder or a Hub dataset.").add_argument
     add("--subset", metavar="NAME", help="the dataset's configuration")
     add("--split", metavar="NAME", help="the split (default: the only one, or 'test')")
-    add("--freq", help="the step, such as h or MS, of --aggregate or where each row holds a series and only its start")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
+    from afa_hf.data.notes import note
+    from afa_hf.data.writing import check_output, write_table
+    from afa_hf.evaluation.report import check_report_path, save_report
+    from afa_hf.evaluation.results import read_breakdown
+    from afa_hf.evaluation.verdict import judge
+    from afa_hf.metrics.scores import DECILES
+
+    by, options = read_breakdown(args.by), forecast_options(args, DECILES)
+    check_output(args.forecasts)
+    if args.report:
+        check_report_path(args.report)
+    inputs = [Path(name).resolve() for name in (args.file, *(args.covariates or ()), *args.past_covariates)]
+    if args.forecasts and Path(args.forecasts).resolve() in inputs:
+        raise InputError(f"--forecasts {args.forecasts} would overwrite the input. Choose another name.")
     checkpoint, trained = find_forecaster(args.model, args.revision)
-    df, columns = _load(args, trained)
+    table, columns = _load(args, trained)
 
-    from afa_hf.evaluation.backtest import backtest
+    from afa_hf.evaluation.backtest import backtest_table
 
-    scores = backtest(
-        load_pipeline(checkpoint, device=args.device, revision=args.revision),
-        df,
-        prediction_length=args.horizon,
-        origins=args.origins,
-        season=args.season,
-        kind=args.kind,
-        lower_bound=args.lower_bound,
-        upper_bound=args.upper_bound,
-        id_column=columns.id,
-        timestamp_column=columns.time,
-        target=columns.targets,
-        covariates=columns.covariates,
-        past_covariates=args.past_covariates,
-        holidays=args.holidays,
-        drift=args.drift,
-        clean=args.clean,
-        freq=args.freq if columns.aggregation else None,
-        aggregate=args.aggregate,
-        keep_values=args.keep_value,
-    )
+    model = load_forecaster(checkpoint, device=args.device, revision=args.revision)
+    options = replace(options, past_covariates=args.past_covariates)
+    result = backtest_table(model, table, columns, options, args.origins, args.cutoffs, args.drift)
+    if args.report:
+        save_report(result, args.report)
+    if args.forecasts:
+        write_table(result.forecasts(), args.forecasts)
+    scores = result.scores(by)
     if args.json:
-        print(json.dumps({"scores": scores.astype(object).where(scores.notna(), None).to_dict("records")}, indent=2))
+        records = scores.astype(object).where(scores.notna(), None).to_dict("records")
+        print(json.dumps({"scores": records}, indent=2, default=lambda time: time.isoformat()))
     else:
         print(scores.to_string(index=False, float_format="{:.4g}".format, na_rep="-"))
+    for name, rows in result.rows_by_target().items():
+        note(f"{name!r}: {judge(result, rows)}")
 
 
 def _load(args: argparse.Namespace, settings: TableSettings) -> tuple[pd.DataFrame, Columns]:
     from afa_hf.evaluation.sources import names_a_dataset, read_dataset
 
     if not names_a_dataset(args.file):
-        if args.subset or args.split or (args.freq and not args.aggregate):
-            raise InputError(
-                f"--subset, --split and --freq are for datasets, and {args.file} is none. Leave them out, or for "
-                "--freq add --aggregate."
-            )
+        if args.subset or args.split:
+            raise InputError(f"--subset and --split are for datasets, and {args.file} is none. Leave them out.")
         return load_table(args, default_targets=settings.target_names, default_covariates=settings.covariate_names)
 
     table, id_column = read_dataset(

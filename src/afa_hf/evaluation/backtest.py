@@ -1,7 +1,7 @@
-"""Rolling-origin backtests on the later readings of each series. Shapes: H horizon, C targets."""
+"""Rolling-origin backtests on the later readings of each series."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,27 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.aggregation import Aggregation
-from afa_hf.data.column_roles import choose_columns, given_names, with_aggregation, with_past_covariates
-from afa_hf.data.layouts import TARGET, TIME, as_table
+from afa_hf.data.column_roles import choose_columns
+from afa_hf.data.columns import Columns
+from afa_hf.data.layouts import TARGET, TIME, as_table, is_dask
 from afa_hf.data.notes import note, warn
-from afa_hf.data.panel import Panel
-from afa_hf.data.quantities.angles import nearest_turn, unwrap
-from afa_hf.data.quantities.kinds import ANGLE, TOTAL, Declared, Kinds, Limits
-from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
-from afa_hf.data.reading.missing import CodeRules, Codes
-from afa_hf.data.results import Forecast, result_table
-from afa_hf.data.series import Series
-from afa_hf.data.time.clocks import to_timestamps
+from afa_hf.data.quantities.kinds import TOTAL, Kinds, Limits
+from afa_hf.data.results import Forecast
 from afa_hf.data.time.durations import DurationLike, count_of
 from afa_hf.errors import InputError
-from afa_hf.evaluation.trials import Trial, TrialPlanner
-from afa_hf.metrics.baselines import naive, seasonal_errors, seasonal_naive
-from afa_hf.metrics.scores import DECILES, summarise
+from afa_hf.evaluation.cases import BARE_MODEL, MEAN, MODEL, Case, period_totals
+from afa_hf.evaluation.origins import OriginPlanner, read_cutoffs
+from afa_hf.evaluation.report import check_report_path, save_report
+from afa_hf.evaluation.results import Backtest, read_breakdown
+from afa_hf.evaluation.rules import add_rules
+from afa_hf.evaluation.trials import Trial
+from afa_hf.metrics.scores import DECILES
 from afa_hf.model import AFAForTimeSeriesPrediction
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
-from afa_hf.pipeline.forecasting import read_for_forecaster, run_forecast
-from afa_hf.pipeline.options import ForecastOptions, check_model_levels
+from afa_hf.pipeline.forecasting import check_period, label_answers, read_for_forecaster, run_forecast
+from afa_hf.pipeline.options import ForecastOptions, check_forecaster
+from afa_hf.pipeline.runners.batching import BATCH_SIZE
 
 DEFAULT_ORIGINS = 20
 
@@ -44,7 +43,7 @@ def backtest(
     kind: Kinds = None,
     lower_bound: Limits = None,
     upper_bound: Limits = None,
-    id_column: str | None = None,
+    id_column: str | Sequence[str] | None = None,
     timestamp_column: str = TIME,
     target: str | Sequence[str] = TARGET,
     covariates: str | Sequence[str] | None = None,
@@ -52,10 +51,10 @@ def backtest(
     holidays: str | None = None,
     drift: bool = False,
     return_forecasts: bool = False,
-    keep_values: Codes = (),
-    clean: bool | None = None,
-    freq: DurationLike | None = None,
-    aggregate: str | None = None,
+    by: str | Sequence[str] | None = None,
+    cutoffs: Any = None,
+    report: str | Path | None = None,
+    **options: Any,
 ) -> pd.DataFrame:
     """Score `model` beside the naive rules, from up to `origins` origins in the latest 40% of each series.
 
@@ -65,126 +64,121 @@ def backtest(
     Args:
         model: a pipeline, a forecaster, or a checkpoint's name, folder or Hub id.
         df, prediction_length, season, id_column, timestamp_column, target, covariates: as in `predict_df`.
-        kind, lower_bound, upper_bound, past_covariates, holidays, keep_values: likewise. Where covariates are learned
-            from the history, the same model is also scored without them.
-        freq, aggregate: likewise.
-        clean: likewise. Each history is cleaned on its own, and the readings that are scored are left as they are.
+        kind, lower_bound, upper_bound, past_covariates, holidays: likewise. Where covariates are learned from the
+            history, the same model is also scored without them.
         drift: also score "naive_with_drift", which keeps to the recent trend. It is the fair rule for a running total.
         return_forecasts: return the model's forecasts in place of the scores.
+        by: any of "series", "step" and "origin", to score each of those on its own.
+        cutoffs: the times to forecast from, in place of `origins`. A reading at a cutoff belongs to the history.
+        report: also write the backtest to this HTML file.
+        **options: any other keyword of `predict_df`, such as `freq`, `aggregate`, `clean` or `sum_over`.
 
     Returns:
         A row for each "target_name" and "method", with "mae", "mse", "smape", "mase", "weighted_quantile_loss",
-        "coverage_80" and the number of "readings" scored. Or, of the forecasts: the id column if any, "origin", the
-        timestamp column, "target_name", "observed", "predictions" and the deciles "0.1" to "0.9".
+        "coverage_80", the number of "readings" scored, "wape", "bias" and the seasonal rule's "season". Or, of the
+        forecasts: the id column if any, "origin", the timestamp column, "target_name", "observed", "predictions" and
+        the deciles "0.1" to "0.9".
     """
-    pipeline = _as_pipeline(model)
-    config = pipeline.model.config
-    check_model_levels(config.quantile_levels, DECILES)
-    table, id_column = as_table(df, id_column, freq, target)
-    covariates, past = with_past_covariates(table, covariates, past_covariates)
-    options = ForecastOptions(
-        horizon=prediction_length,
-        season=season,
-        freq=freq,
-        declared=Declared(kind, lower_bound, upper_bound),
-        codes=CodeRules(keep_values),
-        past_covariates=past,
-        holidays=holidays,
-        clean=clean,
-    )
-    planner = TrialPlanner(config, origins, options)
-    names = given_names(table, id_column, timestamp_column, target) | {"covariates": covariates}
-    names |= {"trained_targets": config.target_names, "trained_covariates": config.covariate_names}
-    table, names = with_aggregation(table, names, Aggregation.of(aggregate, freq))
-    columns = choose_columns(table, **names)
-
-    panel = read_for_forecaster(config, table, columns, options)
-    by_series = [planner.plan(group) for group in panel.groups]
-    trials = [trial for planned in by_series for trial in planned]
-    _report_trials(planner, by_series)
-    forecasts = forecast_trials(pipeline.model, trials, options)
-    if return_forecasts:
-        return _forecast_table(panel, trials, forecasts)
-    if not drift and any(series.profile.quantity.kind == TOTAL for series in panel.targets):
-        note("The naive rules expect a running total to stop rising. For a fair one, pass --drift (drift=True).")
-    is_trained = config.num_past_covariates > 0
-    if holidays is None and (is_trained or not columns.covariates):
-        return score(trials, forecasts, drift=drift)
-    bare = trials if is_trained else [replace(one, history=replace(one.history, covariates=())) for one in trials]
-    return score(trials, forecasts, forecast_trials(pipeline.model, bare, replace(options, holidays=None)), drift)
+    own = ("model", "origins", "drift", "return_forecasts", "by", "cutoffs", "report", "options", "own")
+    arguments = {name: value for name, value in locals().items() if name not in own}
+    by, pipeline = read_breakdown(by), _as_pipeline(model)
+    if report is not None:
+        check_report_path(report)
+    if is_dask(df):
+        as_table(df)  # which refuses it
+    call = pipeline.read_arguments(**{"quantile_levels": DECILES, **arguments, **options})
+    columns = choose_columns(call.table, **call.names)
+    result = backtest_table(pipeline.model, call.table, columns, call.options, origins, cutoffs, drift, call.batch_size)
+    if report is not None:
+        save_report(result, report)
+    return result.forecasts() if return_forecasts else result.scores(by)
 
 
-def forecast_trials(model: Any, trials: Sequence[Trial], options: ForecastOptions) -> list[np.ndarray]:
-    """The deciles (H, C, 9) for each trial."""
-    futures = {trial.history: trial.instants for trial in trials}
-    return [answer.quantiles for answer in run_forecast(model, futures, replace(options, levels=DECILES))]
-
-
-def score(
-    trials: Sequence[Trial],
-    forecasts: Sequence[np.ndarray],
-    without_covariates: Sequence[np.ndarray] = (),
+def backtest_table(
+    model: Any,
+    table: pd.DataFrame,
+    columns: Columns,
+    options: ForecastOptions,
+    origins: int = DEFAULT_ORIGINS,
+    cutoffs: Any = None,
     drift: bool = False,
-) -> pd.DataFrame:
-    """A row for each target and method, from the model's deciles (H, C, 9) for each trial."""
-    collected = defaultdict(list)
-    for index, (trial, forecast) in enumerate(zip(trials, forecasts, strict=True)):
-        for channel, history in enumerate(trial.history.targets):
-            times, values = _continuous_readings(history)
-            if len(times) < 2:
-                continue
-            profile, future = history.profile, history.profile.clock.read(trial.instants)
-            season, spacing = profile.seasonal_lag, profile.spacing
-            last_value = naive(times, values, future, DECILES)
-            seasonal = seasonal_naive(times, values, future, DECILES, season, spacing) if season else last_value
-            scale = np.abs(seasonal_errors(times, values, season, spacing)).mean()
-            methods = {"afa": forecast[:, channel]}
-            methods |= {"afa_without_covariates": without_covariates[index][:, channel]} if without_covariates else {}
-            methods |= {"naive": last_value, "seasonal_naive": seasonal}
-            if drift:
-                methods["naive_with_drift"] = _naive_with_drift(season, spacing, times, values, future)
-            for method, deciles in methods.items():
-                targets = trial.targets[:, channel]
-                if profile.quantity.kind == ANGLE:  # 359 is 2 degrees from 1
-                    medians = deciles[:, DECILES.index(0.5)]
-                    deciles = deciles + np.nan_to_num(nearest_turn(medians, targets) - medians)[:, None]
-                collected[history.name, method].append((deciles, targets, np.full(len(future), scale)))
-
-    return pd.DataFrame(
-        {"target_name": name, "method": method, **summarise(*map(np.concatenate, zip(*parts, strict=True)))}
-        for (name, method), parts in collected.items()
-    )
+    batch_size: int = BATCH_SIZE,
+) -> Backtest:
+    """`backtest` for a flat table whose columns have been chosen."""
+    check_forecaster(model, [*DECILES, *options.levels])
+    panel = read_for_forecaster(model.config, table, columns, options)
+    if options.period:
+        check_period([group for group in panel.groups if group.has_readings], options.period)
+    planner = OriginPlanner(model.config, origins, options, None if cutoffs is None else read_cutoffs(cutoffs, panel))
+    by_series = [planner.plan(group) for group in panel.groups]
+    _report_trials(planner, by_series)
+    trials = [planner.on_grid(trial) for planned in by_series for trial in planned]
+    planner.report_unused(trials)
+    if not drift and not options.period and any(one.profile.quantity.kind == TOTAL for one in panel.targets):
+        note("The naive rules expect a running total to stop rising. For a fair one, pass --drift.")
+    return Backtest(run_trials(model, trials, options, drift, batch_size, planner.origin_of), panel)
 
 
-def _naive_with_drift(
-    season: float | None, spacing: float, times: np.ndarray, values: np.ndarray, future: np.ndarray
-) -> np.ndarray:
-    """The seasonal naive rule around a line, whose slope is that of the latest whole seasons that cover the horizon."""
-    cycle = season or spacing
-    span = min(cycle * max(1, np.ceil((future[-1] - times[-1]) / cycle - 0.01)), times[-1] - times[0])
-    rate = (values[-1] - np.interp(times[-1] - span, times, values)) / span if span > 0 else 0.0
-    level = values - rate * (times - times[-1])
-    if season:
-        deciles = seasonal_naive(times, level, future, DECILES, season, spacing)
-    else:
-        deciles = naive(times, level, future, DECILES)
-    return deciles + rate * (future - times[-1])[:, None]
+def run_trials(
+    model: Any,
+    trials: Sequence[Trial],
+    options: ForecastOptions,
+    drift: bool = False,
+    batch_size: int = BATCH_SIZE,
+    origin_of: Callable[[Trial], np.ndarray] = lambda trial: trial.history.last_instant,
+) -> list[Case]:
+    """A case for each trial and target that has something to score, with every method's prediction."""
+    # The deciles are scored whichever levels the user wants to see.
+    asked = replace(options, levels=[*dict.fromkeys([*DECILES, *options.levels])])
+    forecasts = _forecast(model, trials, asked, batch_size)
+    bare: Sequence[Forecast | None] = [None] * len(forecasts)
+    learns_covariates = model.config.num_past_covariates == 0 and any(one.history.covariates for one in trials)
+    if learns_covariates or options.holidays is not None:
+        alone = [replace(one, history=replace(one.history, covariates=())) for one in trials]
+        bare = _forecast(model, alone if learns_covariates else trials, replace(asked, holidays=None), batch_size)
+
+    cases, by_series, shown = [], defaultdict(list), [asked.levels.index(level) for level in options.levels]
+    outcomes = [
+        (trial, values)
+        for trial in trials
+        for history, values in zip(trial.history.targets, trial.targets.T, strict=True)
+        if history.has_readings
+    ]
+    for (trial, observed), forecast, without in zip(outcomes, forecasts, bare, strict=True):
+        history, deciles = forecast.series, forecast.quantiles[:, : len(DECILES)]
+        if forecast.period is not None:
+            observed = period_totals(history, observed, trial.instants.searchsorted(forecast.instants))
+        if np.isnan(observed).all() or np.count_nonzero(~np.isnan(history.values)) < 2:
+            continue
+        own = replace(forecast, levels=tuple(options.levels), quantiles=forecast.quantiles[:, shown])
+        case = Case(own, origin_of(trial), trial.instants, observed)
+        case.add(MODEL, deciles)
+        if forecast.mean is not None:
+            case.add(MEAN, deciles, forecast.mean)
+        if without is not None:
+            case.add(BARE_MODEL, without.quantiles[:, : len(DECILES)])
+        cases.append(case)
+        by_series[history.id, history.name].append(case)
+    if not cases:
+        raise InputError(
+            "There is nothing to score: no period has a reading at each of its steps. For uneven rows, add --aggregate."
+            if options.period
+            else "There is nothing to score: no target has a reading within the horizon of two earlier ones."
+        )
+    for own_cases in by_series.values():
+        add_rules(own_cases, drift)
+    return cases
 
 
-def _continuous_readings(history: Series) -> tuple[np.ndarray, np.ndarray]:
-    """A target's times and values, without the wraps and resets that would handicap the naive rules."""
-    times, values = history.times[history.reading_rows], history.values[history.reading_rows]
-    kind = history.profile.quantity.kind
-    if kind == ANGLE and len(values):
-        return times, unwrap(values)
-    if kind == TOTAL and len(values):
-        lost = lost_at_resets(times, values, find_faults(values))
-        return times, values + lost - lost[-1]
-    return times, values
+def _forecast(model: Any, trials: Sequence[Trial], options: ForecastOptions, batch_size: int) -> list[Forecast]:
+    futures = {trial.history: trial.instants for trial in trials}
+    return label_answers(futures, run_forecast(model, futures, options, batch_size), options)
 
 
-def _report_trials(planner: TrialPlanner, by_series: Sequence[Sequence[Trial]]) -> None:
+def _report_trials(planner: OriginPlanner, by_series: Sequence[Sequence[Trial]]) -> None:
     count = sum(map(len, by_series))
+    if not count and planner.cutoffs is not None and planner.dropped:
+        raise InputError(f"There is nothing to score, because {planner.dropped.most_common(1)[0][0]}. Choose another.")
     for reason, dropped in planner.dropped.items():
         warn(f"{dropped:,} of {count + planner.dropped.total():,} origins are left out, because {reason}.")
     if not count and len(planner.record.marks) and not planner.dropped:
@@ -207,22 +201,3 @@ def _as_pipeline(model: Any) -> AFAPipeline:
     if isinstance(model, str | Path):
         return AFAPipeline.from_pretrained(model)
     return model if isinstance(model, AFAPipeline) else AFAPipeline(model=model, device=model.device)
-
-
-def _forecast_table(panel: Panel, trials: Sequence[Trial], forecasts: Sequence[np.ndarray]) -> pd.DataFrame:
-    results, origins, observed = [], [], []
-    for trial, forecast in zip(trials, forecasts, strict=True):
-        for series, targets, deciles in zip(
-            trial.history.targets, trial.targets.T, forecast.swapaxes(0, 1), strict=True
-        ):
-            rows = ~np.isnan(targets + deciles[:, 0])
-            median = deciles[rows, DECILES.index(0.5)]
-            results.append(Forecast(series, trial.instants[rows], median, tuple(DECILES), deciles[rows]))
-            origins.append(trial.history.last_instant.repeat(rows.sum()))
-            observed.append(targets[rows])
-    table, time = result_table(panel, results), panel.columns.time
-    if {"origin", "observed"} & set(table):
-        raise InputError("The id or time column has a name that the forecasts need, such as 'origin'. Rename it.")
-    table.insert(table.columns.get_loc(time), "origin", to_timestamps(np.concatenate(origins), results[0].series.zone))
-    table.insert(table.columns.get_loc("predictions"), "observed", np.concatenate(observed))
-    return table

@@ -25,13 +25,19 @@ def seasonal_naive(
     times: np.ndarray, values: np.ndarray, future: np.ndarray, levels: Sequence[float], season: float, spacing: float
 ) -> np.ndarray:
     """The latest reading of the same phase, as quantiles (H, Q). Failing one, the nearest to it a season back."""
+    rows, seasons_back = same_phase(times, future, season, spacing)
+    errors = seasonal_errors(times, values, season, spacing)
+    variance = np.mean(errors**2) if len(errors) else 0.0
+    return _gaussian(values[rows], variance * seasons_back, levels)
+
+
+def same_phase(times: np.ndarray, future: np.ndarray, season: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    """The row (H,) that seasonal naive repeats at each future time, and how many seasons back it lies."""
     first = np.ceil((future - times[-1] - spacing / 2) / season).clip(min=1)
     seasons_back = first[:, None] + np.arange(SEASONS_BACK)
     rows, close = _nearest(times, future[:, None] - season * seasons_back, spacing)
     latest = np.arange(len(future)), close.argmax(axis=1)
-    errors = seasonal_errors(times, values, season, spacing)
-    variance = np.mean(errors**2) if len(errors) else 0.0
-    return _gaussian(values[rows[latest]], variance * seasons_back[latest], levels)
+    return rows[latest], seasons_back[latest]
 
 
 def seasonal_errors(times: np.ndarray, values: np.ndarray, season: float | None, spacing: float) -> np.ndarray:

@@ -38,17 +38,26 @@ def coverage(lower: np.ndarray, upper: np.ndarray, targets: np.ndarray) -> float
     return _mean((lower <= targets) & (targets <= upper), ~np.isnan(targets))
 
 
-def summarise(deciles: np.ndarray, targets: np.ndarray, scales: np.ndarray | None = None) -> dict[str, float]:
-    """Every score of a forecast given as deciles (..., 9); MASE only if there are `scales`."""
-    median = deciles[..., DECILES.index(0.5)]
+def summarise(
+    deciles: np.ndarray, targets: np.ndarray, scales: np.ndarray | None = None, point: np.ndarray | None = None
+) -> dict[str, float]:
+    """Every score of a forecast given as deciles (..., 9); MASE only if there are `scales`.
+
+    The errors are those of the median, unless another `point` forecast is given.
+    """
+    point = deciles[..., DECILES.index(0.5)] if point is None else point
+    observed = ~np.isnan(targets)
+    error, size = mean_absolute_error(point, targets), _mean(np.abs(targets), observed) or np.nan
     return {
-        "mae": mean_absolute_error(median, targets),
-        "mse": mean_squared_error(median, targets),
-        "smape": symmetric_mean_absolute_percentage_error(median, targets),
-        **({} if scales is None else {"mase": mean_absolute_scaled_error(median, targets, scales)}),
+        "mae": error,
+        "mse": mean_squared_error(point, targets),
+        "smape": symmetric_mean_absolute_percentage_error(point, targets),
+        **({} if scales is None else {"mase": mean_absolute_scaled_error(point, targets, scales)}),
         "weighted_quantile_loss": weighted_quantile_loss(deciles, targets),
         "coverage_80": coverage(deciles[..., 0], deciles[..., -1], targets),
         "readings": int(np.isfinite(targets).sum()),
+        "wape": error / size,
+        "bias": _mean(point - targets, observed) / size,
     }
 
 

@@ -94,7 +94,7 @@ def plan_forecast(
     if options.freq is not None and columns.aggregation is None and future is None:
         _warn_about_coarse_steps(groups)
     if period := options.period:
-        _check_period(groups, period)
+        check_period(groups, period)
     horizon = None if options.horizon is None else parse_duration(options.horizon, "horizon")
     if panel.asked is None:
         futures = next_steps(
@@ -145,9 +145,13 @@ def run_forecast(model: Any, futures: Futures, options: ForecastOptions, batch_s
 
 
 def label_forecasts(plan: ForecastPlan, answers: Sequence[Answer], options: ForecastOptions) -> ForecastResult:
+    return ForecastResult(plan, label_answers(plan.futures, answers, options))
+
+
+def label_answers(futures: Futures, answers: Sequence[Answer], options: ForecastOptions) -> list[Forecast]:
     """A forecast for each target that has readings."""
     levels, median, forecasts = tuple(options.levels), _with_median(options.levels).index(0.5), []
-    for (group, instants), answer in zip(plan.futures.items(), answers, strict=True):
+    for (group, instants), answer in zip(futures.items(), answers, strict=True):
         period = None if options.period is None else period_length(group, options.period)
         instants = instants if options.period is None else instants[period_starts(group, instants, options.period)]
         for channel, series in enumerate(group.targets):
@@ -162,7 +166,7 @@ def label_forecasts(plan: ForecastPlan, answers: Sequence[Answer], options: Fore
             forecasts.append(
                 Forecast(series, instants, values[:, median], levels, asked, mean, period, share, set_aside)
             )
-    return ForecastResult(plan, forecasts)
+    return forecasts
 
 
 def profile_options(config: Any, options: ForecastOptions) -> ProfileOptions:
@@ -217,7 +221,7 @@ def _with_readings(panel: Panel) -> list[Group]:
     return groups
 
 
-def _check_period(groups: Sequence[Group], period: Duration) -> None:
+def check_period(groups: Sequence[Group], period: Duration) -> None:
     for group in groups:
         check_horizon(period_length(group, period) / group.spacing)
         if close := [series for series in group.targets if series.profile.quantity.rival]:

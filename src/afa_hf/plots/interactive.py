@@ -31,6 +31,11 @@ _DASHES = {"solid": "solid", "dashed": "dash", "dotted": "dot"}
 
 def html_page(charts: Sequence[Chart]) -> str:
     more = f" and {len(charts) - 1} more" if len(charts) > 1 else ""
+    return whole_page(charts[0].title + more, "".join(map(chart_html, charts)))
+
+
+def whole_page(title: str, body: str) -> str:
+    """`title` is text, and `body` HTML that may hold charts."""
     return f"""<!doctype html>
 <html lang="en">
 <head>
@@ -38,13 +43,13 @@ def html_page(charts: Sequence[Chart]) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <link rel="icon" href="data:,">
-<title>{escape(charts[0].title)}{more}</title>
+<title>{escape(title)}</title>
 <style>body {{ max-width: 1200px; margin: 0 auto; padding: 8px; }}
 {chart_style()}</style>
 <script>{chart_script()}</script>
 </head>
 <body>
-{"".join(map(chart_html, charts))}
+{body}
 </body>
 </html>
 """

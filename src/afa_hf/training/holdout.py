@@ -5,7 +5,8 @@ from typing import Any
 
 from afa_hf.data.quantities.kinds import LEVEL, Declared
 from afa_hf.data.series import Group
-from afa_hf.evaluation.backtest import DEFAULT_ORIGINS, forecast_trials, score
+from afa_hf.evaluation.backtest import DEFAULT_ORIGINS, run_trials
+from afa_hf.evaluation.results import Backtest
 from afa_hf.evaluation.trials import TrialPlanner
 from afa_hf.hub.card import TrainingReport
 from afa_hf.metrics.scores import DECILES
@@ -31,7 +32,7 @@ def report_holdout(
     if not trials or min(config.quantile_levels) > DECILES[0] or max(config.quantile_levels) < DECILES[-1]:
         reason = "The model's quantiles do not span the deciles" if trials else "No readings were held out"
         return TrainingReport(settings, scores_note=f"{reason}, so there are no scores.")
-    scores = score(trials, forecast_trials(model, trials, options))
+    scores = Backtest(run_trials(model, trials, options)).scores()
     return TrainingReport(
         settings,
         scores.to_dict("records"),
