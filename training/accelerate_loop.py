@@ -21,6 +21,7 @@ from afa_hf import AFAForTimeSeriesPrediction, pretrained_path, read_table
 from afa_hf.data.columns import find_columns
 from afa_hf.data.corpus import to_dataset
 from afa_hf.data.series import split_series
+from afa_hf.errors import InputError
 from afa_hf.hub.output_folder import PROGRESS, last_save, open_progress, publish
 from afa_hf.training.collation import collate_windows
 from afa_hf.training.fit import FINE_TUNING_RATE, identify_run, make_windows
@@ -140,5 +141,8 @@ def complete_save(save: Path, step: int) -> None:
 
 if __name__ == "__main__":
     accelerator = Accelerator(cpu=prefers_cpu())
-    train(accelerator, parse_arguments())
+    try:
+        train(accelerator, parse_arguments())
+    except InputError as error:
+        raise SystemExit(error.message) from None
     accelerator.end_training()

@@ -12,6 +12,7 @@ from afa_hf import AFAForTimeSeriesPrediction, AFATrainer, pretrained_path, read
 from afa_hf.data.columns import find_columns
 from afa_hf.data.corpus import to_dataset
 from afa_hf.data.series import split_series
+from afa_hf.errors import InputError
 from afa_hf.training.fit import FINE_TUNING_RATE, fit, identify_run, make_windows
 from afa_hf.training.processes import prefers_cpu
 from afa_hf.training.run import load_run
@@ -56,5 +57,8 @@ arguments.per_device_train_batch_size = run.device_batch_size(arguments.world_si
 trainer = AFATrainer(
     model, arguments, train_dataset=training, eval_dataset=validation, callbacks=[EarlyStoppingCallback(run.patience)]
 )
-fit(trainer, identify_run(run, model.config, series, base), resume=args.resume, overwrite=args.overwrite)
+try:
+    fit(trainer, identify_run(run, model.config, series, base), resume=args.resume, overwrite=args.overwrite)
+except InputError as error:
+    raise SystemExit(error.message) from None
 trainer.accelerator.end_training()

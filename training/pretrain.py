@@ -11,6 +11,7 @@ import torch
 import yaml
 from accelerate import PartialState
 
+from afa_hf.errors import InputError
 from afa_hf.hub.output_folder import check_output_folder
 from afa_hf.training.pretraining import STATE_FILE, PretrainingRun, pretrain
 from afa_hf.training.processes import on_main_process, prefers_cpu
@@ -32,7 +33,10 @@ if __name__ == "__main__":
 
     # A model's config is saved last, so weights without one are this run's own, from a save that was cut short.
     unfinished = (args.folder / STATE_FILE).exists() and not (args.folder / "config.json").exists()
-    on_main_process(check_output_folder, args.folder, resume=False, overwrite=args.overwrite or unfinished)
+    try:
+        on_main_process(check_output_folder, args.folder, resume=False, overwrite=args.overwrite or unfinished)
+    except InputError as error:
+        raise SystemExit(error.message) from None
 
     torch.set_flush_denormal(True)  # faded keys make tiny numbers, which CPUs handle slowly
     run = PretrainingRun(**yaml.safe_load(args.config.read_text()))

@@ -82,7 +82,7 @@ EVENTS = {
 
 @pytest.mark.parametrize("form", EVENTS)
 def test_events_are_asked_about_and_then_are_one_series(pipeline, form):
-    with pytest.raises(InputError, match="--aggregate sum"):
+    with pytest.raises(InputError, match="aggregate='sum'"):
         pipeline.predict_df(EVENTS[form])
     result = pipeline.predict_df(EVENTS[form], aggregate="sum")
     assert (result["target_name"].tolist(), result.columns[0]) == (["Total"] * 3, "Created at")
@@ -134,7 +134,7 @@ def test_dask_gives_the_same(pipeline, how):
 def test_a_coarser_freq_alone_draws_a_warning(pipeline, caplog):
     days = pd.DataFrame({"date": pd.date_range("2024", periods=70), "v": np.arange(70) % 7})
     pipeline.predict_df(days, freq="W", aggregate="mean")
-    assert "--aggregate" not in caplog.text
+    assert "aggregate=" not in caplog.text
     pipeline.predict_df(days, freq="W")
     assert "single reading, not of a whole step of 7 days" in caplog.text
 

@@ -52,11 +52,11 @@ def test_the_id_is_what_tells_series_apart(df, id):
 
 def test_series_are_never_merged_silently(caplog):
     find_columns(table(DAYS[:3].repeat(2)))
-    assert "--id" in caplog.text
+    assert "id_column=" in caplog.text
     df = pd.MultiIndex.from_product([DAYS, ["a", "b"], ["x", "y"]], names=["date", "store", "item"]).to_frame(
         index=False
     )
-    with pytest.raises(ValueError, match="--id 'store' --id 'item'"):
+    with pytest.raises(ValueError, match=r"Pass id_column=\['store', 'item'\]"):
         find_columns(df.assign(v=1.5))
     find_columns(df.assign(v=1.5), id="store")
     assert "'item' tells them apart" in caplog.text
@@ -68,7 +68,7 @@ def test_series_are_never_merged_silently(caplog):
         (table(), {"target": "flow"}, "no column 'flow'. The columns are 'date', 'v'"),
         (table(Ab=1, aB=2), {"target": "ab"}, "could mean any"),
         (table(), {"target": "v", "covariates": "V"}, "only one of"),
-        (table(w=["1.5", "ERR", "<1", "4.5", "5.5", "ERR"]), {}, "'<1' at 2024-01-03.*--na-value '<1'"),
+        (table(w=["1.5", "ERR", "<1", "4.5", "5.5", "ERR"]), {}, "'<1' at 2024-01-03.*na_values=.'<1'"),
         (table(w=["1", "2", "<3", "4", "5", "6"]), {"covariates": "w"}, "not a number"),
         (table().assign(v="a"), {}, "no column of numbers"),
     ],

@@ -119,7 +119,7 @@ def test_notes_warnings_and_errors_reach_the_caller(client, pipeline, readings, 
         pipeline.predict_df(frame).compute()
     said = {record.message: record.levelno for record in caplog.records if record.name == "afa_hf"}
     assert said["No observations, and so no forecast, of 'target' in series 'k'."] == logging.WARNING
-    assert said["Column 'item_id' tells 5 series apart; --id names another."] == logging.INFO
+    assert said["Column 'item_id' tells 5 series apart; id_column= names another."] == logging.INFO
     with pytest.raises(InputError, match="The horizon is shorter than one step"):
         pipeline.predict_df(frame, prediction_length="1min").compute()
 

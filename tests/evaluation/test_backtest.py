@@ -172,8 +172,8 @@ def test_the_rule_with_drift_is_exact_on_a_meter_whose_rises_repeat(model, caplo
     meter = table(np.cumsum(np.tile([1.0, 5, 2, 9], 40)))
     with caplog.at_level("INFO", "afa_hf"):
         errors = backtest(model, meter, prediction_length=6, season=4, drift=True).set_index("method")["mae"]
-        assert "--drift" not in caplog.text
+        assert "drift=True" not in caplog.text
         assert len(backtest(model, meter, prediction_length=6, season=4, origins=1)) == 3
-    assert "--drift" in caplog.text
+    assert "drift=True" in caplog.text
     assert errors["naive_with_drift"] == pytest.approx(0, abs=1e-9)
     assert errors["seasonal_naive"] == pytest.approx(17 * (4 + 2 * 2) / 6)

@@ -145,7 +145,7 @@ def test_the_command_takes_daily_rain_in_its_own_file_beside_a_well(tmp_path, mo
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"covariates": "heat"}, "no future values of 'heat'.*--past-covariates"),
+        ({"covariates": "heat"}, "no future values of 'heat'.*past_covariates="),
         ({"past_covariates": "wind"}, "wind"),
         ({"holidays": "Atlantis"}, "such as DE or US-CA"),
         ({"holidays": "DE-XX"}, "Its parts are .*BY"),

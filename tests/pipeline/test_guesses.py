@@ -112,7 +112,7 @@ def test_a_close_call_widens_the_band_and_refuses_to_sum(shipped, caplog):
     np.testing.assert_allclose(found["0.1"], np.minimum(level["0.1"], total["0.1"]))
     np.testing.assert_allclose(found["0.9"], np.maximum(level["0.9"], total["0.9"]))
     assert "only just ahead of a level" in warnings(caplog)[0]
-    with pytest.raises(InputError, match=r"kind is level or total.*--kind"):
+    with pytest.raises(InputError, match=r"kind is level or total.*kind='"):
         shipped.predict_df(readings, sum_over=3)
 
 
@@ -155,7 +155,7 @@ def test_a_detected_bound_leaves_the_band_a_width(shipped):
 def test_kinds_and_bounds_are_given_by_target(shipped, caplog):
     rng = np.random.default_rng(0)
     df = pd.concat([series(rng.normal(95, 3, 60), "humidity"), series(rng.normal(1013, 3, 60), "pressure")], axis=1)
-    with pytest.raises(InputError, match=r"60 of the 60 readings of 'pressure'.*COLUMN=100"):
+    with pytest.raises(InputError, match=r"60 of the 60 readings of 'pressure'.*'COLUMN': 100"):
         shipped.predict_df(df, upper_bound=100)
     with pytest.raises(InputError, match="'wind', which is no target"):
         shipped.predict_df(df, kind={"wind": "angle"})

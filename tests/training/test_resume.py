@@ -114,9 +114,9 @@ def test_nothing_is_overwritten_unasked(monkeypatch, capsys):
     assert "add --overwrite" in refusal("taken")
     assert "add --overwrite" in refusal("taken", "--resume")
     for name in ("finetune.py", "accelerate_loop.py"):
-        with pytest.raises(ValueError, match="add --overwrite"):
+        with pytest.raises(SystemExit, match="add --overwrite"):
             run_script(monkeypatch, name, "readings.csv", "taken", "--model", "base", *SETTINGS)
-    with pytest.raises(ValueError, match="add --overwrite"):
+    with pytest.raises(SystemExit, match="add --overwrite"):
         run_script(monkeypatch, "pretrain.py", str(SCRIPTS.parent / "configs/pretrain/afa-tiny.yaml"), "taken")
 
     monkeypatch.setattr(TrainerState, "save_to_json", interrupt)

@@ -44,7 +44,7 @@ def attempt() -> Iterator[Outcome]:
         with collect_notes() as outcome.notes:
             yield outcome
     except (InputError, FloatingPointError) as error:
-        outcome.problem = str(error)
+        outcome.problem = error.message if isinstance(error, InputError) else str(error)
     except FileNotFoundError:  # the visit ended while its request ran
         outcome.problem = GONE
     except MemoryError:

@@ -34,7 +34,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 class _NoteFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return f"{'warning' if record.levelno >= logging.WARNING else 'note'}: {record.getMessage()}"
+        message = getattr(record, "with_flags", None) or record.getMessage()
+        return f"{'warning' if record.levelno >= logging.WARNING else 'note'}: {message}"
 
 
 class _SayOnce(logging.Filter):
@@ -103,7 +104,9 @@ def _explain(error: BaseException) -> tuple[str, int]:
             return "terminated", 128 + error.args[0]
         case KeyboardInterrupt():
             return "interrupted", INTERRUPTED
-        case InputError() | OSError() | FloatingPointError():
+        case InputError():
+            return f"error: {error.message}", BAD_INPUT
+        case OSError() | FloatingPointError():
             return f"error: {error}", BAD_INPUT
         case MemoryError():
             return "error: There is not enough memory. Try fewer series or rows at a time.", BAD_INPUT

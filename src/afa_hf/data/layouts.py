@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.columns import Columns
-from afa_hf.data.limits import MAX_ROWS, check_limit
+from afa_hf.data.limits import MAX_ROWS, MAX_SERIES, check_limit
 from afa_hf.data.notes import warn
 from afa_hf.data.reading.date_columns import VALUE, unfold_dates
 from afa_hf.data.reading.names import listed, match_columns, with_joined_levels
@@ -31,7 +31,7 @@ def as_table(
 ) -> tuple[pd.DataFrame, Any]:
     """`data` with one row for each reading and no index that matters, and its id column or columns if that is known.
 
-    Takes a DataFrame, a pandas Series, a sequence of numbers, or a `datasets.Dataset`. A table may hold a whole series
+    Takes a DataFrame, a pandas Series, arrays, or a `datasets.Dataset`. A table may hold a whole series
     in each row, as lists beside a list of timestamps or a `start`, or under a column for each date, unless `target`
     names one of those columns.
     """
@@ -39,15 +39,18 @@ def as_table(
         raise InputError("Only predict_df and filter_df take a Dask DataFrame. Select some series and call .compute().")
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
-    elif isinstance(data, list | tuple | np.ndarray) and np.ndim(data) == 1:
-        data = pd.Series(data, dtype=np.float64)
+    elif isinstance(data, list | tuple) or _is_array(data):
+        data = _from_sequence(data)
+        id_column = id_column or (ID if isinstance(data, pd.DataFrame) and ID in data else None)
     if isinstance(data, pd.Series):
         data = data.to_frame(TARGET if data.name is None else data.name)
         if data.index.names == [None]:
             data = data.reset_index(names=TIME)
     if not isinstance(data, pd.DataFrame):
         cure = " Pick one split, as in dataset['train']." if type(data).__name__ == "DatasetDict" else ""
-        raise InputError(f"Expected a DataFrame, a Series or a datasets.Dataset, not {type(data).__name__}.{cure}")
+        raise InputError(
+            f"Expected a DataFrame, a Series, arrays or a datasets.Dataset, not {type(data).__name__}.{cure}"
+        )
     if data.columns.has_duplicates:
         raise InputError(f"Column {data.columns[data.columns.duplicated()][0]!r} occurs twice. Rename or drop one.")
 
@@ -67,6 +70,47 @@ def as_table_of_times(times: Any, columns: Columns) -> pd.DataFrame | None:
     if isinstance(times, pd.Index | pd.Series | np.ndarray | list):
         return pd.Series(times).reset_index(drop=True).to_frame(columns.time)
     return None if times is None else as_table(times, list(columns.id_parts) or columns.id)[0]
+
+
+def _is_array(data: Any) -> bool:
+    return isinstance(data, np.ndarray) or hasattr(data, "detach")  # or a tensor
+
+
+def _from_sequence(data: Any) -> pd.Series | pd.DataFrame:
+    """Numbers are one series. Otherwise each entry is one, as in a model's batch: (time,) or (time, channels)."""
+    if _is_array(data) and (data.ndim == 0 or data.shape[1:] == (1,) or (data.ndim == 1 and data.dtype != object)):
+        return pd.Series(_numbers(data).reshape(-1))
+    if not any(map(pd.api.types.is_list_like, data)):
+        return pd.Series(_numbers(data))
+    check_limit(len(data), MAX_SERIES, "series", "Give fewer at a time.")
+    tables = [_one_series(entry) for entry in data]
+    if len({(tuple(own), own.dtypes.iloc[0].kind == "M") for own in tables}) > 1:
+        raise InputError("The series in the list differ in their channels or in their kind of times. Make them alike.")
+    if _is_array(data) and len(data) > 3 * len(tables[0]) < 50:
+        warn(f"Read as {len(data):,} series of {len(tables[0])} readings. If time runs down the rows, transpose it.")
+    return pd.concat([own.assign(**{ID: number}) for number, own in enumerate(tables)], ignore_index=True)
+
+
+def _one_series(entry: Any) -> pd.DataFrame:
+    if isinstance(entry, pd.Series):
+        return pd.DataFrame({TIME: entry.index, TARGET: _numbers(entry)})
+    if (values := _numbers(entry)).ndim not in (1, 2):
+        raise InputError(f"A series in a batch has the shape (time,) or (time, channels), not {values.shape}.")
+    channels = {TARGET: values} if values.ndim == 1 else {f"{TARGET}_{c}": own for c, own in enumerate(values.T)}
+    return pd.DataFrame({TIME: np.arange(len(values)), **channels})
+
+
+def _numbers(data: Any) -> np.ndarray:
+    try:
+        if isinstance(data, pd.DataFrame):
+            raise TypeError("it holds a DataFrame")
+        if isinstance(data, pd.Series) or (isinstance(data, list | tuple) and np.ndim(data) == 1):
+            return pd.Series(data, dtype="Float64").to_numpy(np.float64, na_value=np.nan)
+        return np.ma.filled(
+            np.ma.asarray(data.detach().cpu().double() if hasattr(data, "detach") else data, float), np.nan
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"A list or an array must hold numbers ({error}). Put anything else in one table.") from None
 
 
 def _index_as_columns(df: pd.DataFrame) -> pd.DataFrame:

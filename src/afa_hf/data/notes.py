@@ -5,6 +5,8 @@ from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from afa_hf.errors import in_python
+
 logger = logging.getLogger("afa_hf")
 
 Message = tuple[int, str]  # a level of `logging`, and the text
@@ -23,7 +25,7 @@ def warn(message: str) -> None:
 
 def say(level: int, message: str) -> None:
     if (collected := _collected.get()) is None:
-        logger.log(level, message)
+        logger.log(level, in_python(message), extra={"with_flags": message})
     else:
         collected.append((level, message))
 

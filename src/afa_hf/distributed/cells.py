@@ -60,7 +60,7 @@ class TimeFormat:
         try:
             return parse_times(column, day_first=self.day_first, timezone=self.timezone, time_format=self.time_format)
         except InputError as error:  # a row's place in a sample or a group is not its place in the table
-            raise InputError(re.sub(r"\(row \d+, column ", "(column ", str(error))) from None
+            raise InputError(re.sub(r"\(row \d+, column ", "(column ", error.message)) from None
 
     def _check_order(self, column: pd.Series) -> None:
         if self.day_first is not None or self.time_format is not None or column.dtype.kind != "O":

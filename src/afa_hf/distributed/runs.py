@@ -119,7 +119,7 @@ class _GroupTask:
             except NoResultError as error:
                 if error.warning:
                     warn(error.warning)
-                return self.meta.astype(dtypes), Report(messages, False, (str(error),))
+                return self.meta.astype(dtypes), Report(messages, False, (error.message,))
         return result[list(dtypes)].astype(dtypes), Report(messages, True, deferred_errors)
 
 

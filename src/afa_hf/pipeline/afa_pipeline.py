@@ -109,7 +109,7 @@ class AFAPipeline(Pipeline):
 
         Args:
             df: a long or wide DataFrame, a pandas Series or a `datasets.Dataset`. Rows may be in any order. A Dask
-                DataFrame gives a lazy Dask DataFrame.
+                DataFrame gives a lazy Dask DataFrame. In a list of arrays or a 2-D array, each entry is a series.
             future_df: the times to forecast, as a list or as a pandas or Dask table with any known covariates. Without
                 ids they apply to every series.
             prediction_length: how far ahead, in steps or as a duration such as "2 days". By default the checkpoint's.

@@ -28,7 +28,7 @@ def trained_covariates(config: Any, df: pd.DataFrame, columns: Columns) -> tuple
     try:
         needed = tuple(match_column(df, name) for name in config.covariate_names)
     except InputError as error:
-        raise InputError(f"This model needs the covariates {config.covariate_names}. {error}") from None
+        raise InputError(f"This model needs the covariates {config.covariate_names}. {error.message}") from None
     if unknown := [name for name in given if name not in needed]:
         raise InputError(
             f"This model takes the covariates {config.covariate_names}, so it cannot use {unknown}. "

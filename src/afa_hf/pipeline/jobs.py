@@ -93,7 +93,7 @@ class FilterJob:
                 return filter_table(choice, group, columns, at, own_device(self.device)).table, ()
         except InputError as error:
             if self.folder:  # the user knows the folder by its own name
-                error.args = (str(error).replace(str(model.path), self.folder),)
+                error.args = (error.message.replace(str(model.path), self.folder),)
             raise
 
 

@@ -3,6 +3,7 @@
 from transformers import AutoModelForTimeSeriesPrediction
 from transformers.pipelines import PIPELINE_REGISTRY
 
+from afa_hf.hub.pretrained import pretrained_path
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
 
 TASK = "time-series-forecasting"
@@ -10,4 +11,5 @@ TASK = "time-series-forecasting"
 
 def register_pipeline() -> None:
     if TASK not in PIPELINE_REGISTRY.supported_tasks:
-        PIPELINE_REGISTRY.register_pipeline(TASK, pipeline_class=AFAPipeline, pt_model=AutoModelForTimeSeriesPrediction)
+        default = {"model": (pretrained_path(), None)}  # a folder, and so no revision
+        PIPELINE_REGISTRY.register_pipeline(TASK, AFAPipeline, AutoModelForTimeSeriesPrediction, default)

@@ -80,7 +80,7 @@ def test_an_odd_id_is_not_missing(read, odd):
 def test_a_far_code_is_missing(read, caplog, values, code, count):
     table = read(csv_of(v=with_code(values, code, count)))
     np.testing.assert_array_equal(table["v"], with_code(values, np.nan, count))
-    assert f"--keep-value 'v={code}'" in warnings(caplog)[0]
+    assert f"keep_values=['v={code}']" in warnings(caplog)[0]
 
 
 @pytest.mark.parametrize(
@@ -160,7 +160,7 @@ def test_each_series_is_judged_by_its_own_values():
 def test_a_doubtful_code_is_kept_with_a_warning(caplog):
     df = pd.DataFrame({"v": [*COUNTS, 99]})
     assert mark_missing(df, ["v"])["v"].max() == 99
-    assert "--na-value 'v=99'" in caplog.text
+    assert "na_values=['v=99']" in caplog.text
 
 
 @pytest.mark.parametrize("value", [1e5, -1e6])

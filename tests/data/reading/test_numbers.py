@@ -40,7 +40,7 @@ def test_spellings(read, cells, values):
 @pytest.mark.parametrize(("cell", "separator"), [("1.234", ";"), ("1,234", ";"), ("1,234", ","), ("1,234", "\t")])
 def test_a_mark_that_reads_both_ways_needs_the_flag(read, cell, separator):
     text = table_of(["12", cell], separator)
-    with pytest.raises(ValueError, match=rf"'{cell}' \(line 3, column 'v'\).*--decimal"):
+    with pytest.raises(ValueError, match=rf"'{cell}' \(line 3, column 'v'\).*decimal="):
         read(text)
     assert {read(text, decimal=mark)["v"][1] for mark in ".,"} == {1.234, 1234}
 
@@ -98,7 +98,7 @@ def test_points_that_mark_thousands(read, separator, spelling):
 
     assert read(text(["987", *["1.024", "1.310"] * 3]))["v"].tolist() == [987, *[1024, 1310] * 3]
     assert read(text(["987", "1.024", "1.31"]))["v"].tolist() == [987, 1.024, 1.31]
-    with pytest.raises(ValueError, match="--decimal"):
+    with pytest.raises(ValueError, match="decimal=','"):
         read(text(["987", "1.024", "1.310"]))
 
 

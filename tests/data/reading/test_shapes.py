@@ -210,7 +210,7 @@ def test_json_with_several_tables(read, caplog):
     daily = {"time": ["2024-06-01"], "rain_sum": [1.5]}
     text = json.dumps({"latitude": 52.5, "hourly_units": {"rain": "mm"}, "hourly": hourly, "daily": daily})
     assert read(text)["rain"].dropna().tolist() == [0.5, 1.125]
-    assert "--sheet picks another" in caplog.text
+    assert "read_table(sheet=...) picks another" in caplog.text
     assert read(text, sheet="daily")["rain_sum"].tolist() == [1.5]
     assert sheet_names(text.encode()) == ["hourly", "daily"]
 

@@ -143,7 +143,7 @@ REFUSED = {
     "cut Parquet": (EXPECTED.to_parquet()[:-12], "Parquet"),
     "zip of two": (zipped(a=CLEAN, b=CLEAN), "2 files"),
     "bad JSON": ('{"t": 1, "y": 2}\n{"t": 2, y}\n', "Line 2"),
-    "no time": ("a,b\n5,1\n3,2\n", "--time"),
+    "no time": ("a,b\n5,1\n3,2\n", "time= in read_table"),
     "bare decimal comma": (CLEAN.replace("-1200.25", "-1200,25"), "'25' .line 4. lies beyond"),
     "open quote": (CLEAN.replace("Zürich,1.5", '"Zürich,1.5'), "quote.* line 2"),
     "impossible date": (CLEAN.replace("01-14", "02-30"), "'2024-02-30' .line 3, column 'date'"),
@@ -178,7 +178,7 @@ def test_skipped_rows_are_reported(read, caplog):
 )
 def test_a_guessed_code_page_is_announced(read, caplog, site, encoding):
     assert read(CLEAN.replace("Zürich", site).encode(encoding))["site"][0] == site
-    assert "--encoding" in caplog.text
+    assert "encoding=" in caplog.text
 
 
 def test_a_named_encoding_is_used(read):

@@ -58,7 +58,7 @@ def test_numbers_stay_numbers_and_gaps_stay_gaps():
 
 
 def test_day_or_month_first_is_never_guessed():
-    with pytest.raises(ValueError, match=r"'01/02/2024'.*--day-first or --month-first"):
+    with pytest.raises(ValueError, match=r"'01/02/2024'.*day_first=True.* or .*day_first=False"):
         parsed("01/01/2024", "01/02/2024")
     assert parsed("01/02/2024", day_first=True)[0].month == 2
     assert parsed("01/02/2024", day_first=False)[0].month == 1
@@ -81,7 +81,7 @@ def test_the_column_can_settle_the_order():
         (["Jan-13", "Jan-14"], {}, "is not a time"),
         (["2024-01-01 25:00"], {}, "is not a time"),
         (["2024-01-01 10:00+01:00", "2024-01-01 11:00"], {}, "no UTC offset"),
-        (["2024-01-01 10:00 IST"], {}, "--timezone"),
+        (["2024-01-01 10:00 IST"], {}, "timezone="),
         (["2024-03-31 02:30"], {"timezone": "Europe/Berlin"}, "never happened"),
         (["2024-03-31"], {"timezone": "Mars/Olympus"}, "Unknown time zone"),
         ([1, 2], {"timezone": "UTC"}, "plain numbers"),
@@ -125,7 +125,7 @@ def test_the_repeated_hour_is_told_apart_by_row_order(step, order):
 def test_a_repeated_hour_without_a_zone_draws_a_warning(read, caplog):
     times = pd.date_range("2024-10-27", periods=12, freq="h", tz="Europe/Berlin")
     assert len(read("time,v\n" + "".join(times.strftime("%Y-%m-%d %H:%M,1\n")))) == 12
-    assert "--timezone Europe/Berlin" in caplog.text
+    assert "timezone='Europe/Berlin'" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -177,7 +177,7 @@ def test_named_parts_are_taken_largest_first(read):
 
 
 def test_a_clock_that_passes_midnight_needs_its_date(read):
-    with pytest.raises(ValueError, match="--time Date Time"):
+    with pytest.raises(ValueError, match=r"time=\['Date', 'Time'\]"):
         read("time,v\n23:00,1\n00:00,2\n")
 
 
@@ -225,5 +225,5 @@ def test_weeks_are_not_counts(read, spelling, count):
 def test_weeks_of_other_calendars():
     assert parsed(201452, 201453, 201501) == pd.date_range("2014-12-21", periods=3, freq="7D").tolist()
     assert parsed(*range(202240, 202260)) == [*range(202240, 202260)]
-    with pytest.raises(ValueError, match=r"'202253'.*--time-format number"):
+    with pytest.raises(ValueError, match=r"'202253'.*time_format='number'"):
         parsed(202252, 202253, 202301)

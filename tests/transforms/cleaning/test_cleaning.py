@@ -134,7 +134,7 @@ def test_a_damaged_history_gives_nearly_the_undamaged_forecast_and_a_note(pipeli
     (spiked, rows), is_kept = with_spikes(values, rng), (rng.random(720) > 0.4) | (STEPS == 719)
     with caplog.at_level(logging.INFO, "afa_hf"):
         whole = pipeline.predict_df(table(values))
-        assert "--no-clean" not in caplog.text
+        assert "clean=False" not in caplog.text
         cleaned, raw = (pipeline.predict_df(table(spiked)[is_kept], clean=clean) for clean in (None, False))
     assert f"Set aside {is_kept[rows].sum()} readings" in caplog.text
     assert "Filled in" in caplog.text
