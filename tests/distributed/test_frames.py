@@ -79,6 +79,13 @@ def test_and_filtered_as_in_memory(compare, readings, layout):
     compare(LAYOUTS[layout](readings()).sample(frac=1, random_state=1), method="filter_df", band=0.8)
 
 
+def test_chances_and_samples_are_as_in_memory_and_explanations_are_refused(compare, readings):
+    compare(readings(), exceed=[0, 1.5])
+    compare(readings(), method="sample_df", num_samples=3)
+    with pytest.raises(InputError, match="Select the series to explain"):
+        compare(readings(), explain=True)
+
+
 def test_totals_are_drawn_from_the_same_paths_on_several_threads(compare, readings):
     options = {"prediction_length": "2 days", "quantile_levels": [0.25, 0.9], "lower_bound": 4, "batch_size": 2}
     compare(readings(list("abcdefghi")), sum_over="1 day", mean=True, holidays="DE", **options)

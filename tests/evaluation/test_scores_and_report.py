@@ -48,8 +48,8 @@ def seasonal_row(pipeline, df, **arguments):
         ("W-FRI", 130, lambda times: np.arange(len(times)) % 52, "1 year"),
         ("D", 760, lambda times: np.arange(len(times)) % 364, "1 year of 52 weeks"),
         ("D", 200, lambda times: times.day, "1 month"),
-        ("h", 500, lambda times: 24 * times.dayofweek + times.hour, "1 week"),
-        ("B", 60, lambda times: times.dayofweek, "1 week"),
+        ("h", 500, lambda times: 24 * times.day_of_week + times.hour, "1 week"),
+        ("B", 60, lambda times: times.day_of_week, "1 week"),
         ("MS", 30, lambda times: times.month, "1 year"),
     ],
 )
@@ -96,6 +96,7 @@ def test_steps_skip_the_hours_in_which_a_shop_is_closed(pipeline):
     [
         {"quantile_levels": [0.25, 0.95], "mean": True},
         {"freq": "2D"},
+        {"exceed": [20], "explain": True},
         {"sum_over": "1 week", "prediction_length": 14},
         {"freq": "7D", "aggregate": "mean", "prediction_length": 2},
     ],
@@ -116,7 +117,7 @@ def test_the_backtest_takes_every_option_and_flag_of_a_forecast(pipeline):
     with pytest.raises(TypeError, match="horizon"):
         backtest(pipeline, shops(), horizon=3)
     forecast, evaluate = (set(vars(build_parser().parse_args([name, "f"]))) for name in ("forecast", "evaluate"))
-    assert forecast - evaluate <= {"at", "output", "plot", "samples", "workers", "scheduler", "memory_limit"}
+    assert forecast - evaluate <= {"at", "output", "plot", "samples", "seed", "workers", "scheduler", "memory_limit"}
 
 
 def test_totals_are_scored_against_whole_periods(pipeline):

@@ -23,7 +23,7 @@ def shipped():
 def gaussian(pipeline, monkeypatch):
     """A pipeline whose model says that every step is normal, with mean 10 and deviation 2."""
 
-    def run_forecaster(model, requests, batch_size):
+    def run_forecaster(model, requests, batch_size, draws):
         levels = model.config.quantile_levels
         knots = norm.ppf(levels, 10, 2)
         return [QuantileKnots(one.series, one.future, np.tile(knots, (len(one.future), 1)), levels) for one in requests]

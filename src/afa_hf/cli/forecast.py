@@ -18,6 +18,8 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     )
     add_table_flags(parser)
     add_forecast_flags(parser, at=True)
+    parser.add_argument("--samples", type=int, metavar="N", help="give N sample paths in place of the quantiles")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="the seed of the samples (default: 0)")
     add_output_flags(parser, "forecast")
     add_cluster_flags(parser)
     parser.set_defaults(run=run)
@@ -28,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
     from afa_hf.pipeline.options import DEFAULT_LEVELS
 
     (check_cluster_run if wants_cluster(args) else check_destinations)(args)
-    options = forecast_options(args, DEFAULT_LEVELS)
+    options = replace(forecast_options(args, DEFAULT_LEVELS), num_samples=args.samples, seed=args.seed)
     checkpoint, trained = find_forecaster(args.model, args.revision)
     if wants_cluster(args):
         from afa_hf.cli.cluster_run import forecast_folder

@@ -30,6 +30,8 @@ def add_forecast_flags(parser: argparse.ArgumentParser, at: bool = False) -> Non
     add("--quantiles", nargs="+", type=_levels, metavar="LEVEL", help="the levels to report (default: 0.1 0.5 0.9)")
     add("--mean", action="store_true", help="add the mean, which unlike the median can be added up")
     add("--sum-over", metavar="DURATION", help="a row for each period's total, as '1 week' or 7")
+    add("--exceed", nargs="+", action="extend", type=float, metavar="X", help="add the chance of a value above X")
+    add("--explain", action="store_true", help="add the level, cycles and effects that add up to the forecast")
 
 
 def forecast_options(args: argparse.Namespace, default_levels: Sequence[float]) -> ForecastOptions:
@@ -49,6 +51,8 @@ def forecast_options(args: argparse.Namespace, default_levels: Sequence[float]) 
         sum_over=args.sum_over,
         holidays=args.holidays,
         clean=args.clean,
+        exceed=args.exceed,
+        explain=args.explain,
     )
 
 

@@ -1,6 +1,6 @@
 """What a job gives for one series, and the one table in which results are laid out. Plots are made from these too."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -31,11 +31,19 @@ class Forecast:
     period: float | None = None  # on the series' clock, if each row is the total of a period that starts at its instant
     covariate_share: np.ndarray | None = None  # (H,) what covariates that differ from their recent mean add
     set_aside: np.ndarray | None = None  # (rows of the series,) true for the readings that cleaning left out
+    chances: Mapping[str, np.ndarray] = field(default_factory=dict)  # (H,) of passing each limit, by column
+    parts: Mapping[str, np.ndarray] = field(default_factory=dict)  # (H,) that add up to the median, by column
+    samples: np.ndarray | None = None  # (H, samples), which the table then shows in place of all else
 
     def table_rows(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The columns are Chronos-2's."""
+        if self.samples is not None:
+            numbers = np.arange(self.samples.shape[1])
+            columns = {"sample": numbers.repeat(len(self.instants)), "value": self.samples.T.ravel()}
+            return np.tile(self.instants, len(numbers)), columns
         centres = {"predictions": self.median} | ({} if self.mean is None else {"mean": self.mean})
-        return self.instants, centres | dict(zip(map(str, self.levels), self.quantiles.T, strict=True))
+        quantiles = dict(zip(map(str, self.levels), self.quantiles.T, strict=True))
+        return self.instants, {**centres, **quantiles, **self.chances, **self.parts}
 
 
 @dataclass(frozen=True, eq=False)

@@ -150,7 +150,9 @@ def _result_meta(job: Job, columns: Columns, history: Source, asked: Source | No
             raise InputError("The readings' times and the further times must both be dates, or both be plain numbers.")
         instants = instants.astype(job.number_dtype(instants.dtype, asked_dtype if asked else None))
     ids = history[0]._meta[[*([] if columns.id is None or columns.is_id_hidden else [columns.id]), *columns.id_parts]]
-    values = [(name, np.empty(0, bool if name == IS_OUTLIER else float)) for name in job.value_names()]
+    values = [
+        (name, np.empty(0, {IS_OUTLIER: bool, "sample": np.int64}.get(name, float))) for name in job.value_names()
+    ]
     return labelled_table(columns, ids, (columns.time, to_timestamps(instants, zone)), pd.Index([""])[:0], values)
 
 

@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -104,6 +105,8 @@ class AFAPipeline(Pipeline):
         keep_values: Codes = (),
         clean: bool | None = None,
         aggregate: str | None = None,
+        exceed: float | Sequence[float] | None = None,
+        explain: bool = False,
     ) -> pd.DataFrame:
         """Forecast every series in `df`.
 
@@ -136,6 +139,9 @@ class AFAPipeline(Pipeline):
             clean: set spikes and stuck readings aside and fill short gaps first. By default where a history needs it.
             aggregate: combine the rows in each step of `freq` by their "sum", "mean", "count", "min", "max" or "last".
                 "none" takes rows that look like orders or payments for readings.
+            exceed: limits, such as `[500]`, for a column "p_above_500": the chance that a row's value lies above it.
+            explain: add the columns "level", "cycle_<name>", "effect_<name>" and "rest", which add up to
+                "predictions". They describe the forecast, and are no causes. Not with Dask.
 
         Returns:
             A row for each series, target and time. The columns are the id if any, the timestamp, "target_name",
@@ -146,6 +152,23 @@ class AFAPipeline(Pipeline):
         """
         arguments = {name: value for name, value in locals().items() if name not in ("self", "future_df")}
         return self._predict(self.read_arguments(**arguments), future_df)
+
+    def sample_df(
+        self, df: Any, future_df: Any = None, *, num_samples: int = 100, seed: int = 0, **arguments: Any
+    ) -> pd.DataFrame:
+        """Draw possible futures of every series in `df`. Each series is sampled independently of the others.
+
+        Args:
+            df, future_df, **arguments: as in `predict_df`. With `sum_over`, a path holds each period's total.
+            num_samples: how many paths to draw for each series.
+            seed: the same seed gives the same paths.
+
+        Returns:
+            A row for each series, target, path and time, with the path's number in "sample" and its "value".
+        """
+        call = self.read_arguments(df, **arguments)
+        options = replace(call.options, num_samples=num_samples or 0, seed=seed)
+        return self._predict(call._replace(options=options), future_df)
 
     def read_arguments(self, df: Any, **arguments: Any) -> ForecastCall:
         """`predict_df`'s arguments, checked. Whatever else takes them, as `backtest` does, passes them through here."""

@@ -13,16 +13,19 @@ import numpy as np
 import pandas as pd
 
 from afa_hf.data.columns import Columns
+from afa_hf.data.limits import MAX_FORECAST_ROWS, check_limit
 from afa_hf.data.notes import first_few, warn
 from afa_hf.data.panel import Panel, read_panel
 from afa_hf.data.profile import ProfileOptions
 from afa_hf.data.quantities.kinds import ANGLE, TOTAL
 from afa_hf.data.results import Forecast, result_table
-from afa_hf.data.series import Group, check_horizon
+from afa_hf.data.series import Group, Series, check_horizon
 from afa_hf.data.series_notes import report_panel
 from afa_hf.data.time.durations import Duration, parse_duration
 from afa_hf.errors import InputError, NoResultError
+from afa_hf.pipeline.chances import chances, samples
 from afa_hf.pipeline.covariate_checks import missing_futures, trained_covariates
+from afa_hf.pipeline.explanations import explain, with_same_parts
 from afa_hf.pipeline.future_times import (
     Futures,
     asked_futures,
@@ -35,10 +38,10 @@ from afa_hf.pipeline.options import ForecastOptions, check_forecaster
 from afa_hf.pipeline.path import answer_requests
 from afa_hf.pipeline.runners.batching import BATCH_SIZE
 from afa_hf.pipeline.runners.denoiser import expect_readings
-from afa_hf.pipeline.runners.forecaster import run_forecaster
+from afa_hf.pipeline.runners.forecaster import run_forecaster, run_with_effects
 from afa_hf.transforms.base import Context, Request
 from afa_hf.transforms.covariates.holiday_calendar import warn_about_calendar
-from afa_hf.transforms.distributions import Distribution
+from afa_hf.transforms.distributions import Distribution, Draws
 
 MAX_STEPS_BEHIND = 3  # a series whose last reading is no later than this is only late
 
@@ -63,6 +66,7 @@ class Answer(NamedTuple):
     mean: np.ndarray | None = None  # (H, C)
     covariate_shares: np.ndarray | None = None  # (H, C), see `Forecast`
     set_aside: Sequence[np.ndarray | None] = ()  # for each target, see `Forecast`
+    extras: Sequence[dict[str, Any]] = ()  # for each target, any chances, parts and samples of its `Forecast`
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +125,11 @@ def run_forecast(model: Any, futures: Futures, options: ForecastOptions, batch_s
     """An answer for each group, in the units of its readings and within its bounds."""
     if options.holidays is not None:
         warn_about_calendar(options.holidays, [*futures.values(), *(group.targets[0].instants for group in futures)])
-    runner = partial(run_forecaster, model, batch_size=batch_size)
+    draws = None if options.num_samples is None else Draws(options.num_samples, options.seed)
+    if draws:
+        rows = draws.count * sum(len(group.targets) * len(instants) for group, instants in futures.items())
+        check_limit(rows, MAX_FORECAST_ROWS, "sampled values", "Ask for fewer samples, or fewer series at a time.")
+    runner = partial(run_forecaster, model, batch_size=batch_size, draws=draws)
     reads_covariates = model.config.num_past_covariates > 0
     # What looks like a spike in one series may be explained by the others that such a model reads.
     reads_others = reads_covariates or model.config.channel_mixing
@@ -134,12 +142,16 @@ def run_forecast(model: Any, futures: Futures, options: ForecastOptions, batch_s
         for group, instants in futures.items()
         for target in group.targets
     ]
+    if options.explain and reads_covariates:
+        runner = partial(run_with_effects, model, batch_size=batch_size)
     distributions, answers = answer_requests(requests, runner, context), []
     for group, instants in futures.items():
         starts = None if options.period is None else period_starts(group, instants, options.period)
         own = [next(distributions) for _ in group.targets]
-        quantiles, mean, shares = map(_stack, zip(*(_summarise(one, options, starts) for one in own), strict=True))
-        answers.append(Answer(quantiles, mean, shares, [one.set_aside for one in own]))
+        summaries = (_summarise(*pair, instants, options, starts) for pair in zip(own, group.targets, strict=True))
+        *arrays, extras = zip(*summaries, strict=True)
+        quantiles, mean, shares = map(_stack, arrays)
+        answers.append(Answer(quantiles, mean, shares, [one.set_aside for one in own], extras))
     next(distributions, None)  # the transforms report when the path ends
     return answers
 
@@ -163,9 +175,13 @@ def label_answers(futures: Futures, answers: Sequence[Answer], options: Forecast
                 raise FloatingPointError(f"The forecast of {series.label} is not finite. {cure}")
             mean, share = (None if x is None else x[:, channel] for x in (answer.mean, answer.covariate_shares))
             asked, set_aside = values[:, : len(levels)], answer.set_aside[channel] if answer.set_aside else None
+            extras = answer.extras[channel] if answer.extras else {}
             forecasts.append(
-                Forecast(series, instants, values[:, median], levels, asked, mean, period, share, set_aside)
+                Forecast(series, instants, values[:, median], levels, asked, mean, period, share, set_aside, **extras)
             )
+    if options.explain:
+        parts = with_same_parts([forecast.parts for forecast in forecasts])
+        forecasts = [replace(forecast, parts=own) for forecast, own in zip(forecasts, parts, strict=True)]
     return forecasts
 
 
@@ -196,13 +212,24 @@ def _with_median(levels: Sequence[float]) -> list[float]:
     return list(levels) if 0.5 in levels else [*levels, 0.5]
 
 
-def _summarise(forecast: Distribution, options: ForecastOptions, starts: np.ndarray | None) -> tuple:
+def _summarise(
+    forecast: Distribution, series: Series, instants: np.ndarray, options: ForecastOptions, starts: np.ndarray | None
+) -> tuple:
     """One target's part of an `Answer`. `starts` numbers the first time of each period to sum over."""
-    levels = _with_median(options.levels)
+    levels, totals, extras = _with_median(options.levels), None, dict[str, Any]()
     if starts is None:
-        return forecast.quantiles(levels), forecast.mean() if options.mean else None, forecast.covariate_share
-    totals, means = forecast.period_totals(starts)
-    return np.quantile(totals, levels, axis=1).T, means if options.mean else None, None
+        quantiles, mean = forecast.quantiles(levels), forecast.mean() if options.mean else None
+    else:
+        totals, means = forecast.period_totals(starts)
+        quantiles, mean = np.quantile(totals, levels, axis=1).T, means if options.mean else None
+    if options.limits and series.has_readings:
+        extras["chances"] = chances(forecast, series, options.limits, totals)
+    if options.explain and series.has_readings:
+        times = series.profile.clock.read(instants)
+        extras["parts"] = explain(forecast, series, times, starts, quantiles[:, levels.index(0.5)])
+    if options.num_samples and series.has_readings:
+        extras["samples"] = samples(forecast, series, options.num_samples, totals)
+    return quantiles, mean, forecast.covariate_share if starts is None else None, extras
 
 
 def _stack(parts: Sequence[np.ndarray | None]) -> Any:

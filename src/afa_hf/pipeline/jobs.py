@@ -20,6 +20,7 @@ from afa_hf.errors import InputError
 from afa_hf.hub.architectures import DENOISER, architecture_of
 from afa_hf.hub.checkpoints import load_strict, locate_checkpoint
 from afa_hf.model import AFAForStateEstimation
+from afa_hf.pipeline.chances import chance_name
 from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.filter_choice import FilterChoice
 from afa_hf.pipeline.filtering import filter_table
@@ -37,6 +38,11 @@ class ForecastJob:
 
     def __init__(self, pipeline: Any, options: ForecastOptions, batch_size: int, device: DeviceLike) -> None:
         check_forecaster(pipeline.model, options.levels)
+        if options.explain:
+            raise InputError(
+                "The columns of an explanation depend on the readings, and a cluster must know them beforehand. "
+                "Select the series to explain, and pass them as one file or a pandas table."
+            )
         self.options, self.batch_size, self.config = options, batch_size, pipeline.model.config
         self.keep_values = options.codes.keep_values
         self.model = Shipment(_load_forecaster, type(pipeline), pipeline.model, device)
@@ -46,7 +52,10 @@ class ForecastJob:
         return [list(columns.targets), list(dict.fromkeys([*columns.covariates, *trained]))]
 
     def value_names(self) -> list[str]:
-        return ["predictions", *["mean"] * self.options.mean, *map(str, self.options.levels)]
+        if self.options.num_samples:
+            return ["sample", "value"]
+        chances = dict.fromkeys(map(chance_name, self.options.limits))
+        return ["predictions", *["mean"] * self.options.mean, *map(str, self.options.levels), *chances]
 
     def number_dtype(self, history: np.dtype, asked: np.dtype | None) -> np.dtype:
         return _with_steps(history, self.options.freq) if asked is None else asked

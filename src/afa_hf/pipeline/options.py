@@ -1,10 +1,14 @@
 """What a user asks of a forecast or a filter, checked before any table or model is loaded."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
+
+from pandas.api.types import is_list_like
 
 from afa_hf.data.quantities.kinds import UNDECLARED, Declared
 from afa_hf.data.reading.missing import ANY_CODE, CodeRules
@@ -37,6 +41,10 @@ class ForecastOptions(SeriesOptions):
     past_covariates: Sequence[str] = ()  # those of the table's covariates that are not known ahead
     holidays: str | None = None
     clean: bool | None = None
+    exceed: Any = None  # a number or several
+    explain: bool = False
+    num_samples: int | None = None  # of `sample_df`, with its seed
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if self.horizon is not None and (horizon := parse_duration(self.horizon, "horizon")).unit == "steps":
@@ -47,6 +55,28 @@ class ForecastOptions(SeriesOptions):
             raise InputError(f"clean is True, False, or None to clean only where it is needed, not {self.clean!r}.")
         if self.sum_over is not None:
             parse_duration(self.sum_over, "period to sum over")
+        if not all(isinstance(limit, Real) and math.isfinite(limit) for limit in self.limits):
+            raise InputError(f"exceed takes one or more finite numbers, such as [500], not {self.exceed!r}.")
+        if self.num_samples is not None:
+            if not (
+                isinstance(self.num_samples, Integral) and self.num_samples > 0 and isinstance(self.seed, Integral)
+            ):
+                raise InputError(
+                    "The number of samples must be a whole number above 0, and the seed a whole number, not "
+                    f"{self.num_samples!r} and {self.seed!r}."
+                )
+            if self.mean or self.limits or self.explain:
+                raise InputError("Samples come without a mean, chances or an explanation. Ask for those separately.")
+
+    @cached_property
+    def limits(self) -> list[Any]:
+        return (
+            []
+            if self.exceed is None
+            else list(self.exceed)
+            if is_list_like(self.exceed) and not isinstance(self.exceed, dict)
+            else [self.exceed]
+        )
 
     @cached_property
     def period(self) -> Duration | None:

@@ -15,6 +15,7 @@ from afa_hf.errors import InputError
 from afa_hf.plots.chart import Chart
 from afa_hf.plots.estimate_chart import estimate_chart
 from afa_hf.plots.forecast_chart import forecast_chart
+from afa_hf.plots.parts_chart import parts_chart
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +37,8 @@ def save_plot(results: Sequence[Forecast | Estimate], path: str | Path) -> None:
     """Draw the first results: one page of them as PNG or SVG, several pages as PDF, or zoomable charts as HTML."""
     check_plot_path(path)
     suffix = Path(path).suffix.lower()
-    shown = results[: PANELS_PER_PAGE * MAX_PAGES.get(suffix, 1)]
+    panels = 2 if any(isinstance(result, Forecast) and result.parts for result in results[:1]) else 1
+    shown = results[: PANELS_PER_PAGE * MAX_PAGES.get(suffix, 1) // panels]
     if len(shown) < len(results):
         cure = "" if suffix == ".pdf" else " A PDF holds more."
         note(f"The plot shows the first {len(shown)} of {len(results):,} series.{cure}")
@@ -63,8 +65,10 @@ def draw_page(results: Sequence[Forecast | Estimate]) -> "Figure":
 def describe(results: Sequence[Forecast | Estimate]) -> list[Chart]:
     if not results:
         raise InputError("There is nothing to draw. Give one or more forecasts or estimates.")
-    max_rows = MAX_ROWS // len(results)
-    return [
-        estimate_chart(result, max_rows) if isinstance(result, Estimate) else forecast_chart(result, max_rows)
-        for result in results
-    ]
+    max_rows, charts = MAX_ROWS // len(results), []
+    for result in results:
+        if isinstance(result, Estimate):
+            charts.append(estimate_chart(result, max_rows))
+        else:
+            charts += [forecast_chart(result, max_rows), *([parts_chart(result)] if result.parts else [])]
+    return charts

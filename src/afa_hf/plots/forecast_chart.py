@@ -11,7 +11,7 @@ from afa_hf.data.quantities.running_totals import find_faults, lost_at_resets
 from afa_hf.data.results import Forecast
 from afa_hf.data.series import Series
 from afa_hf.data.time.clocks import to_wall
-from afa_hf.plots.chart import BLUE, INK, ORANGE, Band, Chart, Dots, Line, Mark, Overview, tint, title_of
+from afa_hf.plots.chart import BLUE, GREY, INK, ORANGE, Band, Chart, Dots, Line, Mark, Overview, tint, title_of
 from afa_hf.plots.far_readings import outlier_marks, within_reach
 from afa_hf.plots.long_records import LONG_RECORD, choose_rows, summarise
 
@@ -19,7 +19,7 @@ from afa_hf.plots.long_records import LONG_RECORD, choose_rows, summarise
 GAP_STEPS, UNEVEN_GAP_STEPS = 1.5, 4
 # Readings are drawn as dots too, if the window has no more than this many. Uneven times are worth more ink.
 MAX_DOTS, MAX_UNEVEN_DOTS = 120, 1000
-MAX_FORECAST_DOTS = 30
+MAX_FORECAST_DOTS, MAX_PATHS = 30, 10
 READABLE_ROWS = 700
 
 
@@ -110,6 +110,7 @@ def _turned_to(forecast: Forecast, centre: float) -> Forecast:
     return replace(
         forecast,
         median=median,
+        parts={},  # an angle's level is its median
         quantiles=forecast.quantiles + (median - forecast.median)[:, None],
         mean=None if forecast.mean is None else nearest_turn(forecast.mean, centre),
     )
@@ -129,24 +130,29 @@ def _bands(x: np.ndarray, forecast: Forecast) -> list[Mark]:
             marks.append(Band(x, quantiles[low], quantiles[high], label, colour))
         else:  # the band of a single time has no area
             marks.append(Line(x.repeat(2), np.concatenate([quantiles[low], quantiles[high]]), label, colour, width=8))
-    return marks + [_curve(Line(x, quantiles[level], f"{100 * level:g}%", BLUE, dash="dashed")) for level in levels]
+    return marks + [curve(Line(x, quantiles[level], f"{100 * level:g}%", BLUE, dash="dashed")) for level in levels]
 
 
 def _lines(x: np.ndarray, forecast: Forecast) -> list[Mark]:
     marks: list[Mark] = []
-    if forecast.covariate_share is not None and forecast.covariate_share.any():
+    if forecast.samples is not None:
+        paths = forecast.samples.T[:MAX_PATHS] if forecast.series.profile.quantity.kind != ANGLE else []
+        marks += [curve(Line(x, path, "sample paths" * (not number), GREY, 0.5)) for number, path in enumerate(paths)]
+    if forecast.parts:
+        marks.append(curve(Line(x, forecast.parts["level"], "level", INK, 1.2, "dashed")))
+    elif forecast.covariate_share is not None and forecast.covariate_share.any():
         usual = forecast.series.profile.quantity.clip(forecast.median - forecast.covariate_share)
-        marks.append(_curve(Line(x, usual, "if covariates kept their recent mean", ORANGE, dash="dashed")))
+        marks.append(curve(Line(x, usual, "if covariates kept their recent mean", ORANGE, dash="dashed")))
         marks.append(Band(x, usual, forecast.median, "effect of covariates", ORANGE, opacity=0.3))
     if forecast.mean is not None:
-        marks.append(_curve(Line(x, forecast.mean, "mean", BLUE, 1.3, "dotted")))
-    marks.append(_curve(Line(x, forecast.median, "median forecast", BLUE, 1.6 if len(x) <= 200 else 1.0)))
+        marks.append(curve(Line(x, forecast.mean, "mean", BLUE, 1.3, "dotted")))
+    marks.append(curve(Line(x, forecast.median, "median forecast", BLUE, 1.6 if len(x) <= 200 else 1.0)))
     if 1 < len(x) <= MAX_FORECAST_DOTS:
         marks.append(Dots(x, forecast.median, "", BLUE, size=3))
     return marks
 
 
-def _curve(line: Line) -> Mark:
+def curve(line: Line) -> Mark:
     """A line through one point would not show."""
     if len(line.x) > 1:
         return line

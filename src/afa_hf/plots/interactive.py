@@ -1,6 +1,6 @@
 """Draw charts with Plotly, as a page that can be zoomed and needs no network.
 
-Names from the user's file go into the page's own headings. Plotly, which reads tags and formulas in text, sees none.
+Names from the user's file go into the page's own headings. Plotly reads tags in text, so a label's are escaped.
 """
 
 from collections.abc import Sequence
@@ -140,7 +140,11 @@ def _upright(kind: str, start: Any, end: Any, axes: str) -> dict[str, Any]:
 def _traces(chart: Chart, mark: Mark, digits: str) -> list[dict[str, Any]]:
     if not len(mark.x):
         return []
-    trace = {"name": mark.label, "showlegend": bool(mark.label), "legendrank": 1 if mark.label == "observed" else 2}
+    trace = {
+        "name": escape(mark.label, quote=False),
+        "showlegend": bool(mark.label),
+        "legendrank": 1 if mark.label == "observed" else 2,
+    }
     trace |= {"legendgroup": mark.label or None, "x": _for_json(mark.x)}
     if isinstance(mark, Band):
         return _band_traces(chart, mark, trace, digits)

@@ -1,29 +1,34 @@
 """A forecast on its way back through the transforms. Shapes: H times, Q levels, S samples, P periods."""
 
 import math
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 
 from afa_hf.data.series import Series
-from afa_hf.model.forecaster.sampling import correlated_scores, error_process
-from afa_hf.model.quantiles import interpolate_quantiles, values_at_scores
+from afa_hf.model.quantiles import values_at_scores
+from afa_hf.transforms.path_scores import path_scores
 
 NUM_PATHS, MIN_PATHS = 1024, 32
 MAX_ENTRIES = 2**21  # times by samples, in memory at once
-RECENT_READINGS = 1024
-# The share of an error's variance that lasts through the whole forecast, because the level is only an estimate.
-LEVEL_SHARE = 0.03
 # For a series that rests at zero, too wide a band is too high a mean, and the models' bands are wide there.
 NARROWING_AT_ZERO = 0.9
 normal_scores = np.vectorize(NormalDist().inv_cdf)
 _EVEN_SCORES = torch.from_numpy(normal_scores((np.arange(256) + 0.5) / 256))
 _TAIL_SCORE = torch.from_numpy(normal_scores([0.95]))
+
+
+class Draws(NamedTuple):
+    """Sample paths that a user asks for. They are the first `count` of `sample_paths`, which mirror no other."""
+
+    count: int
+    seed: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +39,7 @@ class Distribution(ABC):
     covariate_share: np.ndarray | None = None  # (H,) what covariates that differ from their recent mean add
     # What each covariate, "holidays" and each related series adds to the median, (H,), by its name.
     effects: Mapping[str, np.ndarray] = field(default_factory=dict)
+    past_effect: np.ndarray | None = None  # (rows of the series,) the sum of those effects in the history
     set_aside: np.ndarray | None = None  # (rows of the series,) true for the readings that cleaning left out
 
     @abstractmethod
@@ -67,11 +73,13 @@ class QuantileKnots(Distribution):
     times: np.ndarray  # (H,)
     knots: np.ndarray  # (H, Q), the quantiles at `levels`, before the bounds
     levels: Sequence[float]
+    draws: Draws | None = None
 
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
         if all(level in self.levels for level in levels):
             return self._bounded(self.knots[:, [self.levels.index(level) for level in levels]])
-        return self._bounded(interpolate_quantiles(torch.from_numpy(self.knots), self.levels, levels).numpy())
+        scores = torch.from_numpy(normal_scores(levels))
+        return self._bounded(values_at_scores(torch.from_numpy(self.knots), self.levels, scores).numpy())
 
     def mean(self) -> np.ndarray:
         """That of many evenly spaced quantiles."""
@@ -81,17 +89,13 @@ class QuantileKnots(Distribution):
     def sample_paths(self) -> np.ndarray:
         if not self.series.has_readings:
             return np.full((len(self.times), 2 * MIN_PATHS), np.nan)
-        recent, step = self.series.observed().take(slice(-RECENT_READINGS, None)), self.series.profile.spacing
-        times, readings = recent.times, recent.values
-        past, future = (torch.from_numpy((x - times[-1]) / step)[None] for x in (times, self.times))
-        season = torch.tensor([[(recent.profile.seasonal_lag or np.inf) / step]], dtype=torch.float64)
-        decay, noise = error_process(torch.tensor(readings)[None], past, season)
-
         pairs = int(np.clip(MAX_ENTRIES // len(self.times), MIN_PATHS, NUM_PATHS)) // 2
         generator = torch.Generator().manual_seed(0)  # the global one is shared with other threads
-        scores = correlated_scores(future, decay, noise, pairs, generator)[0]
-        level = torch.randn(pairs, generator=generator, dtype=scores.dtype)
-        scores = (1 - LEVEL_SHARE) ** 0.5 * scores + LEVEL_SHARE**0.5 * level
+        if self.draws is not None:
+            name = f"{self.draws.seed} {self.series.id} {self.series.name}"  # series must not move in step
+            pairs = max(pairs, self.draws.count)
+            generator.manual_seed(zlib.crc32(name.encode(errors="replace")))
+        scores = path_scores(self.series.observed(), self.times, pairs, generator)
         # Each path's mirror image cancels its luck in the mean.
         return self._at_scores(torch.from_numpy(self.knots), torch.cat([scores, -scores], dim=1))
 

@@ -50,7 +50,12 @@ class _Rises(Transform[Distribution]):
 
     def invert(self, answer: Distribution) -> Distribution:
         is_noisy = np.mean(self.rises.values < 0) > MAX_FALLING_SHARE
-        return _SummedRises(answer if is_noisy else answer.clipped(0.0, math.inf), self.total, self.future, self.edges)
+        rises = answer if is_noisy else answer.clipped(0.0, math.inf)
+        effects = {
+            name: np.interp(self.future, self.edges, np.append(0.0, effect.cumsum()))
+            for name, effect in answer.effects.items()
+        }
+        return _SummedRises(rises, self.total, self.future, self.edges, effects=effects)
 
     @classmethod
     def report(cls, findings: Sequence[str]) -> None:
@@ -71,7 +76,7 @@ class _SmoothGrowth(Transform[Distribution]):
         return replace(request, series=request.series.as_level())
 
     def invert(self, answer: Distribution) -> Distribution:
-        return _NeverFalling(answer, self.total, self.future)
+        return _NeverFalling(answer, self.total, self.future, effects=answer.effects)
 
 
 class _Pace(Transform[Estimate]):

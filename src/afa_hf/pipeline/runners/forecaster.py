@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,14 +10,14 @@ import numpy as np
 
 from afa_hf.data.limits import MAX_ROWS
 from afa_hf.data.profile import Profile
-from afa_hf.data.series import Series, on_shared_rows
+from afa_hf.data.series import Group, Series, on_shared_rows
 from afa_hf.data.time.clocks import INSTANT, BusinessDayClock, from_wall, to_wall
 from afa_hf.errors import InputError
 from afa_hf.model.forecaster.timeline import SLOTS
 from afa_hf.pipeline.path import by_group
 from afa_hf.pipeline.runners.batching import BATCH_SIZE, Example, run_examples
 from afa_hf.transforms.base import Request
-from afa_hf.transforms.distributions import QuantileKnots
+from afa_hf.transforms.distributions import Draws, QuantileKnots
 
 # Attention is quadratic in tokens, but queried times do not see each other, so a long horizon can go in pieces.
 MAX_TIMES_PER_PASS = 1024
@@ -25,7 +26,9 @@ MAX_READINGS = 500_000  # likewise
 MONTHS_BACK, MAX_MONTHS = 24, 64
 
 
-def run_forecaster(model: Any, requests: Sequence[Request], batch_size: int = BATCH_SIZE) -> list[QuantileKnots]:
+def run_forecaster(
+    model: Any, requests: Sequence[Request], batch_size: int = BATCH_SIZE, draws: Draws | None = None
+) -> list[QuantileKnots]:
     """The model's own quantiles for each request, in float64; NaN for a series that has no readings."""
     if batch_size < 1:
         raise InputError(f"batch_size must be at least 1, not {batch_size}.")
@@ -43,9 +46,33 @@ def run_forecaster(model: Any, requests: Sequence[Request], batch_size: int = BA
             )
     run_examples(model, lambda **inputs: {"quantiles": model(**inputs, return_dict=True).quantiles}, examples)
     return [
-        QuantileKnots(series, own, knots[rows] if series.has_readings else knots[rows] * np.nan, levels)
+        QuantileKnots(series, own, knots[rows] if series.has_readings else knots[rows] * np.nan, levels, draws)
         for series, own, knots, rows in asked
     ]
+
+
+def run_with_effects(model: Any, requests: Sequence[Request], batch_size: int = BATCH_SIZE) -> list[QuantileKnots]:
+    """For a model that reads covariates itself: how far each moves the median, against staying at its past mean."""
+    answers = run_forecaster(model, requests, batch_size)
+    for index in range(model.config.num_past_covariates):
+        groups = {request.group: _held_at_mean(request.group, index) for request in requests}
+        held = run_forecaster(model, [replace(one, group=groups[one.group]) for one in requests], batch_size)
+        for row, (request, answer, other) in enumerate(zip(requests, answers, held, strict=True)):
+            effect = {request.group.covariates[index].name: (answer.quantiles([0.5]) - other.quantiles([0.5]))[:, 0]}
+            answers[row] = replace(answer, effects={**answer.effects, **effect})
+    return answers
+
+
+def _held_at_mean(group: Group, index: int) -> Group:
+    """A covariate that is known ahead keeps its past."""
+    covariates = list(group.covariates)
+    one = covariates[index]
+    is_past = one.instants <= group.last_instant[0]
+    if len(past := one.take(is_past).observed().values):
+        covariates[index] = replace(
+            one, values=np.where(is_past & (one.role == "known ahead"), one.values, past.mean())
+        )
+    return replace(group, covariates=tuple(covariates))
 
 
 def offered_cycles(profile: Profile, span: float) -> tuple[float, ...]:
