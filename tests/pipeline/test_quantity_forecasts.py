@@ -124,7 +124,7 @@ def test_each_target_and_series_has_its_own_kind_whatever_its_company(pipeline):
     df.loc[500:, "kwh"] = np.nan
     both = pd.concat([df.assign(id="a"), df[:300].assign(id="b", kwh=USE[:300])])
     state = torch.get_rng_state()
-    together = pipeline.predict_df(both, id_column="id", season=24, mean=True)
+    together = pipeline.predict_df(both, id_column="id", season=24, mean=True, related=False)
     assert torch.equal(state, torch.get_rng_state())
     for (id, name), rows in together.groupby(["id", "target_name"]):
         alone = pipeline.predict_df(both[both.id == id], rows[["timestamp"]], target=name, season=24, mean=True)
@@ -203,6 +203,7 @@ def test_a_backtest_is_not_misled_by_resets_wraps_or_closed_hours(shipped):
 
 def test_totals_are_of_their_own_periods_beside_targets_that_are_empty_or_run_further(shipped):
     df = pd.DataFrame({"timestamp": HOURS, "kwh": np.where(np.arange(len(HOURS)) < 480, METER, np.nan), "use": USE})
-    days = shipped.predict_df(df.assign(empty=np.nan), target=["empty", "kwh", "use"], sum_over="1 day", mean=True)
+    options = {"sum_over": "1 day", "mean": True, "related": False}
+    days = shipped.predict_df(df.assign(empty=np.nan), target=["empty", "kwh", "use"], **options)
     assert list(days.target_name) == ["kwh", "use"]
     np.testing.assert_allclose(days["mean"], 24 * USE.mean(), rtol=0.15)

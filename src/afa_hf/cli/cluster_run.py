@@ -39,13 +39,9 @@ def forecast_folder(
     args: argparse.Namespace, options: ForecastOptions, checkpoint: str, trained: TableSettings
 ) -> None:
     table = _read(open_folder(args.file), args, args.time, args.id)
-    named = list(dict.fromkeys([*(args.covariates or ()), *args.past_covariates]))
-    sample = table.sample
-    if files := [name for name in named if not similar_columns(sample, name) and Path(name).exists()]:
-        raise InputError(f"With a folder, covariates must be columns of its files. Join {files[0]} to them first.")
     trained_names = {"trained_targets": trained.target_names, "trained_covariates": trained.covariate_names}
-    choice = _choose(table, args, covariates=named or None, **trained_names)
-    options = replace(options, past_covariates=match_columns(sample, args.past_covariates))
+    choice = _choose(table, args, **trained_names)
+    options = replace(options, past_covariates=match_columns(table.sample, args.past_covariates))
     # The workers choose the device, which this machine may lack.
     pipeline = load_pipeline(checkpoint, device="cpu", revision=args.revision)
     _run(args, ForecastJob(pipeline, options, BATCH_SIZE, args.device), table, choice)
@@ -71,9 +67,13 @@ def _read(
 
 
 def _choose(table: FolderTable, args: argparse.Namespace, **roles: Any) -> Choice:
+    named, sample = list(dict.fromkeys([*(args.covariates or ()), *getattr(args, "past_covariates", ())])), table.sample
+    if files := [name for name in named if not similar_columns(sample, name) and Path(name).exists()]:
+        raise InputError(f"With a folder, covariates must be columns of its files. Join {files[0]} to them first.")
+    roles |= {"covariates": named or None, "related": args.related}
     names = {"time": table.reader.time, "id": table.reader.id, "target": args.target, **roles}
-    names |= {"related": getattr(args, "related", None), "id_parts": table.reader.ids if table.reader.ids[1:] else ()}
-    choice = choose_for_sample(*with_aggregation(table.sample, names, Aggregation.of(args.aggregate, args.freq)))
+    names |= {"id_parts": table.reader.ids if table.reader.ids[1:] else ()}
+    choice = choose_for_sample(*with_aggregation(sample, names, Aggregation.of(args.aggregate, args.freq)))
     if choice.columns.id == "timestamp":
         raise InputError("The result calls its times 'timestamp', and so is the id column called. Rename it.")
     return choice

@@ -20,6 +20,18 @@ def add_covariate_flags(parser: argparse.ArgumentParser, holidays: bool = True) 
         add("--holidays", metavar="CODE", help="learn the effect of a country's holidays, as DE or US-CA")
 
 
+def add_related_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add(
+        "--related",
+        nargs="?",
+        const=True,
+        metavar="COL",
+        help="let all series inform each other, or those that share a value of COL (default: the targets of one id)",
+    )
+    add("--no-related", action="store_const", const=False, dest="related", help="take every series alone")
+
+
 def join_covariate_file(
     table: pd.DataFrame, columns: Columns, other: pd.DataFrame, path: str
 ) -> tuple[pd.DataFrame, list[str]]:

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from afa_hf.cli.cluster_flags import add_cluster_flags, check_cluster_run, wants_cluster
+from afa_hf.cli.covariate_flags import add_related_flags
 from afa_hf.cli.model_flags import add_model_flags, check_revision
 from afa_hf.cli.output_flags import add_output_flags, check_destinations
 from afa_hf.cli.quantity_flags import add_quantity_flags
@@ -20,6 +21,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     )
     add_table_flags(parser)
     add_quantity_flags(parser)
+    add_related_flags(parser)
     add = parser.add_argument
     add("--error", nargs="+", action="extend", metavar="COL", help="each target's error bars, as standard deviations")
     add("--at", metavar="FILE", help="a table of further times at which to estimate")
@@ -66,8 +68,6 @@ def run(args: argparse.Namespace) -> None:
         revision=args.revision,
     )
     check_revision(args.model, args.revision)
-    if args.covariates:
-        raise InputError("A filter takes no covariates. Name them as further --target columns, with --joint.")
     is_estimator = args.model and not find_denoiser(args.model, revision=args.revision)
     trained_targets = read_targets(args.model, revision=args.revision)[0] if is_estimator else None
     if wants_cluster(args):

@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from afa_hf.cli.covariate_flags import add_covariate_flags
+from afa_hf.cli.covariate_flags import add_covariate_flags, add_related_flags
 from afa_hf.cli.model_flags import MODEL_HELP, add_model_flags
 from afa_hf.cli.quantity_flags import add_cleaning_flag, add_quantity_flags
 
@@ -18,6 +18,7 @@ def add_forecast_flags(parser: argparse.ArgumentParser, at: bool = False) -> Non
     """With `at`, a table of times may stand in for the horizon."""
     add_quantity_flags(parser)
     add_covariate_flags(parser)
+    add_related_flags(parser)
     add_cleaning_flag(parser)
     add = parser.add_mutually_exclusive_group().add_argument
     add("--horizon", metavar="STEPS_OR_DURATION", help="how far ahead, as 24 or '2 days' (default: the model's)")

@@ -32,7 +32,7 @@ def add_table_flags(parser: argparse.ArgumentParser, *, has_own_freq: bool = Tru
         nargs="+",
         action="extend",
         metavar="COL",
-        help="columns, or files of them, that help to forecast",
+        help="columns, or files of them, that help to explain the targets",
     )
     add("--season", help="the length of the repeating pattern, as a duration (1d) or a number of steps (24)")
     add(

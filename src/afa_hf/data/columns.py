@@ -82,7 +82,7 @@ def find_columns(
     if df.columns.has_duplicates:
         raise InputError(f"Several columns are called {listed(df.columns[df.columns.duplicated()])}. Rename them.")
     time = find_time_column(df, time)
-    ids = match_columns(df, id) if pd.api.types.is_list_like(id) else [] if id is None else [match_column(df, id)]
+    ids = match_columns(df, id) if pd.api.types.is_list_like(id) else [] if id is None else [match_column(df, id)]  # type: ignore[arg-type]
     id, is_id_hidden = next(iter(ids), None), len(ids) > 1
     if is_id_hidden:
         id_parts, id = ids, str(tuple(ids))

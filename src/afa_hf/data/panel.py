@@ -1,5 +1,6 @@
 """Cut a table into a `Panel` of series, each with its profile. Every job starts here."""
 
+from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
@@ -18,7 +19,7 @@ from afa_hf.data.quantities.impossible import CODE, beyond_bounds, weigh_codes
 from afa_hf.data.quantities.kinds import Declared
 from afa_hf.data.reading.missing import ANY_CODE, CodeRules, kept_numbers, mark_missing
 from afa_hf.data.rows import encode_column, group_rows, holds_categories, read_instants, read_numbers
-from afa_hf.data.series import Group, Role, Series
+from afa_hf.data.series import Family, Group, Role, Series
 from afa_hf.data.time.clocks import from_wall
 from afa_hf.errors import InputError, NoResultError
 
@@ -133,7 +134,23 @@ def read_panel(
     if not (way and way.adds_up):  # a run of zeros is then only a quiet spell
         groups = _without_code_runs(groups, kept_numbers(table, codes.keep_values))
     id_dtype = None if columns.id is None else table[columns.id].dtype
-    return Panel(with_profiles(groups, options), columns, id_dtype, asked, labels)
+    groups = _with_families(with_profiles(groups, options), columns.related, labels)
+    return Panel(groups, columns, id_dtype, asked, labels)
+
+
+def _with_families(groups: list[Group], related: bool | str | None, labels: pd.DataFrame) -> list[Group]:
+    """An id that has no value in the column `related` is related to no other."""
+    if related is False or (related is None and len(groups[0].targets) == 1):
+        return groups
+    keys = np.zeros(len(groups), int) if related is True else np.arange(len(groups))
+    if isinstance(related, str) and len(labels):
+        codes = pd.factorize(labels.loc[[group.id for group in groups], related])[0]
+        keys = np.where(codes < 0, -1 - keys, codes)
+    members: dict[int, list[Series]] = defaultdict(list)
+    for key, group in zip(keys.tolist(), groups, strict=True):
+        members[key] += group.targets
+    families = {key: Family(tuple(own)) for key, own in members.items() if len(own) > 1}
+    return [replace(group, family=families.get(key)) for key, group in zip(keys.tolist(), groups, strict=True)]
 
 
 def with_profiles(groups: Sequence[Group], options: ProfileOptions) -> list[Group]:

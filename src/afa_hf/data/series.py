@@ -124,11 +124,50 @@ def on_shared_rows(series: Sequence[Series]) -> list[Series]:
 
 
 @dataclass(frozen=True, eq=False)
+class Family:
+    """Targets that may inform each other. Each has its own times."""
+
+    members: tuple[Series, ...]
+    until: Any = None  # in a backtest, the instant after which none of them is known
+    glances: dict[Hashable, np.ndarray] = field(default_factory=dict)  # a cache of `transforms/related/relatives.py`
+    pasts: dict[Any, "Family"] = field(default_factory=dict)
+
+    @cached_property
+    def places(self) -> dict[tuple[Hashable, str], int]:
+        return {(member.id, member.name): place for place, member in enumerate(self.members)}
+
+    @cached_property
+    def most_rows(self) -> int:
+        return max(len(member.values) for member in self.members)
+
+    def as_of(self, instant: Any) -> "Family":
+        """All the trials of one origin share it, and so its cache."""
+        if instant not in self.pasts:
+            self.pasts[instant] = Family(self.members, instant)
+        return self.pasts[instant]
+
+    def around(self, member: Series, count: int) -> tuple[Series, ...]:
+        """The block of `count` members that it is in, which bounds the work for each member of a large family."""
+        start = min(self.places[member.id, member.name] // count * count, max(0, len(self.members) - count))
+        return self.members[start : start + count]
+
+    def readings_of(self, member: Series) -> Series:
+        return (member if self.until is None else member.as_of(self.until)).observed()
+
+    def name_of(self, member: Series, target: Series) -> str:
+        """Just enough to tell it from the `target`."""
+        if member.id == target.id:
+            return str(member.name)
+        return str(member.id) if member.name == target.name else f"{member.id}/{member.name}"
+
+
+@dataclass(frozen=True, eq=False)
 class Group:
     """The series of one id. Its targets share a spacing, and so the times of their forecasts."""
 
     targets: tuple[Series, ...]
     covariates: tuple[Series, ...] = ()
+    family: Family | None = None  # its targets and those that are related to them, if that makes several
 
     @property
     def id(self) -> Hashable:

@@ -65,7 +65,7 @@ def choose_for_sample(sample: pd.DataFrame, names: Mapping[str, Any]) -> Choice:
 def confirm_id(group: pd.DataFrame, columns: Columns) -> None:
     """Look in a group of whole series for an id that the sample did not show."""
     with collect_notes() as messages:
-        named = {"target": columns.targets, "covariates": columns.covariates, "errors": columns.errors}
+        named: dict[str, Any] = {"target": columns.targets, "covariates": columns.covariates, "errors": columns.errors}
         as_readings = Aggregation(AS_READINGS)  # the sample has settled that
         found = choose_columns(group, time=columns.time, id=columns.id, aggregation=as_readings, **named).id
     if found != columns.id:

@@ -119,7 +119,8 @@ class TrialPlanner:
 
 def _until(group: Group, origin: int) -> Group:
     last = group.targets[0].instants[origin - 1]
-    return replace(group.take(slice(origin)), covariates=tuple(one.as_of(last) for one in group.covariates))
+    covariates, family = tuple(one.as_of(last) for one in group.covariates), group.family and group.family.as_of(last)
+    return replace(group.take(slice(origin)), covariates=covariates, family=family)
 
 
 def _without_resets(history: Series, later: Series) -> np.ndarray:

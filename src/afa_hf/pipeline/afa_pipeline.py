@@ -107,6 +107,7 @@ class AFAPipeline(Pipeline):
         aggregate: str | None = None,
         exceed: float | Sequence[float] | None = None,
         explain: bool = False,
+        related: bool | str | None = None,
     ) -> pd.DataFrame:
         """Forecast every series in `df`.
 
@@ -142,6 +143,8 @@ class AFAPipeline(Pipeline):
             exceed: limits, such as `[500]`, for a column "p_above_500": the chance that a row's value lies above it.
             explain: add the columns "level", "cycle_<name>", "effect_<name>" and "rest", which add up to
                 "predictions". They describe the forecast, and are no causes. Not with Dask.
+            related: which series may inform each other, where their history shows that it helps. By default the
+                targets of one id. True for all, False for none, or the column that names each id's group.
 
         Returns:
             A row for each series, target and time. The columns are the id if any, the timestamp, "target_name",
@@ -180,6 +183,7 @@ class AFAPipeline(Pipeline):
         table, id_column = _flatten(df, take("id_column"), target, given["freq"])
         covariates, past = with_past_covariates(table, take("covariates"), take("past_covariates"))
         names = self._names(table, id_column, take("timestamp_column"), target, covariates)
+        names["related"] = take("related")
         table, names = with_aggregation(table, names, Aggregation.of(take("aggregate"), given["freq"]))
         renamed: dict[str, Any] = {
             "horizon": take("prediction_length"),
@@ -238,6 +242,8 @@ class AFAPipeline(Pipeline):
         overwrite: bool = False,
         revision: str | None = None,
         keep_values: Codes = (),
+        related: bool | str | None = None,
+        covariates: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """Recover the signal behind every series in `df`.
 
@@ -270,6 +276,8 @@ class AFAPipeline(Pipeline):
             overwrite: replace what an earlier call left in `save_to`.
             revision: the branch, tag or commit of an `estimator` on the Hub.
             keep_values: as in `predict_df`.
+            related: likewise. Related series fill each other's gaps, and tell real spikes from outliers.
+            covariates: columns that help to explain the targets, such as rain for a well. They may have own rows.
 
         Returns:
             A row for each series, target and time. The columns are the id if any, the timestamp, "target_name",
@@ -299,6 +307,7 @@ class AFAPipeline(Pipeline):
         table, id_column = _flatten(df, id_column, target)
         names = given_names(table, id_column, timestamp_column, target)
         names |= {"errors": error, "trained_targets": choice.trained_targets}
+        names |= {"related": related, "covariates": covariates}
         table, names = with_aggregation(table, names, Aggregation.of(aggregate, freq))
         if is_dask(table):
             from afa_hf.distributed.runs import run_lazily

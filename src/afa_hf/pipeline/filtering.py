@@ -57,11 +57,12 @@ def filter_table(
         from afa_hf.pipeline.runners.estimator import EstimatorRunner  # which needs Transformers and SciPy
 
         if not options.joint:
-            groups = [Group((target,)) for group in groups for target in group.targets if target.has_readings]
+            groups = [replace(group, targets=(one,)) for group in groups for one in group.targets if one.has_readings]
         runner = EstimatorRunner(groups, model, options, device)
         requests = [request for group in groups for request in runner.requests(group)]
 
-    answers = zip(requests, answer_requests(requests, runner, Context()), strict=True)
+    context = Context(reads_together=options.joint, band=options.band)
+    answers = zip(requests, answer_requests(requests, runner, context), strict=True)
     estimates = [_labelled(request.series, answer, grids.get(request.series.id)) for request, answer in answers]
     if not len(result := result_table(panel, estimates)):
         raise NoResultError("No time of the grid falls between the first and the last row. Choose a shorter freq.")

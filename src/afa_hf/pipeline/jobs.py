@@ -86,7 +86,7 @@ class FilterJob:
         self.model = Shipment(_load_filter, chosen, device)
 
     def measurements(self, table: pd.DataFrame, columns: Columns) -> list[list[str]]:
-        return [[*columns.targets, *columns.errors]]
+        return [[*columns.targets, *columns.errors], list(columns.covariates)]
 
     def value_names(self) -> list[str]:
         return ["observed", *ESTIMATES, *(BAND if self.options.band else ()), EXPECTED, IS_OUTLIER]

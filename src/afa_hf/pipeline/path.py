@@ -15,6 +15,8 @@ from afa_hf.transforms.bounds import Bounds
 from afa_hf.transforms.cleaning.transform import Cleaning
 from afa_hf.transforms.cleaning.wild_reading import WildReading
 from afa_hf.transforms.covariates.transform import CovariateEffect
+from afa_hf.transforms.related.newcomers import Newcomer
+from afa_hf.transforms.related.transform import RelatedEffect
 from afa_hf.transforms.second_opinion import SecondOpinion
 from afa_hf.transforms.totals import RunningTotal
 
@@ -22,11 +24,13 @@ from afa_hf.transforms.totals import RunningTotal
 TRANSFORMS: tuple[type[Transform], ...] = (
     Bounds,
     WildReading,
+    Newcomer,
     SecondOpinion,
     Angle,
     RunningTotal,
     CovariateEffect,
     Cleaning,
+    RelatedEffect,
 )
 
 # Fitted transforms and whole distributions take several times the memory of the result, and regressions far more.

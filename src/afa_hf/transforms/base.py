@@ -33,7 +33,8 @@ class Context:
     holidays: str | None = None  # a country's code
     expect: Callable[[Sequence[Series]], list[Expectation]] | None = None  # the filter's estimates, to clean with
     clean: bool | None = None  # None leaves it to a test of each history
-    reads_together: bool = False  # the forecaster needs all the targets of an id
+    reads_together: bool = False  # the model needs all the targets of an id
+    band: float | None = None  # the share of new readings that a filter's band holds
 
 
 class Transform(ABC, Generic[Answer]):

@@ -14,7 +14,7 @@ from afa_hf.data.time.durations import DAY
 from afa_hf.data.time.spacing import RECENT_READINGS, typical_step
 from afa_hf.transforms.covariates.encoding import Covariate
 from afa_hf.transforms.covariates.features import ELABORATE, FlagFeatures, NumberFeatures, Rows
-from afa_hf.transforms.covariates.regression import Power, Regression, fit_changes
+from afa_hf.transforms.covariates.regression import Regression, fit_changes, plausible_powers
 
 MAX_READINGS, MAX_STEPS = 20_000, 200_000
 MIN_PAIRS, MAX_PAIRS = 20, 3500
@@ -28,61 +28,22 @@ MAX_EXTRAPOLATION = 0.5
 Record = tuple[np.ndarray, np.ndarray]  # a covariate's times and values
 
 
-class EffectModel:
-    """Fits on construction. If the covariates help, `regression` is set and `effects` are their parts of each row."""
+class CovariateFeatures:
+    """The features of several covariates, at a target's `reading_rows` and then at further `times`."""
 
-    def __init__(self, series: Series, covariates: Sequence[Covariate], future_times: np.ndarray) -> None:
-        self.covariates = covariates
+    def __init__(
+        self, series: Series, covariates: Sequence[Covariate], reading_rows: np.ndarray, times: np.ndarray
+    ) -> None:
         self.records = [_on_clock(covariate, series) for covariate in covariates]
-        self.reading_rows = _usable_rows(series, self.records)
-        times, self.readings = series.times[self.reading_rows], series.values[self.reading_rows]
-        self.regression: Regression | None = None
-        self.is_too_short = True
-        if len(times) <= MIN_PAIRS:
-            return
-        later, earlier = _pairs(series, times, self._is_covered(times))
-        if len(later) < MIN_PAIRS:
-            return
-
-        self.is_too_short = False
-        self.is_detailed = len(covariates) <= MAX_DETAILED
-        self.rows = _rows(series, self.reading_rows, future_times, harmonics=3 if self.is_detailed else 1)
+        self.readings, self.is_detailed = series.values[reading_rows], len(covariates) <= MAX_DETAILED
+        self.rows = _rows(series, reading_rows, times, harmonics=3 if self.is_detailed else 1)
         self.makers = [self._maker(*pair, series) for pair in zip(covariates, self.records, strict=True)]
-        signals = [maker.signals(*record, self.rows) for maker, record in zip(self.makers, self.records, strict=True)]
-        blocks, weights, owners = self._features(signals, self.rows)
-        changes = np.concatenate([block.take(later, 1) - block.take(earlier, 1) for block in blocks])
-        self.regression = fit_changes(
-            changes,
-            weights,
-            owners,
-            self.readings[later],
-            self.readings[earlier],
-            _powers(self.readings),
-            np.array([each.kind == "number" for each in covariates]),
-        )
-        if self.regression is not None:
-            self.shares = owners / owners.sum(axis=0)  # a product of two covariates counts half for each
-            self.effects = self._combine(blocks)  # (G, N)
 
-    def future_effects(self, replaced: Mapping[int, Record]) -> np.ndarray:
-        """Each covariate's (G, H), with other records for some of them."""
-        rows = self.rows.take(slice(len(self.readings), None))
-        records = (replaced.get(index, record) for index, record in enumerate(self.records))
-        signals = [maker.signals(*record, rows) for maker, record in zip(self.makers, records, strict=True)]
-        return self._combine(self._features(signals, rows)[0])
-
-    def far_off(self, future_times: np.ndarray) -> list[str]:
-        """The numbers that, by the last of `future_times`, go far outside the range in which they were fitted."""
-        names, (start, now) = [], self.rows.times[[0, len(self.readings) - 1]]
-        for covariate, (times, values) in zip(self.covariates, self.records, strict=True):
-            past, ahead = (
-                values[(times >= start) & (times <= now)],
-                values[(times > now) & (times <= future_times.max())],
-            )
-            if covariate.kind == "number" and len(past) and len(ahead):
-                beyond = max(ahead.max() - past.max(), past.min() - ahead.min())
-                names += [covariate.name] if beyond > MAX_EXTRAPOLATION * np.ptp(past) else []
-        return names
+    def at(self, rows: slice, replaced: Mapping[int, Record]) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+        """At some of the rows, and with other records for some of the covariates. See `_features`."""
+        own, records = self.rows.take(rows), (replaced.get(index, record) for index, record in enumerate(self.records))
+        signals = [maker.signals(*record, own) for maker, record in zip(self.makers, records, strict=True)]
+        return self._features(signals, own)
 
     def _maker(self, covariate: Covariate, record: Record, series: Series) -> NumberFeatures | FlagFeatures:
         if covariate.kind == "number":
@@ -111,6 +72,57 @@ class EffectModel:
             np.repeat([weight for _, weight, _ in parts], sizes),
             owners.repeat(sizes, 1),
         )
+
+
+class EffectModel:
+    """Fits on construction. If the covariates help, `regression` is set and `effects` are their parts of each row."""
+
+    def __init__(self, series: Series, covariates: Sequence[Covariate], future_times: np.ndarray) -> None:
+        self.covariates = covariates
+        self.records = [_on_clock(covariate, series) for covariate in covariates]
+        self.reading_rows = _usable_rows(series, self.records)
+        times, self.readings = series.times[self.reading_rows], series.values[self.reading_rows]
+        self.regression: Regression | None = None
+        self.is_too_short = True
+        if len(times) <= MIN_PAIRS:
+            return
+        later, earlier = _pairs(series, times, self._is_covered(times))
+        if len(later) < MIN_PAIRS:
+            return
+
+        self.is_too_short = False
+        self.features = CovariateFeatures(series, covariates, self.reading_rows, future_times)
+        blocks, weights, owners = self.features.at(slice(None), {})
+        changes = np.concatenate([block.take(later, 1) - block.take(earlier, 1) for block in blocks])
+        self.regression = fit_changes(
+            changes,
+            weights,
+            owners,
+            self.readings[later],
+            self.readings[earlier],
+            plausible_powers(self.readings),
+            np.array([each.kind == "number" for each in covariates]),
+        )
+        if self.regression is not None:
+            self.shares = owners / owners.sum(axis=0)  # a product of two covariates counts half for each
+            self.effects = self._combine(blocks)  # (G, N)
+
+    def future_effects(self, replaced: Mapping[int, Record]) -> np.ndarray:
+        """Each covariate's (G, H), with other records for some of them."""
+        return self._combine(self.features.at(slice(len(self.readings), None), replaced)[0])
+
+    def far_off(self, future_times: np.ndarray) -> list[str]:
+        """The numbers that, by the last of `future_times`, go far outside the range in which they were fitted."""
+        names, (start, now) = [], self.features.rows.times[[0, len(self.readings) - 1]]
+        for covariate, (times, values) in zip(self.covariates, self.records, strict=True):
+            past, ahead = (
+                values[(times >= start) & (times <= now)],
+                values[(times > now) & (times <= future_times.max())],
+            )
+            if covariate.kind == "number" and len(past) and len(ahead):
+                beyond = max(ahead.max() - past.max(), past.min() - ahead.min())
+                names += [covariate.name] if beyond > MAX_EXTRAPOLATION * np.ptp(past) else []
+        return names
 
     def _combine(self, blocks: Sequence[np.ndarray]) -> np.ndarray:
         assert self.regression is not None
@@ -188,11 +200,3 @@ def _rows(series: Series, reading_rows: np.ndarray, future_times: np.ndarray, ha
     return Rows(
         times, series.profile.spacing, np.stack([np.sin(angles), np.cos(angles)], 1).reshape(-1, len(times)), is_weekend
     )
-
-
-def _powers(readings: np.ndarray) -> list[Power]:
-    """An amount that is never negative and varies widely may respond in proportion to its size."""
-    mean = readings.mean()
-    if readings.min() < 0 or readings.std() < 0.1 * mean:
-        return [Power()]
-    return [Power(), Power(0.5, 0.02 * mean), Power(0, 0.1 * mean)]

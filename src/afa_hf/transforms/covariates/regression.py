@@ -43,6 +43,14 @@ class Power:
         return parts * (self.undo(base + total) - self.undo(base)) / np.where(total == 0, 1, total)
 
 
+def plausible_powers(readings: np.ndarray) -> list[Power]:
+    """An amount that is never negative and varies widely may respond in proportion to its size."""
+    mean = readings.mean()
+    if readings.min() < 0 or readings.std() <= 0.1 * mean:
+        return [Power()]
+    return [Power(), Power(0.5, 0.02 * mean), Power(0, 0.1 * mean)]
+
+
 @dataclass(frozen=True)
 class Regression:
     coefficients: np.ndarray  # (P,)
@@ -52,6 +60,15 @@ class Regression:
         np.ndarray
     )  # (G,) the share of the root-mean-square error that each removes beyond the others; 0 if dropped
     error_inflation: float  # the held-out error over the fitted one
+    held_out: np.ndarray  # (M,) the change that is predicted for each pair by a fit without its stretch
+    gram: np.ndarray  # (P, P) of the normal equations, penalty included, in the units of `coefficients`
+
+    def given(self, is_known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of `is_known` (any number, P): the fit to only those features, and its share of the gain."""
+        moment, is_used = self.gram @ self.coefficients, is_known & (self.coefficients != 0)
+        grams = np.where(is_used[:, None] & is_used[..., None], self.gram, np.eye(len(moment)))
+        coefficients = np.linalg.solve(grams, (moment * is_used)[..., None])[..., 0]
+        return coefficients, coefficients @ moment / (self.coefficients @ moment)
 
 
 def fit_changes(
@@ -62,6 +79,7 @@ def fit_changes(
     earlier: np.ndarray,
     powers: list[Power],
     is_measured: np.ndarray | bool = False,
+    is_kept: np.ndarray | bool = False,
 ) -> Regression | None:
     """None unless the covariates help.
 
@@ -71,6 +89,7 @@ def fit_changes(
         owners: (G, P) whether a feature needs each covariate.
         later, earlier: (M,) the target's two readings.
         is_measured: (G,) whether each covariate is a number rather than a flag.
+        is_kept: (G,) whether it stays even if it adds nothing to the others.
     """
     count = changes.shape[1]
     folds = [slice(fold * count // FOLDS, (fold + 1) * count // FOLDS) for fold in range(FOLDS)]
@@ -104,9 +123,8 @@ def fit_changes(
     )
     problem = _Folds(problem.grams, problem.moments[..., power, None], count)
     penalty = PENALTIES[best[power]]
-    solutions, used, own_gains = problem.drop_useless(
-        penalty, owners, MIN_OWN_GAIN + is_measured * CHANCE_OWN_GAIN / count**0.5
-    )
+    needed = np.where(is_kept, -np.inf, MIN_OWN_GAIN + is_measured * CHANCE_OWN_GAIN / count**0.5)
+    solutions, used, own_gains = problem.drop_useless(penalty, owners, needed)
 
     errors, without = (held_out_errors(each[..., 0], power) for each in (solutions, 0 * solutions))
     gain = 1 - errors.sum() / without.sum()
@@ -119,7 +137,11 @@ def fit_changes(
     error_inflation = np.sqrt(
         max(count + problem.losses(solutions).sum(), 1e-6 * count) / max(count + fitted_loss, 1e-6 * count)
     )
-    return Regression(coefficients * scales * sizes[power], powers[power], gain, own_gains, max(1.0, error_inflation))
+    units = scales * sizes[power]
+    held_out = [(each[:, 0] * units) @ changes[:, fold] for fold, each in zip(folds, solutions, strict=True)]
+    gram = grams.sum(0) + np.diag(count * penalty / np.where(scales, scales, 1) ** 2)
+    checks = gain, own_gains, max(1.0, error_inflation), np.concatenate(held_out)
+    return Regression(coefficients * units, powers[power], *checks, gram)
 
 
 class _Folds:

@@ -67,9 +67,14 @@ class CovariateEffect(Transform[QuantileKnots]):
         spread = np.hypot(regression.error_inflation * (answer.knots - median), effect_std[:, None] * scores)
         usual = fitted.effects[:, : len(fitted.readings)][:, -max(4 * len(effect_std), 28) :].mean(axis=1)
         knots = undo(median + effects.sum(axis=0)[:, None] + np.sign(scores) * spread)
-        parts = regression.power.undo_parts(median[:, 0] + usual.sum(), effects - usual[:, None])
-        named = {each.name: part for each, part in zip(fitted.covariates, parts, strict=True)}
-        return replace(answer, series=self.series, knots=knots, covariate_share=parts.sum(axis=0), effects=named)
+        named = dict(answer.effects)  # of relatives, on the same scale
+        for each, part in zip(fitted.covariates, effects - usual[:, None], strict=True):
+            named[each.name] = named.get(each.name, 0) + part
+        parts = np.array(list(named.values()))
+        parts = regression.power.undo_parts(median[:, 0] + effects.sum(axis=0) - parts.sum(axis=0), parts)
+        named = dict(zip(named, parts, strict=True))
+        share = np.sum([named[each.name] for each in fitted.covariates], axis=0)
+        return replace(answer, series=self.series, knots=knots, covariate_share=share, effects=named)
 
     @classmethod
     def report(cls, findings: Sequence[Finding]) -> None:
