@@ -34,13 +34,14 @@ def test_the_default_is_the_checkpoints_horizon_and_target_on_standard_output(we
     assert "spacing 1 day" in printed.err
 
 
-def test_every_option_together(capsys):
-    options = "--horizon 1D --freq 12h --quantiles 0.05,0.25 0.95 --lower-bound -1 --output f.parquet --plot f.png"
+def test_every_option_together(well, capsys):
+    well.assign(head=well["head"].clip(0.25)).to_csv("well.csv", index=False)
+    options = "--horizon 1D --freq 12h --quantiles 0.05,0.25 0.95 --lower-bound .25 --output f.parquet --plot f.png"
     assert main([*COMMAND, *options.split()]) == 0
     result = pd.read_parquet("f.parquet")
     assert list(result) == ["timestamp", "target_name", "predictions", "0.05", "0.25", "0.95"]
     assert list(result.timestamp) == [pd.Timestamp("2024-02-29 12:00"), pd.Timestamp("2024-03-01")]
-    assert result["0.05"].min() == -1
+    assert result["0.05"].min() == 0.25
     assert Path("f.png").read_bytes().startswith(b"\x89PNG")
     assert not capsys.readouterr().out
 

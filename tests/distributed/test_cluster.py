@@ -142,7 +142,7 @@ def test_the_forecast_command(both, readings, capsys):
     write_files(df)
     flags = ["--target", "target", "--na-value=-7", "--timezone", "Europe/Berlin", "--mean", "--horizon", "5"]
     assert both(df, "forecast", *flags).store.iloc[0] == "0"
-    assert capsys.readouterr().err.count("Read as missing, being far from the other values: 99 in 1 cell") == 2
+    assert capsys.readouterr().err.count(" 99 in 1 cell(s) of 'target'. To keep a true reading") == 2
 
 
 def test_the_filter_command_with_hive_keys_and_two_ids(both, readings):

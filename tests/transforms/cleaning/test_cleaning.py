@@ -63,6 +63,7 @@ ORDINARY = {
         rng.poisson(WEEK * (1 + at_random(rng, 0.03)) * ~at_random(rng, 0.02)),
         "D",
     ),
+    "a tank just refilled": lambda rng: (np.append(20 + rng.gamma(4, 0.6, 719).cumsum()[::-1] % 80, 99), "h"),
     "a closed day": lambda rng: (rng.normal(DAY, 0.5) * (STEPS // 24 != 20), "h"),
     "a market that pauses at weekends": lambda rng: (
         (rng.normal(size=720) * (STEPS % 168 < 120)).cumsum(),
