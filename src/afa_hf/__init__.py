@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from afa_hf.model import AFAAttention, AFAConfig, AFAForTimeSeriesPrediction, AFAModel, Dynamics, afa_attention
     from afa_hf.model.modeling_denoising import AFAForDenoising
     from afa_hf.model.modeling_estimation import AFAForStateEstimation
+    from afa_hf.monitor.afa_monitor import AFAMonitor
     from afa_hf.pipeline.afa_pipeline import AFAPipeline
     from afa_hf.training.trainer import AFATrainer
 
@@ -26,6 +27,7 @@ __all__ = [
     "AFAForStateEstimation",
     "AFAForTimeSeriesPrediction",
     "AFAModel",
+    "AFAMonitor",
     "AFAPipeline",
     "AFATrainer",
     "Dynamics",
@@ -39,6 +41,7 @@ __all__ = [
 
 # Names load on first use, so that the command starts without torch. Those not listed here are in `model`.
 _MODULES = {
+    "AFAMonitor": "monitor.afa_monitor",
     "AFAPipeline": "pipeline.afa_pipeline",
     "AFATrainer": "training.trainer",
     "backtest": "evaluation.backtest",

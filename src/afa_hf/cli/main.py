@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from afa_hf.data.notes import logger
 from afa_hf.errors import InputError
 
-COMMANDS = ("forecast", "filter", "train", "evaluate", "inspect", "push", "app")
+COMMANDS = ("forecast", "filter", "watch", "train", "evaluate", "inspect", "push", "app")
 BAD_INPUT, INTERNAL_ERROR, INTERRUPTED, PIPE_CLOSED = 1, 70, 130, 141  # exit codes
 
 

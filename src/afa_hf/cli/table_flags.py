@@ -80,7 +80,7 @@ def load_table(
 
     if args.file == getattr(args, "at", None) == "-":
         raise InputError("Standard input can supply the readings or the --at times, but not both.")
-    table = _read(args.file, args, args.time, args.id)
+    table = read_file(args.file, args, args.time, args.id)
     named = [*(args.covariates or ()), *getattr(args, "past_covariates", ())]
     files = [name for name in named if not similar_columns(table, name) and Path(name).is_file()]
     table, columns = settle_columns(
@@ -115,14 +115,16 @@ def read_with_flags(path: str, args: argparse.Namespace) -> pd.DataFrame:
     args = argparse.Namespace(**{**vars(args), "sheet": args.sheet if path == args.file else None})
     for time, ids in ((args.time, args.id), (None, args.id), (args.time, None)):
         with contextlib.suppress(UnknownColumnError):
-            table = _read(path, args, time, ids)
+            table = read_file(path, args, time, ids)
             if ids:
                 join_ids(table, ids)
             return table
-    return _read(path, args, None, None)
+    return read_file(path, args, None, None)
 
 
-def _read(path: str, args: argparse.Namespace, time: list[str] | None, ids: list[str] | None) -> pd.DataFrame:
+def read_file(
+    path: str | bytes, args: argparse.Namespace, time: list[str] | None, ids: list[str] | None
+) -> pd.DataFrame:
     from afa_hf.data.reading import read_table
 
     return read_table(

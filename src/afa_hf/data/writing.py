@@ -96,7 +96,7 @@ def _write_parquet(parts: Iterable[pd.DataFrame], path: Path) -> None:
 
 
 def _write_json(parts: Iterable[pd.DataFrame], path: Path, *, lines: bool) -> None:
-    rows = (row for df in parts for row in _json_rows(df))
+    rows = (row for df in parts for row in json_lines(df))
     with path.open("w", encoding="utf-8") as file:
         if lines:
             file.writelines(f"{row}\n" for row in rows)
@@ -106,7 +106,7 @@ def _write_json(parts: Iterable[pd.DataFrame], path: Path, *, lines: bool) -> No
             file.write("]\n")
 
 
-def _json_rows(df: pd.DataFrame) -> Iterator[str]:
+def json_lines(df: pd.DataFrame) -> Iterator[str]:
     # pandas would turn times to UTC and round numbers to ten decimals.
     records = df.astype(object).where(df.notna() & ~df.isin([math.inf, -math.inf]), None).to_dict("records")
     return (json.dumps(record, ensure_ascii=False, default=_json_scalar) for record in records)

@@ -15,6 +15,7 @@ from afa_hf.errors import InputError
 from afa_hf.plots.chart import Chart
 from afa_hf.plots.estimate_chart import estimate_chart
 from afa_hf.plots.forecast_chart import forecast_chart
+from afa_hf.plots.incident_chart import WatchedSensor, incident_chart
 from afa_hf.plots.parts_chart import parts_chart
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def check_plot_path(path: str | Path) -> None:
     check_writable(path)
 
 
-def save_plot(results: Sequence[Forecast | Estimate], path: str | Path) -> None:
+def save_plot(results: Sequence[Forecast | Estimate | WatchedSensor], path: str | Path) -> None:
     """Draw the first results: one page of them as PNG or SVG, several pages as PDF, or zoomable charts as HTML."""
     check_plot_path(path)
     suffix = Path(path).suffix.lower()
@@ -62,13 +63,15 @@ def draw_page(results: Sequence[Forecast | Estimate]) -> "Figure":
     return draw_charts(describe(results))
 
 
-def describe(results: Sequence[Forecast | Estimate]) -> list[Chart]:
+def describe(results: Sequence[Forecast | Estimate | WatchedSensor]) -> list[Chart]:
     if not results:
         raise InputError("There is nothing to draw. Give one or more forecasts or estimates.")
     max_rows, charts = MAX_ROWS // len(results), []
     for result in results:
         if isinstance(result, Estimate):
             charts.append(estimate_chart(result, max_rows))
+        elif isinstance(result, WatchedSensor):
+            charts.append(incident_chart(result, max_rows))
         else:
             charts += [forecast_chart(result, max_rows), *([parts_chart(result)] if result.parts else [])]
     return charts

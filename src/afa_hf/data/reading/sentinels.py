@@ -12,14 +12,14 @@ from afa_hf.data.reading.names import names_a_percentage
 _NINES = [float("9" * digits + decimals) for digits in range(2, 10) for decimals in ("", ".9", ".99", ".999")]
 # The ends of integer and float types, also in tenths, and the fill values of NetCDF and its kin.
 _TYPE_LIMITS = [3276.7, 6553.5, 32767, 65535, 2**31 - 1, 2**32 - 1, 1e20, 1e30, 1e36, 9.96921e36, 3.4028235e38]
-_CUSTOMARY = [
+CUSTOMARY_CODES = [
     *(sign * code for code in _NINES + _TYPE_LIMITS for sign in (1, -1)),
     *(-200, -3276.8, -6999, -7777, -7999, -8888, -32768, -(2**31)),
 ]
 # Each code by the values that stand for it. Single precision turns 99.9 into 99.90000153.
 # It also turns 99999.999 into a round 100000, which is no code.
-_CODES = {float(np.float32(code)): code for code in _CUSTOMARY if np.float32(code) % 1 or abs(code) > 1e19}
-_CODES |= {code: code for code in _CUSTOMARY}
+_CODES = {float(np.float32(code)): code for code in CUSTOMARY_CODES if np.float32(code) % 1 or abs(code) > 1e19}
+_CODES |= {code: code for code in CUSTOMARY_CODES}
 _SORTED_CODES = np.array(sorted(_CODES), float)
 _ENOUGH_EVIDENCE = 4
 

@@ -17,9 +17,11 @@ ZIP_MAGIC = b"PK\x03\x04"
 _CHUNK_BYTES = 2**24
 
 
-def read_bytes(source: str | Path) -> bytes:
+def read_bytes(source: str | Path | bytes) -> bytes:
     """Read `source`, and undo any compression. Formats are told by their first bytes, as names can lie."""
-    if str(source) == "-":
+    if isinstance(source, bytes):
+        data = source
+    elif str(source) == "-":
         data = _read_up_to(sys.stdin.buffer, file_limits.MAX_BYTES)
     else:
         path = Path(source).expanduser()

@@ -47,7 +47,7 @@ class _Cells(NamedTuple):
 
 
 def read_table(
-    source: str | Path,
+    source: str | Path | bytes,
     *,
     time: str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
@@ -66,7 +66,7 @@ def read_table(
     Raises `InputError`, naming the cell and the option that settles it, rather than guess at a value.
 
     Args:
-        source: a text, Parquet, JSON, xlsx, xls or ods file, compressed or not, or "-" for standard input.
+        source: a text, Parquet, JSON, xlsx, xls or ods file, compressed or not; its bytes; or "-" for stdin.
         time: the time column, or the columns that become one called "timestamp". Found if not given.
         id: columns of labels, which stay text even if they look like numbers.
         na_values: codes that mean "missing", such as -999, or for one column "depth=-999" or `{"depth": -999}`.

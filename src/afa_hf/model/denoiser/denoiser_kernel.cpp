@@ -31,3 +31,5 @@ extern "C" int afa_dense(const DenseProblem* p) {
 extern "C" int afa_mix(const MixingProblem* p) {
   return share_out<Mixer>(*p, (p->rows + ROWS_AT_ONCE - 1) / ROWS_AT_ONCE);
 }
+
+extern "C" int afa_resume(const ResumeProblem* p) { return share_out<Resumer>(*p, p->records); }

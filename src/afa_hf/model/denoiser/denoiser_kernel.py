@@ -15,6 +15,7 @@ from ..native_library import NativeLibrary, has_cpu_memory
 from ..precision import full_precision
 from .denoiser_inputs import ScaledRecords, scale_records
 from .experts import PLAIN_BANK, SEASONAL_BANK, consult_experts, relative_variances
+from .filter_bank import resume_bank
 from .reading_tokens import ReadingTokens, Side, reference_sides, token_sizes
 from .same_phase import NUM_PROFILES
 
@@ -81,6 +82,12 @@ def weighted_mean(side: Side, outputs: Tensor) -> Tensor:
     return side.weighted_mean(outputs) if kernel is None else native_weighted_mean(kernel, side, outputs)
 
 
+def resume_filters(carried: Tensor, readings: Tensor, steps: Tensor, designs: Tensor) -> tuple[Tensor, Tensor]:
+    """`resume_bank`."""
+    kernel, arguments = load_kernel(readings), (carried, readings, steps, designs)
+    return resume_bank(*arguments) if kernel is None else native_resume(kernel, *arguments)
+
+
 def _inference_kernel(tensors: Sequence[Tensor], steps: Sequence[nn.Module] = ()) -> ctypes.CDLL | None:
     """The kernel works in float32, gives no gradients, and would pass over an adapter or a hook in the `steps`."""
     if torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"):
@@ -135,6 +142,15 @@ def native_weighted_mean(kernel: ctypes.CDLL, side: Side, outputs: Tensor) -> Te
     return means
 
 
+def native_resume(
+    kernel: ctypes.CDLL, carried: Tensor, readings: Tensor, steps: Tensor, designs: Tensor
+) -> tuple[Tensor, Tensor]:
+    carried = carried.clone(memory_format=torch.contiguous_format)
+    predictions = readings.new_empty(*readings.shape[:2], 3, len(designs))
+    _run(kernel.afa_resume, readings.shape, (carried, readings, steps, designs, predictions))
+    return predictions, carried
+
+
 def _run(function: Callable[..., int], sizes: Sequence[int], tensors: Sequence[Tensor | None]) -> None:
     """Pass a struct of the number of threads, the sizes and the tensors' addresses."""
     tensors = [None if x is None else x.contiguous() for x in tensors]
@@ -158,6 +174,15 @@ def check_kernel(kernel: ctypes.CDLL) -> None:
             _compare(name, a, b)
         outputs = torch.randn_like(wanted.features)
         _compare("weighted mean", native_weighted_mean(kernel, wanted, outputs), wanted.weighted_mean(outputs))
+    carried = torch.tensor([0, 0, 1, 0, 1, 1, 0]).double()[:, None].expand(3, -1, len(PLAIN_BANK))
+    bank = (
+        carried,
+        torch.randn(3, 9, len(PLAIN_BANK)).double(),
+        torch.rand(3, 9, 3).double(),
+        times.new_tensor(PLAIN_BANK),
+    )
+    for a, b in zip(native_resume(kernel, *bank), resume_bank(*bank), strict=True):
+        _compare("resumed filters", a, b)
     norm, network, (inputs, residual) = nn.LayerNorm(11), FeedForward(11, 70, 11), torch.randn(2, 53, 11)
     norm.weight.normal_(0, 5), norm.bias.normal_()
     _compare("dense layers", native_dense(kernel, inputs, norm, network, residual), residual + network(norm(inputs)))

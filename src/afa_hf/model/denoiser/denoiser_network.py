@@ -71,7 +71,7 @@ class MixingHead(nn.Module):
         self.projection = ZeroLinear(hidden_size, sum(self.sizes))
 
     def forward(self, hidden_states: Tensor, side: Side) -> tuple[Tensor, list[Spread]]:
-        outputs = dense(hidden_states, layer=self.projection).float()
+        outputs = dense(hidden_states, layer=self.projection).to(side.candidates.dtype)
         _, _, stretch, shift, *spreads = outputs.split(self.sizes, -1)
         mean = weighted_mean(side, outputs)
         return mean + 0.3 * (stretch[..., 0] * compress(mean) + shift[..., 0]), [_spread(x) for x in spreads]
@@ -167,7 +167,7 @@ class DenoiserNetwork(nn.Module):
         deviations = innovation / next_reading.scale.detach()
         news = torch.cat([own_reading(deviations, tokens.observed), compress(deviations)[..., None]], -1)
         posterior = dense(torch.cat([prior, news.to(prior)], -1), layer=self.update).to(prior)
-        outputs = self.filtering_head(posterior).float()
+        outputs = self.filtering_head(posterior).to(predicted.dtype)
         gain = (2 * outputs[..., 2] - distance_cost(innovation)).sigmoid() * tokens.observed
         filtered, filtered_signal = predicted.lerp(tokens.reading, gain), _spread(outputs[..., :2])
         return CausalEstimates(predicted, next_reading, filtered, filtered_signal, posterior, causal_weights)

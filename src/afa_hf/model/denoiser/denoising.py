@@ -56,7 +56,7 @@ def denoise(
 ) -> dict[str, Any]:
     """The fields of `AFADenoiseOutput` but for the loss. `scale_records` gives `records` and `layout`."""
     count, length = records.values.shape
-    _keep_freed_memory()
+    keep_freed_memory()
     in_groups = not torch.is_grad_enabled() and load_kernel(records.values) is not None
     size = torch.get_num_threads() * max(1, ROWS_PER_THREAD // length) if in_groups else count
     results = [_estimate(network, group, causal_only, output_attentions) for group in records.split(size)]
@@ -69,7 +69,7 @@ def denoise(
 
 
 @cache
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """glibc keeps no more freed memory than twice its largest block so far, so each group would fetch its own anew."""
     torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 

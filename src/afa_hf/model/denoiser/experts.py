@@ -4,6 +4,7 @@ An expert is one filter of the bank, run on the readings or on what a seasonal p
 reading of the row that it estimates, so its errors are honest. Shapes: E experts, R records, T rows.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -65,19 +66,25 @@ def trust_in(deviations: Tensor) -> Tensor:
     return 1 / (1 + (deviations / OUTLYING).clamp(-1e4, 1e4).square().square())
 
 
+def expert_errors(misses: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The error that a filter expects, and the one that goes on its record, where an outlier counts only so much."""
+    expected = (variance.sqrt() * noise).clamp_(SMALLEST_NOISE, 1e8)
+    return expected, torch.minimum(misses.abs(), OUTLYING * expected.clamp(max=1e5))
+
+
+def mean_error(total: Tensor, count: Tensor) -> Tensor:
+    return total.clamp(min=0).add_(0.1).div_(count + 0.1)
+
+
 def consult_experts(records: ScaledRecords) -> tuple[Panel, Panel]:
     """The causal panel and the two-sided one."""
     values, reading_vars = records.values, relative_variances(records)
 
     def score(level: Tensor, level_var: Tensor, noise: Tensor, two_sided: bool) -> Experts:
-        expected = ((level_var + reading_vars).sqrt_() * noise).clamp_(SMALLEST_NOISE, 1e8)
-        errors = torch.minimum((values - level).abs_(), OUTLYING * expected.clamp(max=1e5))
+        expected, errors = expert_errors(values - level, level_var + reading_vars, noise)
         widths = (RECENT_READINGS, LASTING_READINGS)
         sums, counts = (records.window_sums(x, widths, two_sided) for x in (errors, torch.ones_like(values)))
-        means = (
-            total.float().clamp_(min=0).add_(0.1).div_(count.float() + 0.1)
-            for total, count in zip(sums, counts, strict=True)
-        )
+        means = (mean_error(total.float(), count.float()) for total, count in zip(sums, counts, strict=True))
         return Experts(level, expected.float(), *means)
 
     def sides(causal: BankState, forward: BankState, backward: BankState, added: Tensor) -> tuple[Experts, Experts]:
@@ -105,9 +112,14 @@ def consult_experts(records: ScaledRecords) -> tuple[Panel, Panel]:
     return Panel(earlier, profiles[0], one_sided[:0], reading_vars), Panel(around, profiles[1], one_sided, reading_vars)
 
 
-def relative_variances(records: ScaledRecords) -> Tensor:
-    """Each reading's noise over the usual so far. Error bars are taken to state most of the noise, but not all."""
+def relative_variances(records: ScaledRecords, running_total: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """Each reading's noise over the usual so far. Error bars are taken to state most of the noise, but not all.
+
+    `running_total` adds (2, R, T) up along the rows. A stream's includes the rows that came before these.
+    """
     has_bar = records.variances > 0
     logs = records.variances.masked_fill(~has_bar, 1.0).log()
-    usual = logs.cumsum(1) / has_bar.cumsum(1).clamp(min=1)
+    terms = torch.stack([logs, has_bar.to(logs)])
+    total, count = running_total(terms) if running_total else terms.cumsum(-1)
+    usual = total / count.clamp(min=1)
     return torch.where(has_bar, 0.1 + 0.9 * (logs - usual).clamp(max=14).exp(), 1.0)

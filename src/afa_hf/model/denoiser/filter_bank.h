@@ -115,3 +115,38 @@ class BankRun {
     return state;
   }
 };
+
+// `resume_bank` of filter_bank.py, which has the shapes. Mirrored by `native_resume` in denoiser_kernel.py.
+struct ResumeProblem {
+  int64_t threads, records, rows, filters;
+  double *carried, *readings, *steps, *designs, *predictions;
+};
+
+struct Resumer {
+  const ResumeProblem& p;
+  const Designs designs;
+  explicit Resumer(const ResumeProblem& p) : p(p), designs(p.designs, p.filters) {}
+
+  void run(int64_t record) const {
+    for (int i = 0; i < p.filters; i += DOUBLE_LANES) {
+      const int used = std::min<int>(DOUBLE_LANES, p.filters - i);
+      auto get = [&](const double* from, int64_t row) {
+        DoubleVec v;
+        for (int n = 0; n < DOUBLE_LANES; n++) v[n] = from[row * p.filters + i + std::min(n, used - 1)];
+        return v;
+      };
+      auto put = [&](double* to, int64_t row, std::initializer_list<DoubleVec> fields) {
+        for (const DoubleVec& v : fields) std::memcpy(to + row++ * p.filters + i, &v, used * sizeof(double));
+      };
+      auto field = [&](int n) { return get(p.carried, 7 * record + n); };
+      FilterState s = {field(0), field(1), field(2), field(3), field(4), field(5), field(6)};
+      for (int64_t row = record * p.rows; row < (record + 1) * p.rows; row++) {
+        const double* step = p.steps + 3 * row;
+        s.advance(step[0], load(designs.level_rate + i), load(designs.slope_rate + i));
+        put(p.predictions, 3 * row, {s.level, s.level_var, s.noise});
+        s.update(get(p.readings, row), step[1], load(designs.follows_shifts + i), step[2]);
+      }
+      put(p.carried, 7 * record, {s.level, s.slope, s.level_var, s.covariance, s.slope_var, s.noise, s.unexplained});
+    }
+  }
+};

@@ -42,6 +42,12 @@ class BankState(NamedTuple):
     noise: Tensor  # a standard deviation
 
 
+def starting_state(reading: Tensor, level_rate: Tensor, slope_rate: Tensor) -> BankState:
+    zeros = torch.zeros_like(reading + level_rate)
+    noise = (zeros + 1 + level_rate + slope_rate).rsqrt()
+    return BankState(reading + zeros, zeros, zeros + UNKNOWN_LEVEL_VAR, zeros, zeros + 1e4 * slope_rate, noise)
+
+
 def _advance(state: BankState, lag: Tensor, level_rate: Tensor, slope_rate: Tensor) -> BankState:
     """Exact for any lag."""
     level, slope, level_var, covariance, slope_var, noise = state
@@ -58,7 +64,7 @@ def _advance(state: BankState, lag: Tensor, level_rate: Tensor, slope_rate: Tens
 
 
 def _update(
-    state: BankState, reading: Tensor, reading_var: Tensor, unexplained: Tensor, noise_rate: float
+    state: BankState, reading: Tensor, reading_var: Tensor, unexplained: Tensor, noise_rate: Tensor | float
 ) -> tuple[BankState, Tensor]:
     """`unexplained` is what the last update left of its reading, in deviations. Returns the same for this one."""
     level, slope, level_var, covariance, slope_var, noise = state
@@ -67,7 +73,7 @@ def _update(
     squared, total_var = deviations * deviations, level_var + reading_var
     # 0.8 is the mean size of a standard normal variable.
     size = (squared / total_var).sqrt_().clamp_(max=LARGEST_SIZE)
-    noise = (noise * (1 - noise_rate)).addcmul_(noise, size, value=noise_rate / 0.8).clamp_(min=SMALLEST_NOISE)
+    noise = noise.lerp(noise * size / 0.8, noise_rate).clamp_(min=SMALLEST_NOISE)
 
     confirmed = deviations.clamp(unexplained.clamp(max=0), unexplained.clamp(min=0))
     level_var = level_var + (confirmed * confirmed).sub_(total_var, alpha=GATE**2).relu_()
@@ -96,10 +102,7 @@ def _filter_readings(readings: Tensor, lags: Tensor, reading_vars: Tensor, desig
         for x in (readings, lags, reading_vars)
     )
     level_rate, slope_rate, follows_shifts = designs[..., None].expand(-1, -1, readings.shape[1]).contiguous()
-    zeros = torch.zeros_like(level_rate)
-    noise = (1 + level_rate + slope_rate).rsqrt()
-    state = BankState(readings[0] + zeros, zeros, zeros + UNKNOWN_LEVEL_VAR, zeros, 1e4 * slope_rate, noise)
-    states, unexplained = [], zeros
+    state, states, unexplained = starting_state(readings[0], level_rate, slope_rate), [], torch.zeros_like(level_rate)
     for step, (reading, lag, reading_var) in enumerate(zip(readings, lags, reading_vars, strict=True)):
         state = _advance(state, lag, level_rate, slope_rate) if step else state
         noise_rate = 1 / min(step + 3, NOISE_MEMORY)
@@ -109,6 +112,30 @@ def _filter_readings(readings: Tensor, lags: Tensor, reading_vars: Tensor, desig
     # Transposing a plain matrix takes PyTorch's fast path.
     by_lane = (torch.stack(field).flatten(1).T.contiguous() for field in zip(*states, strict=True))
     return [field.view(designs.shape[1], *shape, -1) for field in by_lane]
+
+
+def resume_bank(carried: Tensor, readings: Tensor, steps: Tensor, designs: Tensor) -> tuple[Tensor, Tensor]:
+    """Go on filtering where an earlier call stopped.
+
+    Args:
+        carried: (R, 7, F) the fields of `BankState`, and what the last update left unexplained.
+        readings: (R, T, F).
+        steps: (R, T, 3) each reading's lag, its variance, and the rate at which the noise follows it.
+        designs: (F, 3).
+
+    Returns:
+        The level, its variance and the noise just before each reading (R, T, 3, F), and `carried` after the last.
+    """
+    level_rate, slope_rate, follows_shifts = designs.T
+    *fields, unexplained = carried.unbind(1)
+    state, predictions = BankState(*fields), []
+    for reading, (lag, reading_var, noise_rate) in zip(
+        readings.unbind(1), steps.permute(1, 2, 0)[..., None], strict=True
+    ):
+        state = _advance(state, lag, level_rate, slope_rate)
+        predictions.append(torch.stack([state.level, state.level_var, state.noise], 1))
+        state, unexplained = _update(state, reading, reading_var, unexplained * follows_shifts, noise_rate)
+    return torch.stack(predictions, 1), torch.stack([*state, unexplained], 1)
 
 
 def predict_rows(

@@ -50,7 +50,7 @@ class Side(NamedTuple):
         return (logits.softmax(-1) * self.candidates).sum(-1)
 
     def relative(self, values: Tensor) -> Tensor:
-        return _relative(values, self.center, self.unit).to(self.features.device)
+        return relative_to(values, self.center, self.unit).to(self.features.device)
 
     def to(self, device: torch.device) -> "Side":
         """Move what the network reads. The rest stays where the float64 work is done."""
@@ -66,14 +66,28 @@ class ReadingTokens(NamedTuple):
     reading: Tensor  # (R, T) relative to the causal side; 0 where there is none, and for the first
 
 
+class Surroundings(NamedTuple):
+    """What a token takes from other rows. The first five are (neighbours, R, T), from the nearest earlier one on."""
+
+    exists: Tensor
+    distance: Tensor
+    values: Tensor
+    surprises: Tensor
+    reading_vars: Tensor
+    bridged: Tensor  # (1 + profiles, R, T) plain interpolation, without a profile and with each
+    extremes: Tensor  # (2, R, T) the least and the greatest reading
+    recent: Tensor  # (4, R, T) sums of `surprise_moments`
+    lasting: Tensor
+
+
 def reference_sides(records: ScaledRecords) -> tuple[Side, Side]:
     """The causal tokens and the two-sided ones, in plain PyTorch. `denoiser_kernel.py` has the faster way."""
     earlier, around = consult_experts(records)
     return _side(records, earlier, False), _side(records, around, True)
 
 
-def _relative(values: Tensor, center: Tensor, unit: Tensor) -> Tensor:
-    return (values - center).float().div_(unit).clamp_(-FARTHEST, FARTHEST)
+def relative_to(values: Tensor, center: Tensor, unit: Tensor) -> Tensor:
+    return (values - center).to(unit.dtype).div_(unit).clamp_(-FARTHEST, FARTHEST)
 
 
 def compress(x: Tensor) -> Tensor:
@@ -87,16 +101,15 @@ def distance_cost(deviations: Tensor) -> Tensor:
 
 
 def _side(records: ScaledRecords, panel: Panel, two_sided: bool) -> Side:
-    experts, profiles, values = panel.experts, panel.profiles, records.values
-    center, unit = experts.consensus()
-    surprise = _relative(values, center, unit) * records.observed
+    values = records.values
+    center, unit = panel.experts.consensus()
+    surprise = relative_to(values, center, unit) * records.observed
     offsets = [*range(-1, -NEIGHBOURS - 1, -1), *(range(1, NEIGHBOURS + 1) if two_sided else ())]
     rows, exists = records.neighbours(offsets)
     distance = (take(records.times, rows) - records.times).abs_().float()
-    neighbours = torch.where(exists, take(values, rows), center)
 
     # Plain interpolation, of the readings and of what each profile leaves. Unlike the filters, it dismisses nothing.
-    seasons = torch.cat([torch.zeros_like(values)[None], profiles.values])
+    seasons = torch.cat([torch.zeros_like(values)[None], panel.profiles.values])
     residuals = values - seasons
     bridged = take(residuals, rows[0])
     if two_sided:
@@ -108,10 +121,24 @@ def _side(records: ScaledRecords, panel: Panel, two_sided: bool) -> Side:
     last = ((records.count if two_sided else records.before) - 1).clamp(min=0).expand_as(values)
     extremes = take(torch.stack([by_rank.cummin(1).values, by_rank.cummax(1).values]), last)
 
-    estimates = (experts.estimate, profiles.values, bridged + seasons, neighbours, extremes, panel.one_sided)
-    candidates = torch.cat([*(_relative(x, center, unit) for x in estimates), *([surprise[None]] * two_sided)])
+    moments = surprise_moments(surprise if two_sided else surprise * (records.before > 0)).double()
+    recent, lasting = (x.float() for x in records.window_sums(moments, (RECENT_READINGS, LASTING_READINGS), two_sided))
+    of_neighbours = (take(x, rows) for x in (values, surprise, panel.reading_vars))
+    around = Surroundings(exists, distance, *of_neighbours, bridged + seasons, extremes, recent, lasting)
+    return make_tokens(records, panel, around, center, unit, two_sided)
+
+
+def make_tokens(
+    records: ScaledRecords, panel: Panel, around: Surroundings, center: Tensor, unit: Tensor, two_sided: bool
+) -> Side:
+    """In the dtype of `unit`. Each row's token depends only on that row of the arguments."""
+    experts, profiles, exists = panel.experts, panel.profiles, around.exists
+    surprise = relative_to(records.values, center, unit) * records.observed
+    neighbours = torch.where(exists, around.values, center)
+    estimates = (experts.estimate, profiles.values, around.bridged, neighbours, around.extremes, panel.one_sided)
+    candidates = torch.cat([*(relative_to(x, center, unit) for x in estimates), *([surprise[None]] * two_sided)])
     best_recent, best_lasting = experts.recent_error.amin(0), experts.lasting_error.amin(0)
-    neighbour_changes = _relative(neighbours, neighbours.roll(1, 0), unit)
+    neighbour_changes = relative_to(neighbours, neighbours.roll(1, 0), unit)
     evidence = [
         compress(candidates),
         (experts.expected_error / unit).log_().clamp_(-4, 4),
@@ -120,19 +147,19 @@ def _side(records: ScaledRecords, panel: Panel, two_sided: bool) -> Side:
         (experts.lasting_error / best_lasting).log_().mul_(12).add_(1).log_().sub_(1.5),
         (profiles.support + 0.1).log_() / 2,
         compress(profiles.spread / unit),
-        (distance + 0.2).log_().clamp_(max=LOG_FAR).masked_fill_(~exists, LOG_FAR) / 2,
-        compress(take(surprise, rows)) * exists,
-        take(panel.reading_vars.log().float(), rows) * exists / 2,
+        (around.distance + 0.2).log_().clamp_(max=LOG_FAR).masked_fill_(~exists, LOG_FAR) / 2,
+        compress(around.surprises) * exists,
+        around.reading_vars.log().to(unit) * exists / 2,
         (neighbour_changes.abs_() + 0.01).log_() / 3,  # tells a stuck or coarse sensor
-        _context(records, surprise, unit, two_sided),
-        torch.stack([best_recent / unit, best_lasting / unit, panel.reading_vars.float()]).log_().clamp_(-6, 6),
+        _context(records, around.recent, around.lasting, unit),
+        torch.stack([best_recent / unit, best_lasting / unit, panel.reading_vars.to(unit)]).log_().clamp_(-6, 6),
     ]
     if two_sided:
         evidence.append(own_reading(surprise, records.observed).movedim(-1, 0))
     features = torch.cat(evidence)
     if not two_sided:
         # Until the first reading has passed, the filters stand at that reading, which no causal token may know.
-        has_past = records.before > 0
+        has_past = exists[0]
         features, candidates, center = features.mul_(has_past), candidates.mul_(has_past), center * has_past
         unit = unit.masked_fill(~has_past, 1.0)
     return Side(features.movedim(0, -1), candidates.movedim(0, -1), center, unit)
@@ -143,24 +170,23 @@ def own_reading(deviations: Tensor, observed: Tensor) -> Tensor:
     return torch.stack([observed.to(deviations), compress(deviations.abs()), 1 - trust_in(deviations)], -1)
 
 
-def _context(records: ScaledRecords, surprise: Tensor, unit: Tensor, two_sided: bool) -> Tensor:
-    """(14, R, T) the shape of the errors nearby and far around, the error bar, and how much there is to go on."""
-    if not two_sided:
-        surprise = surprise * (records.before > 0)
+def surprise_moments(surprise: Tensor) -> Tensor:
+    """(4, R, T) terms whose sums give the count of the errors, their bias, their size and the share of outliers."""
     clipped = surprise.clamp(-2, 2)
-    moments = torch.stack([torch.ones_like(clipped), clipped.sign(), clipped.abs(), 1 - trust_in(surprise)])
-    recent, lasting = (
-        x.float() for x in records.window_sums(moments.double(), (RECENT_READINGS, LASTING_READINGS), two_sided)
-    )
+    return torch.stack([torch.ones_like(clipped), clipped.sign(), clipped.abs(), 1 - trust_in(surprise)])
+
+
+def _context(records: ScaledRecords, recent: Tensor, lasting: Tensor, unit: Tensor) -> Tensor:
+    """(14, R, T) the shape of the errors nearby and far around, the error bar, and how much there is to go on."""
     has_bar = records.variances > 0
-    error_bar = records.variances.sqrt().float() / unit
-    cycles = records.cycles.T[..., None].float().expand(-1, *unit.shape)
+    error_bar = records.variances.sqrt().to(unit) / unit
+    cycles = records.cycles.T[..., None].to(unit).expand(-1, *unit.shape)
     shares = [x[1:] / (x[0] + 2) for x in (recent, lasting)]
     others = [
         (shares[1][2] + 0.002).log() / 2 + 2,
         (lasting[0] + 1).log() / 2 - 2,
         unit.log().clamp(-6, 6) / 2,
-        has_bar.float(),
+        has_bar.to(unit),
         error_bar.clamp(max=3),
         (error_bar + 0.02).log().clamp(max=4) * has_bar / 2,
     ]

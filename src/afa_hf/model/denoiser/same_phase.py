@@ -3,6 +3,7 @@
 Shapes: K lags, R records, T rows.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -37,12 +38,17 @@ def _lagged(records: ScaledRecords, trust: Tensor, two_sided: bool) -> tuple[Ten
     left, right = (right - 1).clamp_(min=0), right.clamp_(max=times.shape[1] - 1)
     since, until = (wanted - take(times, left)).float(), (take(times, right) - wanted).float().clamp_(min=0)
     is_usable &= (since > -1e-6) & (shifts != 0)
+    trust = trust.float()
+    share, weight = weigh_interpolation(since, until, take(trust, left), take(trust, right))
+    return take(values, left).lerp_(take(values, right), share.double()), weight.mul_(is_usable)
+
+
+def weigh_interpolation(since: Tensor, until: Tensor, left_trust: Tensor, right_trust: Tensor) -> tuple[Tensor, Tensor]:
+    """For a time between two readings: the later one's share in its value, and the weight that this value deserves."""
     share = (since / (since + until).clamp_(min=1e-6)).clamp_(0, 1)
     # Interpolation errs as a Brownian bridge does.
     closeness = (2 * share * until + 1).square_().reciprocal_()
-    doubt = trust.float().reciprocal()
-    weight = closeness.div_(take(doubt, left).lerp_(take(doubt, right), share)).mul_(is_usable)
-    return take(values, left).lerp_(take(values, right), share.double()), weight
+    return share, closeness.div_(left_trust.reciprocal().lerp_(right_trust.reciprocal(), share))
 
 
 def seasonal_profiles(records: ScaledRecords, baseline: Tensor, trust: Tensor, two_sided: bool) -> PhaseProfiles:
@@ -52,19 +58,31 @@ def seasonal_profiles(records: ScaledRecords, baseline: Tensor, trust: Tensor, t
         baseline: (R, T) an estimate without seasons, which stands where no other cycle has a reading.
         trust: (R, T) near 0 for an outlier, else near 1.
     """
-    lagged, weight = _lagged(records, trust, two_sided)
-    difference = (lagged - records.values).clamp_(-1e5, 1e5)
+
+    def nearby_sums(*terms: Tensor) -> list[Tensor]:
+        return [records.window_sums(x, (ALIGNMENT_READINGS,), two_sided)[0].float() for x in terms]
+
+    return blend_cycles(*_lagged(records, trust, two_sided), records.values, baseline, trust, nearby_sums)
+
+
+def blend_cycles(
+    lagged: Tensor,
+    weight: Tensor,
+    values: Tensor,
+    baseline: Tensor,
+    trust: Tensor,
+    nearby_sums: Callable[[Tensor, Tensor, Tensor], list[Tensor]],
+) -> PhaseProfiles:
+    """From `lagged` readings and their `weight` (K, sides, R, T). `nearby_sums` adds over the `ALIGNMENT_READINGS`."""
+    difference = (lagged - values).clamp_(-1e5, 1e5)
     pair_weight = weight * trust
     weighted = pair_weight * difference
-    count, total, squares = (
-        records.window_sums(terms, (ALIGNMENT_READINGS,), two_sided)[0].float()
-        for terms in (pair_weight, weighted, weighted * difference)
-    )
+    count, total, squares = nearby_sums(pair_weight, weighted, weighted * difference)
     count = count.clamp_(min=0).add_(1e-3)
     offset = total / count
     # A lag with few readings to compare has yet to show that it matches.
     mismatch = (squares / count - offset * offset).clamp_(min=0).add_(1e-2).mul_(1 + 4 / count)
-    aligned = (lagged - baseline).clamp_(-1e6, 1e6).float().sub_(offset)
+    aligned = (lagged - baseline).clamp_(-1e6, 1e6).to(offset).sub_(offset)
     weight *= count / (count + 1)
     best = (mismatch / (weight + 1e-6)).amin((0, 1))
 

@@ -1,0 +1,1 @@
+"""Live monitoring: the pretrained filter on a stream, the incidents that it shows, and the store."""
