@@ -16,6 +16,7 @@ from afa_hf import AFAPipeline
 from afa_hf.errors import InputError
 from afa_hf.integrations import windows
 from afa_hf.integrations.sktime import AFAForecaster
+from afa_hf.integrations.sktime_detector import AFADetector
 
 DAYS = pd.date_range("2024-01-01", periods=200, name="day")
 
@@ -198,3 +199,9 @@ def test_clones_and_pickles_neither_hold_nor_reload_the_weights(monkeypatch):
     assert len(stored := pickle.dumps(forecaster)) < 20_000
     assert pickle.loads(stored).predict(fh).equals(expected)
     assert forecaster.clone().fit(y).predict(fh).equals(expected)
+
+
+def test_the_detector_judges_new_readings_by_those_that_it_was_fitted_on():
+    load = weekly(pd.date_range("2024-01-01", periods=400))
+    load.iloc[305] += 60
+    assert AFADetector().fit(load[:300]).predict(load[300:])["ilocs"].tolist() == [5]

@@ -67,7 +67,7 @@ class AFADetector(BaseDetector):
 
     def _replay(self, X: pd.DataFrame) -> pd.DataFrame:
         """Whether each row of `X` raises an alarm, and its score."""
-        known = self.history_
+        X, known = pd.DataFrame(X), self.history_  # `predict_points` passes a Series on
         fits = known.columns.equals(X.columns) and known.index.dtype == X.index.dtype
         whole = pd.concat([known[known.index < X.index[0]].iloc[-KEPT:], X]) if fits else X
         times = whole.index.to_timestamp() if isinstance(whole.index, pd.PeriodIndex) else whole.index

@@ -33,6 +33,7 @@ class Diagnosis(NamedTuple):
     value: float  # the signal, where it is farthest off for a spike and else lately
     usual: float
     period: float
+    lead: int = 0  # the readings by which it began before the onset: a drift shows only once it is under way
 
 
 def follow(record: np.void, start: int, latest: int, against_peers: bool) -> Course:
@@ -104,7 +105,8 @@ def diagnose(course: Course, symptoms: list[str]) -> Diagnosis:
     of_level, of_cycle = off.mean() ** 2 / power, (gain * swing).var() / power
     if course.period and (of_level < 0.4 or (gain < -0.7 and of_cycle > 0.25)):
         return found(CYCLE, 1 + gain)
-    return found(DRIFT if _is_gradual(departure[: onset + length], onset) else SHIFT, level)
+    foot = _foot_of_ramp(departure[: onset + length], onset)
+    return found(SHIFT, level) if foot is None else found(DRIFT, level)._replace(lead=max(onset - foot, 0))
 
 
 def _middle(values: np.ndarray) -> float:
@@ -122,8 +124,8 @@ def _pulse_length(sizes: np.ndarray, onset: int) -> int:
     return 1 + int(np.argmax(excess / np.sqrt(1 + np.arange(len(excess)))))
 
 
-def _is_gradual(departure: np.ndarray, onset: int) -> bool:
-    """Whether a ramp from any reading on explains more than a step near the onset does."""
+def _foot_of_ramp(departure: np.ndarray, onset: int) -> int | None:
+    """Where the best ramp begins, if it explains more than a step near the onset does."""
     size = len(departure)
     after = np.arange(size - 1, 0, -1.0)  # the readings from each possible beginning on
     step = np.cumsum((departure - departure.mean())[:0:-1])[::-1]  # its product with the departure
@@ -131,4 +133,5 @@ def _is_gradual(departure: np.ndarray, onset: int) -> bool:
     total = after * (after + 1) / 2
     by_step = step**2 / (after - after**2 / size)
     by_ramp = ramp**2 / (total * (2 * after + 1) / 3 - total**2 / size)
-    return bool(by_ramp.max() > STEP_HANDICAP * by_step[max(onset - 32, 0) : onset + 32].max())
+    is_gradual = by_ramp.max() > STEP_HANDICAP * by_step[max(onset - 32, 0) : onset + 32].max()
+    return int(by_ramp.argmax()) if is_gradual else None

@@ -141,6 +141,7 @@ class Tracker:
         last = max(episode.start + found.length - 1, episode.last_sudden if found.kind in (SPIKE, NOISE) else 0)
         is_news, age = found.kind != episode.kind, rank - episode.start
         episode.kind, episode.size, episode.description = found.kind, found.size, self._describe(found, episode)
+        episode.started_at = self._instant(episode.start - found.lead)
         # A lost cycle looks well by night.
         wait = CALM if found.kind in (SPIKE, NOISE) else np.clip(0.75 * found.period, CALM, LONGEST_SETTLING / 4)
         settling = (
