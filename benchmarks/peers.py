@@ -121,6 +121,21 @@ def forecast_by_peer(problems: list[Problem], cache: Path, refresh: bool) -> tup
     return np.concatenate(deciles), sum(float(one["seconds"]) for one in stored)
 
 
+def forecast_together(past: pd.DataFrame, future: pd.DataFrame, levels: list[float]) -> np.ndarray:
+    """(columns of `future`, H, levels) by the peer's multivariate mode, from wide tables on one even grid."""
+    before = past[past.index < future.index[0]].iloc[-PEER_CONTEXT:].astype("float32")
+    known = past.loc[past.index.intersection(future.index)].drop(columns=list(future)).astype("float32")
+    if len(known):
+        inputs = {
+            "target": before[list(future)].to_numpy().T,
+            "past_covariates": {name: before[name].to_numpy() for name in known},
+            "future_covariates": {name: known[name].to_numpy() for name in known},
+        }
+    else:
+        inputs = {"target": before[[*future, *known]].to_numpy().T}
+    return load_peer().predict_quantiles([inputs], len(future), levels)[0][0][: future.shape[1]].numpy()
+
+
 def score(problems: list[Problem], deciles: np.ndarray, seconds: float) -> dict[str, float]:
     future = pd.concat([problem.future.assign(scale=problem.scale) for problem in problems])
     errors = future["target"].to_numpy()[:, None] - deciles
