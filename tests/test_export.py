@@ -1,11 +1,16 @@
 import importlib
+import io
+import pickle
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
-from afa_hf import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, AFAPipeline
+from afa_hf.cli.main import main
 from afa_hf.export import OnnxForecaster, export_onnx
 
 SIZES = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 2, "num_hidden_layers": 1}
@@ -47,6 +52,31 @@ def test_onnx_matches_pytorch_at_other_sizes(model, exported, batch, length, cha
     quantiles = OnnxForecaster(exported)(values.numpy(), **inputs)
     assert quantiles.shape == (batch, horizon, channels, 13)
     torch.testing.assert_close(quantiles, model(values, **inputs).quantiles, rtol=1e-4, atol=1e-4)
+
+
+def test_the_pipeline_and_the_commands_run_the_file_as_they_do_the_model(model, exported, tmp_path, caplog, capsys):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(212, 3)), columns=["y", "known", "past"])
+    table = table.assign(timestamp=pd.date_range("2025", periods=212, freq="h"))
+    table["y"] = (table["y"] + 5 * np.sin(table.index * np.pi / 12))[:200]
+    table.to_csv(file := tmp_path / "readings.csv", index=False)
+    options = {"target": "y", "covariates": "known", "past_covariates": "past", "prediction_length": 12}
+    expected = AFAPipeline(model=model).predict_df(table, **options)
+    pipeline = pickle.loads(pickle.dumps(AFAPipeline.from_pretrained(exported)))
+    pd.testing.assert_frame_equal(pipeline.predict_df(table, **options), expected, atol=1e-3)
+
+    flags = [str(file), "--target", "y", "--covariates", "known", "--past-covariates", "past", "--horizon", "12"]
+    assert main(["forecast", *flags, "--model", str(exported)]) == 0
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(capsys.readouterr().out))["0.9"], expected["0.9"], atol=1e-3)
+    assert main(["evaluate", *flags, "--origins", "2", "--model", str(exported)]) == 0
+    assert main(["train", *flags, "--from", str(exported), "--output", str(tmp_path / "tuned")]) == 1
+    assert "detects no season" not in caplog.text
+    pipeline.model(np.ones((1, 9, 1)), past_covariates=np.ones((1, 9, 2)), future_covariates=np.ones((1, 2, 1)))
+    assert "detects no season" in caplog.text
+
+
+def test_the_runtime_takes_as_many_threads_as_pytorch(exported, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert OnnxForecaster(exported).session.get_session_options().intra_op_num_threads == 3
 
 
 def test_the_file_stands_alone_and_names_no_local_path(exported):

@@ -1,13 +1,9 @@
-"""The forecaster's network as an ONNX file, and a way to run that file on raw readings.
-
-The file holds all that is learned: the embedding, the layers and the head. Scaling and cutting readings into tokens
-stay in PyTorch, since their shapes depend on the data.
+"""The forecaster's network as an ONNX file: all that is learned, which is the embedding, the layers and the head.
 
 Shapes: B batch, C channels, N tokens, H queried times, Q quantile levels.
 """
 
 import copy
-import json
 import warnings
 from dataclasses import fields
 from pathlib import Path
@@ -24,18 +20,17 @@ from afa_hf.model.forecaster.head import HeadInputs
 from afa_hf.model.forecaster.inputs import gather_inputs
 from afa_hf.model.forecaster.refiner_inputs import RefinerInputs
 from afa_hf.model.forecaster.token_windows import SlotMap
-from afa_hf.model.forecaster.tokens import Tokens, rows_to_channels, tokenize
-from afa_hf.model.layers import head_clocks
+from afa_hf.model.forecaster.tokens import tokenize
+from afa_hf.pipeline.runners.onnx_forecaster import CONFIG_KEY, OnnxForecaster, network_inputs
 
 try:
-    import onnxruntime
+    import onnxruntime  # noqa: F401, since each export is checked with it
     from onnxscript import opset20
 except ImportError as error:
     raise ImportError(f"ONNX export needs {error.name}. Install it with: pip install 'afa-hf[onnx]'") from error
 
 __all__ = ["OnnxForecaster", "export_onnx"]
 
-CONFIG_KEY = "afa_config"
 TOLERANCE = 1e-4
 # These forms scan the tokens in a Python loop, which an export would freeze at one length.
 UNSUPPORTED_ATTENTION = ("kalman", "separable")
@@ -85,32 +80,6 @@ def export_onnx(model: AFAForTimeSeriesPrediction, path: str | Path) -> None:
             raise InputError(f"The export differs from PyTorch by {difference:.2g}, so it was not kept. Use PyTorch.")
 
 
-class OnnxForecaster:
-    """Forecasts with a file from `export_onnx`. `session_options`, such as `providers`, go to ONNX Runtime."""
-
-    def __init__(self, path: str | Path, **session_options: Any) -> None:
-        try:
-            self.session = onnxruntime.InferenceSession(str(path), **session_options)
-        except Exception as error:  # ONNX Runtime's errors share no narrower base
-            raise InputError(f"Cannot load {path} ({error}). Export it again.") from error
-        metadata = self.session.get_modelmeta().custom_metadata_map
-        if CONFIG_KEY not in metadata:
-            raise InputError(f"{path} is not an AFA forecaster. Name a file that export_onnx wrote.")
-        self.config = AFAConfig.from_dict(json.loads(metadata[CONFIG_KEY]))
-
-    def __call__(self, past_values: Any, *, prediction_length: int | None = None, **inputs: Any) -> Tensor:
-        """Quantiles (B, H, C, Q) in float64 and the user's units, from the model's inputs as tensors or arrays."""
-        tensors = {name: _as_tensor(value) for name, value in inputs.items() if value is not None}
-        readings = gather_inputs(self.config, _as_tensor(past_values), prediction_length=prediction_length, **tensors)
-        tokens = tokenize(readings, self.config, torch.float32)
-        scaled = self.run_network(_network_inputs(tokens, self.config))
-        return rows_to_channels(tokens.scaler.decode(scaled.flatten(0, 1)), tokens.num_channels)
-
-    def run_network(self, inputs: dict[str, Tensor]) -> Tensor:
-        feed = {wanted.name: inputs[wanted.name].numpy() for wanted in self.session.get_inputs()}
-        return torch.from_numpy(self.session.run(None, feed)[0])
-
-
 class _Network(nn.Module):
     """From tensors of shape (B, C, N or H, ...) to scaled quantiles (B, C, H, Q)."""
 
@@ -137,30 +106,6 @@ class _Network(nn.Module):
         return self.head.read(hidden_states, head_inputs).unflatten(0, (batch, channels))
 
 
-def _network_inputs(tokens: Tokens, config: AFAConfig) -> dict[str, Tensor]:
-    """Files that were exported earlier call their inputs by these names, so the names stay."""
-    windows, profiles = tokens.windows, tokens.profiles
-    rows = {
-        "features": tokens.features,
-        "times": head_clocks(windows.index, tokens.timeline.windows_per_season, config.num_attention_heads).mT,
-        "key_mask": tokens.key_mask,
-        "last": profiles.last,
-        "unit": profiles.error_scale,
-        "alternatives": profiles.alternatives,
-        "clues": profiles.slot_features,
-        "query_cell": windows.queries.cell,
-        "query_share": windows.queries.share.float(),
-        "covariates": tokens.covariates,
-        "future_covariates": tokens.future_covariates,
-    }
-    if windows.neighbours is not None:
-        rows |= {"neighbour_cell": windows.neighbours.cell, "neighbour_share": windows.neighbours.share.float()}
-        rows |= {f"candidate_{name}": tensor for name, tensor in vars(tokens.candidates).items()}
-    if tokens.refiner_inputs is not None:
-        rows |= {f"refiner_{name}": tensor for name, tensor in vars(tokens.refiner_inputs).items()}
-    return {name: x.unflatten(0, (-1, tokens.num_channels)).contiguous() for name, x in rows.items() if x.numel()}
-
-
 def _dynamic_axes(example: dict[str, Tensor], horizon: int) -> dict[str, dict[int, str]]:
     """An input's third axis counts the queried times or the tokens, unless it is 1."""
     third = {horizon: "horizon", example["features"].shape[2]: "tokens"}
@@ -184,12 +129,7 @@ def _example(config: AFAConfig, batch: int, channels: int, length: int, horizon:
         past_covariates=noise(length, config.num_past_covariates),
         future_covariates=noise(horizon, config.num_future_covariates),
     )
-    return _network_inputs(tokenize(readings, config, torch.float32), config)
-
-
-def _as_tensor(value: Any) -> Tensor:
-    # Straight to float64, since a list of large timestamps would otherwise pass through float32.
-    return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
+    return network_inputs(tokenize(readings, config, torch.float32), config)
 
 
 def _running_max(values: Any, dim: int) -> tuple[Any, Any]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from afa_hf.data.notes import warn
-from afa_hf.hub.checkpoints import TableSettings, locate_checkpoint, read_table_settings
+from afa_hf.hub.checkpoints import TableSettings, is_onnx_file, locate_checkpoint, read_table_settings
 from afa_hf.hub.pretrained import pretrained_path
 
 if TYPE_CHECKING:
@@ -23,6 +24,10 @@ def add_model_flags(parser: argparse.ArgumentParser, default_device: str = "a GP
 
 def find_forecaster(name: str | None, revision: str | None) -> tuple[str, TableSettings]:
     """The checkpoint and what it expects of a table, without importing torch."""
+    if name and is_onnx_file(name):
+        check_revision(name, revision)
+        config = load_forecaster(name, device=None, revision=None).config
+        return name, TableSettings(**{field.name: getattr(config, field.name) for field in fields(TableSettings)})
     checkpoint = locate_checkpoint(name or pretrained_path())
     check_revision(checkpoint, revision)
     return checkpoint, read_table_settings(checkpoint, revision=revision)
@@ -35,6 +40,12 @@ def check_revision(checkpoint: str | None, revision: str | None) -> None:
 
 def load_forecaster(checkpoint: str, *, device: str | None, revision: str | None) -> Any:
     """Without Transformers, if the checkpoint is a folder. Importing it takes longer than most forecasts."""
+    if is_onnx_file(checkpoint):
+        from afa_hf.pipeline.runners.onnx_forecaster import OnnxForecaster
+
+        if device not in (None, "cpu"):
+            warn("--device has no effect on an ONNX file, which runs on the CPU.")
+        return OnnxForecaster(checkpoint)
     from afa_hf.hub.plain_models import load_for_inference
     from afa_hf.pipeline.device_choice import choose_device
 

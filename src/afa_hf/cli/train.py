@@ -11,7 +11,7 @@ from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, load_table
 from afa_hf.data.notes import logger, note
 from afa_hf.errors import InputError
-from afa_hf.hub.checkpoints import TableSettings
+from afa_hf.hub.checkpoints import TableSettings, is_onnx_file
 from afa_hf.hub.output_folder import check_output_folder
 
 
@@ -43,6 +43,8 @@ def run(args: argparse.Namespace) -> None:
         logger.setLevel(logging.ERROR)  # of a launcher's processes, the first speaks for all
     check_output_folder(args.output, resume=args.resume, overwrite=args.overwrite)
     checkpoint, trained = None, TableSettings()
+    if is_onnx_file(args.base):
+        raise InputError("An ONNX file cannot be trained. Give --from the checkpoint that it was exported from.")
     if args.base == "scratch":
         check_revision(None, args.revision)
     else:

@@ -24,6 +24,11 @@ class TableSettings:
     season_length: float | None = None
 
 
+def is_onnx_file(name: str | Path | None) -> bool:
+    path = Path(name or "").expanduser()
+    return path.suffix.lower() == ".onnx" and path.is_file()
+
+
 def locate_checkpoint(name: str | Path) -> str:
     """`name` as `from_pretrained` takes it: a folder, the folder of a shipped checkpoint, or a Hub id."""
     path = Path(name).expanduser()

@@ -18,7 +18,7 @@ from afa_hf.data.quantities.kinds import Declared, Kinds, Limits
 from afa_hf.data.reading.missing import CodeRules, Codes
 from afa_hf.data.time.durations import DurationLike
 from afa_hf.hub.architectures import architecture_in
-from afa_hf.hub.checkpoints import load_strict, locate_checkpoint, read_config
+from afa_hf.hub.checkpoints import is_onnx_file, load_strict, locate_checkpoint, read_config
 from afa_hf.model import AFAForDenoising, AFAForStateEstimation, AFAForTimeSeriesPrediction
 from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.filter_choice import choose_filter
@@ -26,6 +26,7 @@ from afa_hf.pipeline.filtering import filter_table
 from afa_hf.pipeline.forecasting import ForecastResult, label_forecasts, plan_forecast, run_forecast
 from afa_hf.pipeline.options import DEFAULT_LEVELS, FilterOptions, ForecastOptions, check_forecaster
 from afa_hf.pipeline.runners.batching import BATCH_SIZE
+from afa_hf.pipeline.runners.onnx_forecaster import OnnxForecaster
 
 _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download", "subfolder")
 
@@ -68,10 +69,13 @@ class AFAPipeline(Pipeline):
 
         Args:
             path_or_hub_id: a checkpoint's folder, its id on the Hub, or the name of a shipped one, such as "afa-small".
+                Or a file from `export_onnx`.
             device: where the model runs, such as "cpu" or "cuda".
             **kwargs: for the model's `from_pretrained`, such as `revision` or `dtype`. Weights are float32 by default,
                 because half precision is many times slower on some CPUs.
         """
+        if is_onnx_file(path_or_hub_id):
+            return cls(model=OnnxForecaster(path_or_hub_id, **kwargs), device=device)
         checkpoint = locate_checkpoint(path_or_hub_id)
         config = read_config(checkpoint, **{name: kwargs[name] for name in _HUB_OPTIONS if name in kwargs})
         return cls(model=load_strict(architecture_in(config).model_class, checkpoint, **kwargs), device=device)
