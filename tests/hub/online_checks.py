@@ -49,7 +49,7 @@ import pandas as pd
 import torch
 from peft import LoraConfig, get_peft_model
 from safetensors.torch import load
-from transformers import AutoModelForTimeSeriesPrediction, TrainingArguments
+from transformers import AutoModelForTimeSeriesPrediction, Trainer, TrainingArguments
 
 from afa_hf import AFAConfig, AFAForStateEstimation, AFAForTimeSeriesPrediction, AFAPipeline, AFATrainer
 from afa_hf.cli.main import main
@@ -173,6 +173,15 @@ def test_a_checkpoint_pushed_during_training_has_its_code(hub, model):
     files = hub.repositories["ada/midway"].files
     assert "auto_map" in json.loads(files["config.json"])
     assert {file.name for file in Path("saved").glob("*.py")} <= set(files)
+
+
+def test_so_has_one_that_the_stock_trainer_pushes(hub, model):
+    windows = short_training(model, "unused").train_dataset
+    arguments = TrainingArguments("stock", use_cpu=True, max_steps=1, save_steps=1, push_to_hub=True)
+    Trainer(AFAForTimeSeriesPrediction.from_pretrained("saved"), arguments, train_dataset=windows).train()
+    assert {"config.json", *(file.name for file in Path("saved").glob("*.py"))} <= set(
+        hub.repositories["ada/stock"].files
+    )
 
 
 def test_the_command_pushes_to_a_branch(hub, model, capsys):

@@ -1,6 +1,7 @@
 """How AFA models load, save and travel: safetensors only, and with their code when they leave home."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +63,9 @@ class PortableModel(PreTrainedModel):
             # A loaded map may name anyone's code. What is saved is the code that is running.
             self.attach_code()
             copy_code(self.config.auto_map, Path(save_directory))
+            if re.fullmatch(r"checkpoint-\d+", Path(save_directory).name):
+                # `Trainer` pushes the folder above, to which it copies only the config and the weights.
+                copy_code(self.config.auto_map, Path(save_directory).parent, overwrite=False)
         super().save_pretrained(save_directory, *args, **kwargs)
 
     def push_to_hub(self, repo_id: str, *, private: bool | None = True, **kwargs: Any) -> Any:
