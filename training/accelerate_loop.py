@@ -23,6 +23,7 @@ from afa_hf.data.corpus import to_dataset
 from afa_hf.data.series import split_series
 from afa_hf.errors import InputError
 from afa_hf.hub.output_folder import PROGRESS, last_save, open_progress, publish
+from afa_hf.training.calibration import calibrate_bands
 from afa_hf.training.collation import collate_windows
 from afa_hf.training.fit import FINE_TUNING_RATE, identify_run, make_windows
 from afa_hf.training.processes import on_main_process, prefers_cpu
@@ -88,6 +89,7 @@ def train(accelerator: Accelerator, args: argparse.Namespace) -> None:
 
     weights = accelerator.get_state_dict(model)
     on_main_process(plain.load_state_dict, weights)
+    on_main_process(calibrate_bands, plain, DataLoader(validation, 64, collate_fn=collate_windows))
     on_main_process(publish, plain, args.output)
 
 

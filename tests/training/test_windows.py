@@ -1,10 +1,14 @@
 import numpy as np
+import pandas as pd
 import pytest
 from datasets import Dataset
 from hypothesis import given
 from hypothesis import strategies as st
 
+from afa_hf.data.columns import find_columns
 from afa_hf.training.augmentation import add_spikes, damage
+from afa_hf.training.corpus import to_dataset
+from afa_hf.training.series import split_series
 from afa_hf.training.windows import Split, Windows
 
 
@@ -66,3 +70,12 @@ def test_spikes_have_the_asked_share_and_size_and_damage_leaves_its_input_alone(
     for seed in range(30):
         damage(values, np.random.default_rng(seed))
     assert (np.abs(values) == 3).all()
+
+
+def test_a_window_knows_the_months_that_a_forecast_from_its_origin_would():
+    table = pd.DataFrame({"timestamp": pd.date_range("2020-01-01", periods=1500), "target": np.arange(1500.0) % 7})
+    dataset = to_dataset(split_series(table, find_columns(table)))
+    window = Windows(dataset, "validation", size=1, context_length=64, horizon=30, whole_history=True)[0]
+    days = (window["month_starts"] - window["past_times"][0]) / np.diff(window["past_times"])[0]
+    assert len(window["past_times"]) == 1200  # up to 14 April 2023
+    assert table["timestamp"][days.astype(int)].tolist() == list(pd.date_range("2021-04", "2023-06", freq="MS"))

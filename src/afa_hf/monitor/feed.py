@@ -72,9 +72,8 @@ class LineParser:
         if waiting or len(bad) > max(len(lines) / 2, 8):
             raise failure
         if bad:
-            warn(
-                f"Left out {len(bad):,} line(s) that cannot be read, such as {bad[0][:80].decode(errors='replace').strip()!r}."
-            )
+            example = bad[0][:80].decode(errors="replace").strip()
+            warn(f"Left out {len(bad):,} line(s) that cannot be read, such as {example!r}.")
         return pd.concat(tables, ignore_index=True) if tables else None
 
     def _has_rows(self, lines: list[bytes]) -> bool:

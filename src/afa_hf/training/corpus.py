@@ -2,7 +2,7 @@
 
 Each row is one series, in order of time: `times` (T,), `target` (C, T), `covariates` (F, T) and `season`, where 0 is
 none. Only `target` is required, and it may be (T,). A model that reads the whole history also takes `cycles`: the
-season to cut its windows by, and then further cycles.
+season to cut its windows by, and then further cycles. One with a refiner takes the times of `month_starts`.
 """
 
 from collections.abc import Sequence
@@ -13,8 +13,10 @@ import pyarrow as pa
 from datasets import Dataset
 
 from afa_hf.errors import InputError
-from afa_hf.pipeline.runners.forecaster import offered_cycles
+from afa_hf.pipeline.runners.forecaster import month_starts, offered_cycles
 from afa_hf.training.series import TrainingSeries
+
+ALL_MONTHS = 1200
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,11 @@ class CorpusSeries:
     covariates: np.ndarray  # (T, F)
     season: float | None  # None leaves it to the model's config
     cycles: list[float] | None = None
+    month_starts: np.ndarray | None = None
 
 
 def to_dataset(series: Sequence[TrainingSeries]) -> Dataset:
-    """A dataset for `make_windows`. Each row is a series: "times", "target", "covariates", "season" and "cycles"."""
+    """A dataset for `make_windows`. Each row is a series: "times", "target", "covariates", and its calendar."""
 
     def nested(arrays: list[np.ndarray]) -> pa.Array:
         return pa.array([list(array.T) for array in arrays], pa.large_list(pa.large_list(pa.float64())))
@@ -41,6 +44,7 @@ def to_dataset(series: Sequence[TrainingSeries]) -> Dataset:
             "covariates": nested([one.covariates for one in series]),
             "season": [float(one.season or 0) for one in series],
             "cycles": [offered_cycles(one.profile, _span(one.times[one.observed])) for one in series],
+            "month_starts": [_all_months(one) for one in series],
         }
     )
     # A fingerprint only names cache files, and computing one would hash every reading.
@@ -62,13 +66,19 @@ def read_records(dataset: Dataset, index: int, together: bool) -> list[CorpusSer
     if not len(times) == len(covariates) == length or not (np.diff(times) >= 0).all():
         raise InputError(f"Series {index} needs times in order, and one time and covariate row for each value.")
     season, cycles = (row[name][0].as_py() if name in row.column_names else None for name in ("season", "cycles"))
+    months = _columns(row["month_starts"][0])[:, 0] if "month_starts" in row.column_names else None
 
     records = []
     for channels in [values] if together else np.hsplit(values, values.shape[1]):
         observed = np.isfinite(channels).any(axis=1)
         rows = slice(None) if observed.all() else observed
-        records.append(CorpusSeries(times[rows], channels[rows], covariates[rows], season, cycles))
+        records.append(CorpusSeries(times[rows], channels[rows], covariates[rows], season, cycles, months))
     return records
+
+
+def _all_months(series: TrainingSeries) -> np.ndarray:
+    read = [one for one in series.group.targets if not np.isnan(one.values).all()]
+    return month_starts(read[0], series.times[-1], ALL_MONTHS) if read else np.full(1, np.nan)
 
 
 def _span(times: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""Trains a forecaster on series, keeps the weights that validate best, and saves them."""
+"""Trains a forecaster on series, keeps the weights that validate best, calibrates its bands, and saves them."""
 
 import copy
 import hashlib
@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from datasets import Dataset, IterableDataset
 from safetensors.torch import load_model
+from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 from transformers import (
     EarlyStoppingCallback,
@@ -26,6 +27,7 @@ from afa_hf.data.notes import note, warn
 from afa_hf.hub.card import TrainingReport
 from afa_hf.hub.output_folder import PROGRESS, last_save, open_progress, publish
 from afa_hf.model import AFAConfig, AFAForTimeSeriesPrediction
+from afa_hf.training.calibration import calibrate_bands
 from afa_hf.training.corpus import to_dataset
 from afa_hf.training.holdout import report_holdout
 from afa_hf.training.processes import on_main_process, trains_on_cpu
@@ -93,6 +95,7 @@ def fit(
 ) -> AFAForTimeSeriesPrediction:
     """Run a `trainer` that saves whenever it validates, and publish its best weights in its `output_dir`.
 
+    A forecaster's bands are first calibrated on the trainer's `eval_dataset`.
     Killed at any moment, it resumes to the same weights, provided that the `run_id` is the same.
     The model card reports the trainer's settings, any further `settings`, and scores on the holdout of `series`.
     Afterwards the trainer holds the published weights, and `trainer.push_to_hub()` uploads them with that card.
@@ -116,10 +119,23 @@ def fit(
         )
     else:
         warn(f"Training did not improve on the validation loss of {start_loss:.4f}, so the starting weights are kept.")
-    settings = _settings(trainer.args, state) | {"validation_loss_before": start_loss, **(settings or {})}
+    settings = {**(settings or {}), "band_factor": _calibrate(model, trainer)}
+    settings = _settings(trainer.args, state) | {"validation_loss_before": start_loss, **settings}
     on_main_process(lambda: publish(model, folder, _report(model, series, settings)))
     trainer.adopt_published(model, folder)
     return model.eval()
+
+
+def _calibrate(model: AFAForTimeSeriesPrediction, trainer: AFATrainer) -> float:
+    """Every process reads all the validation windows, and so finds the same factor."""
+    windows: Any = trainer.eval_dataset
+    if not isinstance(model, AFAForTimeSeriesPrediction) or isinstance(windows, dict):
+        return 1.0
+    # With a generator of its own, the loader leaves the caller's random state alone.
+    batches = DataLoader(windows, 64, collate_fn=trainer.data_collator, generator=torch.Generator())
+    if (factor := calibrate_bands(model, batches)) != 1:
+        note(f"Scaled the bands by {factor:.2f}, to suit the validation readings.")
+    return factor
 
 
 def _report(

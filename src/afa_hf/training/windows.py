@@ -6,6 +6,7 @@ import numpy as np
 from datasets import Dataset
 
 from afa_hf.errors import InputError
+from afa_hf.pipeline.runners.forecaster import MONTHS_BACK
 from afa_hf.training.augmentation import damage
 from afa_hf.training.corpus import CorpusSeries, read_records
 
@@ -139,6 +140,9 @@ class Windows:
             window["season_length"] = np.array(record.season)
         if self.whole_history and record.cycles is not None:
             window |= {"season_length": np.array(record.cycles[0]), "cycle_lengths": np.array(record.cycles[1:])}
+        if self.whole_history and (months := record.month_starts) is not None:
+            now, last = months.searchsorted(record.times[[origin - 1, future.stop - 1]], side="right")
+            window["month_starts"] = months[max(now - 1 - MONTHS_BACK, 0) : last + 1]
         if record.covariates.shape[1]:
             window["past_covariates"] = record.covariates[past]
         if self.num_future_covariates:

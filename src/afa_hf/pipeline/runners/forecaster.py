@@ -23,7 +23,7 @@ from afa_hf.transforms.distributions import Draws, QuantileKnots
 MAX_TIMES_PER_PASS = 1024
 MAX_TOKEN_PAIRS = 4_000_000  # in one batch
 MAX_READINGS = 500_000  # likewise
-MONTHS_BACK, MAX_MONTHS = 24, 64
+MONTHS_BACK, MONTHS_AHEAD = 24, 40
 
 
 def run_forecaster(
@@ -114,7 +114,7 @@ def _examples(
         times = future[piece]
         asked = {"future_times": times}
         if config.refiner_size:
-            asked["month_starts"] = _month_starts(together[0].series, times.max())
+            asked["month_starts"] = month_starts(together[0].series, times.max())
         if known := covariates[: config.num_future_covariates]:
             asked["future_covariates"] = np.stack([one.values_at(times) for one in known], axis=1)
         # On the high side: a window is at least two steps long, and a time touches at most two windows.
@@ -125,14 +125,14 @@ def _examples(
         yield Example(inputs | asked, share, order, partial(_receive, knots[piece]))
 
 
-def _month_starts(series: Series, until: float) -> np.ndarray:
+def month_starts(series: Series, until: float, back: int = MONTHS_BACK) -> np.ndarray:
     """The times at which the latest calendar months begin, up to the first after `until`; NaN if they have no say."""
     profile, clock = series.profile, series.profile.clock
     day = clock.calendar[0] if clock.calendar else 0.0
     if profile.spacing > day or (profile.is_season_given and profile.season is None):
         return np.full(1, np.nan)
     first, last = to_wall(series.instants[series.reading_rows][[0, -1]], clock.zone).astype("datetime64[M]")
-    dates = (max(first, last - MONTHS_BACK) + np.arange(MAX_MONTHS)).astype("datetime64[D]")
+    dates = np.arange(max(first, last - back), last + MONTHS_AHEAD).astype("datetime64[D]")
     if isinstance(clock, BusinessDayClock):
         dates = np.busday_offset(dates, 0, roll="forward") + clock.time_of_day
     starts = clock.read(from_wall(dates.astype(INSTANT), clock.zone))
