@@ -176,6 +176,13 @@ def test_a_new_series_borrows_the_cycle_of_its_group(shipped, notes, count, read
     assert "borrow" in notes.text
 
 
+def test_a_new_series_of_another_quantity_is_not_scaled_up_from_the_group(shipped):
+    table = products(5)
+    table["a"] = np.random.default_rng(0).normal(24_000, 30, len(table))
+    forecast = shipped.predict_df(long(hidden(table[:-14], slice(-2))), prediction_length=14, freq="D", related=True)
+    assert error(of(forecast)["predictions"], table["a"][-14:]) < 200
+
+
 def test_a_new_product_borrows_christmas(shipped):
     table = products(5, end="2024-12-28", length=1100)
     dates = table["timestamp"].dt

@@ -27,7 +27,7 @@ from afa_hf.transforms.related.relatives import Relative
 
 MAX_ELDERS, MAX_SEARCHED, EARLIER_TIMES = 16, 256, 12
 MAX_READINGS, MAX_TIMES, MAX_HISTORY = 48, 24, 4096  # that are fitted, checked and borrowed
-MIN_GAIN = 0.1
+MIN_GAIN, OTHER_QUANTITY = 0.1, 2.0
 
 
 class Way(NamedTuple):
@@ -187,7 +187,8 @@ def _check(
     allowed = (is_whole[:, None] & ~np.eye(len(relatives), dtype=bool)) + 1e-300
     is_scored = is_whole & (is_whole.sum(axis=1, keepdims=True) > 1)
     ways = [way for way in WAYS if not way.is_proportional or min(values.min(), readings.min()) >= 0]
-    if not is_scored.any():
+    # A series that dwarfs all its relatives may be another quantity, as a voltage among currents is.
+    if not is_scored.any() or np.abs(readings).min() > OTHER_QUANTITY * np.abs(values).max():
         return _check_alone(ways[0], relatives, sizes, times, readings, len(future)) if season else None
 
     def errors(way: Way) -> tuple[np.ndarray, np.ndarray]:
@@ -213,7 +214,7 @@ def _check(
 def _check_alone(
     way: Way, relatives: Sequence[Relative], sizes: np.ndarray, times: np.ndarray, readings: np.ndarray, count: int
 ) -> tuple[Way, float, np.ndarray] | None:
-    """One relative cannot be tried on another. It must then explain the readings, and the band is wide."""
+    """No relative can stand in for the series. They must then explain its readings, and the band is wide."""
     others = np.array([one.at(times)[0] for one in relatives])
     weights, offsets, slopes = way.fit(readings[None, None], others[None], sizes, np.ones(1))[:, 0, 0]
     misfit = np.abs(weights @ (offsets[:, None] + slopes[:, None] * others) - readings).mean()
