@@ -53,6 +53,7 @@ _OPPOSITE[np.flatnonzero(_IS_SIGNED)], _OPPOSITE[len(NAMES) :] = _OPPOSITE[len(N
 LONE_PEAK = 0.5  # by what share of the third highest peak the highest may raise a limit
 EARLY_MARGIN = 2.0  # over the number of stretches: few peaks say little about the next
 HEAVY_TAIL_MARGIN = 0.05  # of the third highest peak
+LEARNING_STRETCHES = 12  # in which the filter is surprised by cycles that it has yet to learn
 FAR_LAG = 200  # steps
 LONGEST_CYCLE_WINDOW, CYCLE_SAMPLES = 1024, 24
 SHORTEST_RUN = 3
@@ -137,6 +138,8 @@ def _limits(ring: np.ndarray, stretch: np.ndarray, sensitivity: float) -> np.nda
     back = np.arange(1, int(np.clip(stretch.max(), 4 + _DELAY.max(), STRETCHES)) + 1)
     peaks = np.take_along_axis(ring, ((stretch[:, None] - back) % STRETCHES)[:, None], -1)  # the latest first
     peaks[(back > stretch[:, None, None]) | (back <= _DELAY[_OWNER, None])] = np.nan
+    is_early = stretch[:, None] - back < np.minimum(stretch // 4, LEARNING_STRETCHES)[:, None]
+    peaks[:, NAMES.index("surprise")][is_early] = np.nan
 
     def ranked(values: np.ndarray, *ranks: np.ndarray) -> np.ndarray:
         found = -np.take_along_axis(np.sort(-values, -1), np.stack(ranks, -1), -1)
