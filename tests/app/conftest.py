@@ -1,6 +1,8 @@
 import importlib.util
+import re
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 
 collect_ignore = [] if importlib.util.find_spec("gradio") else ["test_gate.py", "test_page.py"]
@@ -30,15 +32,33 @@ class Visitor:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(text.encode() if isinstance(text, str) else text)
         self.apply(self.page.open_upload(self.request, {"path": str(path), "orig_name": name}))
-        return self.shown[self.ui.reading]
+        return self.reading
 
     def set(self, **values):
         self.shown |= {self.ui.controls[name]: value for name, value in values.items()}
-        self.apply([self.page.read_again(self.request, *self.values())])
-        return self.shown[self.ui.reading]
+        self.apply(self.page.refresh(self.request, *self.values()))
+        return self.reading
 
-    def press(self, handler):
-        self.apply(handler(self.request, *self.values()))
+    def open(self, tab):
+        self.apply(self.page.open_tab(self.request, SimpleNamespace(target=self.ui.tabs[tab])))
+        return self.shown[self.ui.results[tab]]
+
+    def press(self, label):
+        """A button beside a guess."""
+        number = re.search(rf"data-offer='(\d+)'>{label}<", "".join(self.shown[part] for part in self.ui.with_offers))
+        self.apply(self.page.accept(self.request, SimpleNamespace(offer=int(number[1])), *self.values()))
+        return self.reading
+
+    def download(self, name):
+        return pd.read_csv(self.page.visits.of(self.request.session_hash).results / name)
+
+    @property
+    def reading(self):
+        return self.shown[self.ui.status] + self.shown[self.ui.reading]
+
+    @property
+    def forecast(self):
+        return self.shown[self.ui.results["forecast"]]
 
     def values(self):
         return [self.shown[control] for control in self.ui.controls.values()]

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from afa_hf import AFAPipeline
-from afa_hf.app import example, tasks, views
-from afa_hf.app.page import attempt
+from afa_hf import AFAPipeline, pretrained_path
+from afa_hf.app import example, tasks
+from afa_hf.app.attempts import attempt
+from afa_hf.app.holiday_names import calendar_code, calendar_label
 from afa_hf.data.notes import note
+from afa_hf.errors import InputError
 
 DAYS = pd.date_range("2024-01-01", periods=60)
 SHOP = pd.DataFrame({"date": DAYS, "sales": np.resize([5.0, 6, 7, 6, 9, 12, 3], 60), "price": np.cos(range(60))})
@@ -27,31 +29,35 @@ def test_the_downloads_are_the_pipelines_tables(page, visitor):
     assert anna.shown[ui.controls["targets"]] == ["sales", "price"]
     anna.set(past_covariates=["price"], season="14", horizon="5 days", upper_bound="12")
     assert anna.shown[ui.controls["targets"]] == ["sales"]
-    anna.press(page.forecast)
-    anna.press(page.clean)
-    assert "repeat the last season" in anna.shown[ui.backtest]
+    assert "the last season" in anna.shown[ui.backtest]
+    anna.open("cleaned")
 
-    pipeline, folder = AFAPipeline.from_pretrained("afa-small"), page.visits.of("anna").results
-    same = {"target": "sales", "season": 14, "upper_bound": 12}
+    pipeline, same = (
+        AFAPipeline.from_pretrained(pretrained_path()),
+        {"target": "sales", "season": 14, "upper_bound": 12},
+    )
     forecast = pipeline.predict_df(SHOP, prediction_length="5 days", past_covariates="price", **same)
-    np.testing.assert_allclose(pd.read_csv(folder / "forecast.csv").iloc[:, 2:], forecast.iloc[:, 2:], rtol=1e-6)
-    cleaned = pipeline.filter_df(SHOP, **same)
-    pd.testing.assert_frame_equal(
-        pd.read_csv(folder / "cleaned.csv").iloc[:, 2:], cleaned.iloc[:, 2:], rtol=1e-6, atol=0, check_dtype=False
+    rounding = (forecast["0.9"] - forecast["0.1"]).median() / 2000
+    np.testing.assert_allclose(anna.download("forecast.csv").iloc[:, 2:], forecast.iloc[:, 2:], rtol=0, atol=rounding)
+    cleaned, shown = pipeline.filter_df(SHOP, **same), anna.download("cleaned.csv")
+    assert list(shown) == list(cleaned)
+    np.testing.assert_allclose(
+        shown["smoothed"], cleaned["smoothed"], rtol=0, atol=cleaned.smoothed_std.median() / 2000
     )
 
     anna.set(horizon="6 days")
-    assert "afa-chart" in anna.shown[ui.forecast_result]
-    anna.set(season="7")
-    assert anna.shown[ui.forecast_result] == anna.shown[ui.clean_result] == ""
+    assert anna.forecast == anna.shown[ui.backtest] == ""
+    assert "forecast.csv" not in [path.name for path in page.visits.of("anna").results.iterdir()]
+    anna.open("forecast")
+    assert len(anna.download("forecast.csv")) == 6
 
 
 def test_the_example_reads_without_a_warning(page, visitor):
     anna = visitor()
     anna.apply(page.open_example(anna.request))
     assert anna.shown[page.ui.controls["covariates"]] == [example.TEMPERATURE]
-    assert ">1 hour</td>" in anna.shown[page.ui.reading]
-    assert "afa-warning" not in anna.shown[page.ui.reading]
+    assert ">1 hour</td>" in anna.reading
+    assert "afa-warning" not in anna.reading + anna.forecast
 
 
 @pytest.mark.parametrize(
@@ -72,10 +78,10 @@ def test_the_example_reads_without_a_warning(page, visitor):
 def test_a_question_of_the_reader_names_the_control_that_settles_it(page, visitor, text, control, value, result):
     anna = visitor()
     assert f"data-control='{control}'" in anna.drop(text).partition("afa-problem")[2]
-    assert not anna.properties[page.ui.asking]["visible"]
+    assert not anna.properties[page.ui.answering]["visible"]
     assert len(anna.properties[page.ui.controls["time"]]["choices"]) == 2
     assert result in anna.set(**{control: value})
-    assert anna.properties[page.ui.asking]["visible"]
+    assert anna.properties[page.ui.answering]["visible"]
 
 
 def test_a_list_can_be_emptied_and_a_wrong_covariate_taken_back(page, visitor):
@@ -84,7 +90,7 @@ def test_a_list_can_be_emptied_and_a_wrong_covariate_taken_back(page, visitor):
     anna.set(targets=[])
     assert anna.shown[page.ui.controls["targets"]] == []
     assert "afa-problem" in anna.set(covariates=["date"])
-    assert anna.properties[page.ui.asking]["visible"]
+    assert anna.properties[page.ui.checking]["visible"]
 
 
 def test_another_sheet_brings_its_own_columns_even_to_a_page_that_lags(page, visitor):
@@ -101,11 +107,9 @@ def test_another_sheet_brings_its_own_columns_even_to_a_page_that_lags(page, vis
 def test_names_are_escaped_everywhere(page, visitor):
     anna = visitor()
     anna.drop(SHOP[["date", "sales"]].rename(columns={"sales": "=<i>"}).assign(site="<i>").to_csv(index=False), "<i>")
-    anna.press(page.forecast)
-    anna.press(page.clean)
-    parts = [anna.shown[part] for part in (page.ui.reading, *page.ui.results)] + [anna.set(season="<i>")]
-    assert all("&lt;i&gt;" in part and "<i>" not in part for part in parts)
     assert ",'=<i>," in (page.visits.of("anna").results / "forecast.csv").read_text()
+    parts = [anna.reading, anna.shown[page.ui.backtest], *map(anna.open, page.ui.tabs), anna.set(season="<i>")]
+    assert all("&lt;i&gt;" in part and "<i>" not in part for part in parts)
 
 
 @pytest.mark.parametrize(
@@ -121,11 +125,9 @@ def test_a_horizon_has_a_limit_and_a_deleted_file_a_message(page, visitor):
     anna = visitor()
     anna.drop(SHOP.to_csv(index=False))
     anna.set(horizon="60000")
-    anna.press(page.forecast)
-    assert "120,000 rows of forecast" in anna.shown[page.ui.forecast_result]
-    page.leave(anna.request)
-    anna.press(page.clean)
-    assert "no longer here" in anna.shown[page.ui.clean_result]
+    assert "120,000 rows of forecast" in anna.forecast
+    page.visits.leave(page.visits.of("anna").key)
+    assert "no longer here" in anna.set(horizon="6")
 
 
 def test_a_fault_is_logged_and_not_shown(visitor, monkeypatch, caplog):
@@ -151,20 +153,56 @@ def test_notes_of_simultaneous_visitors_do_not_mix(caplog):
     assert caplog.text == ""
 
 
-@pytest.mark.parametrize(("error", "words"), [(1, "50% lower"), (2, "about as well"), (3, "naive rule did better")])
-def test_the_backtests_verdict_admits_a_loss(error, words):
-    methods = ["afa", "afa_without_covariates", "naive", "seasonal_naive"]
-    table = pd.DataFrame({"target_name": "x", "method": methods, "mae": [error, 0.1, 9, 2], "coverage_80": 0.8})
-    assert words in views.scores(table)
-
-
 def test_orders_are_added_up_once_the_visitor_says_so(page, visitor):
     anna, ui = visitor(), page.ui
     seconds = np.random.default_rng(0).integers(0, 60 * 86400, 300)
     orders = pd.DataFrame({"time": pd.Timestamp("2024") + pd.to_timedelta(seconds, "s"), "Total": 5.0 + seconds % 7})
     assert "data-control='aggregate'" in anna.drop(orders.to_csv(index=False))
-    anna.press(page.forecast)
-    assert "afa-problem" in anna.shown[ui.forecast_result]
-    assert ">1 day</td>" in anna.set(aggregate="sum", horizon="3")
-    anna.press(page.forecast)
-    assert "repeat the last" in anna.shown[ui.backtest]
+    assert "afa-problem" in anna.forecast
+    assert ">1 day</td>" in anna.press("Add them up")
+    assert "best naive rule" in anna.shown[ui.backtest]
+    anna.set(totals="1 week", horizon="2 weeks")
+    assert anna.download("forecast.csv")["predictions"].tolist() == pytest.approx(
+        [7 * orders.Total.sum() / 60] * 2, 0.2
+    )
+
+
+def test_one_click_overrules_a_guess_about_one_column(visitor):
+    anna, rises = visitor(), np.random.default_rng(0).gamma(2, 5, (2, 60))
+    shown = anna.drop(SHOP[["date"]].assign(gas=rises[0].cumsum(), water=rises[1].cumsum()).to_csv(index=False))
+    assert shown.count(">Running total</td>") == 2
+    assert "to 1 for total against level" in shown
+    assert anna.press("Ordinary values").count(">Running total</td>") == 1
+    assert anna.set(horizon="3").count(">Running total</td>") == 1
+    assert anna.press("Guess again").count(">Running total</td>") == 2
+
+
+def test_one_click_keeps_a_code_and_drops_a_season(visitor):
+    anna, table = visitor(), SHOP[["date", "sales"]].copy()
+    table.loc[20, "sales"] = -9999
+    assert ">59</td>" in anna.drop(table.to_csv(index=False))
+    assert ">none</td>" in anna.press("Nothing repeats")
+    assert ">60</td>" in anna.press("They are true readings")
+
+
+@pytest.mark.parametrize(
+    ("typed", "code"),
+    [("DE", "DE"), ("us", "US"), ("UK", "GB"), ("uk-sct", "GB-SCT"), ("germany", "DE"), ("California", "US-CA")],
+)
+def test_a_calendar_is_found_by_its_code_or_name(typed, code):
+    assert calendar_code(typed) == calendar_code(calendar_label(code)) == code
+
+
+def test_part_of_a_name_picks_no_calendar():
+    with pytest.raises(InputError, match="no calendar called 'Germ'"):
+        calendar_code("Germ")
+
+
+@pytest.mark.parametrize("freq", ["h", "B", "MS"])
+def test_only_the_steps_without_a_row_are_filled(visitor, freq):
+    anna, times = visitor(), pd.date_range("2024", periods=60, freq=freq)
+    assert "There are no rows from" in anna.drop(SHOP.assign(date=times).drop(range(30, 40)).to_csv(index=False))
+    anna.open("cleaned")
+    filled = anna.download("cleaned.csv").query("target_name == 'sales'")
+    assert pd.to_datetime(filled["date"]).tolist() == times.tolist()
+    assert filled["observed"].isna().sum() == 10

@@ -18,6 +18,9 @@ collect_ignore_glob = [] if os.environ.get("AFA_BROWSER_TESTS") else ["*.py"]
 # Without these Chromium itself calls Google.
 FLAGS = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 FLAGS += ["--disable-component-update", "--disable-sync"]
+# A stock Firefox is driven through WebDriver BiDi, which cannot imitate a visitor's preferences.
+FIREFOX = os.environ.get("FIREFOX")
+PREFERENCES = dict.fromkeys(["color_scheme", "reduced_motion", "forced_colors", "contrast"] * bool(FIREFOX), "null")
 PATIENCE = 120_000  # milliseconds
 
 
@@ -71,11 +74,14 @@ def browser():
     from playwright.sync_api import expect, sync_playwright
 
     names = (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
-    program = next(filter(None, map(shutil.which, names)), None)
-    assert program, "Install Chromium, or name its program in the variable CHROMIUM."
+    program = shutil.which(FIREFOX) if FIREFOX else next(filter(None, map(shutil.which, names)), None)
+    assert program, "Install Chromium, or name a browser's program in the variable CHROMIUM or FIREFOX."
     expect.set_options(timeout=PATIENCE)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=FLAGS)
+        if FIREFOX:
+            yield playwright.firefox.launch(executable_path=program, channel="moz-firefox")
+        else:
+            yield playwright.chromium.launch(executable_path=program, args=FLAGS)
 
 
 @pytest.fixture
@@ -84,7 +90,7 @@ def open_page(browser):
     contexts, faults = [], []
 
     def open_page(url, width=1280, **settings):
-        context = browser.new_context(viewport={"width": width, "height": 800}, **settings)
+        context = browser.new_context(viewport={"width": width, "height": 800}, **settings | PREFERENCES)
         contexts.append(context)
         context.set_default_timeout(PATIENCE)
         context.route(lambda asked: not asked.startswith(url), lambda route: route.abort())

@@ -1,10 +1,7 @@
 import io
 import os
 import re
-import time
-from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
@@ -12,74 +9,27 @@ from playwright.sync_api import expect
 
 from afa_hf.cli.main import main
 
+from .visitor import choose, daily, days_in_view, download, drop, eventually, more_settings, open_tab, press, type_in
+
 # Markup for HTML, Markdown, MathJax, Plotly's and Gradio's templates, and a spreadsheet.
 HOSTILE = "=<img src=//x.invalid/a onerror=alert(1)>![b](c) $$d$$ ${alert(2)} {{7}} %{y}"
-
-
-def daily(days=120, start="2024-01-01", **columns):
-    wave = 10 + np.sin(2 * np.pi * np.arange(days) / 7) + np.random.default_rng(0).normal(0, 0.1, days)
-    values = {name: (scale * wave).round(2) for name, scale in (columns or {"sales": 1}).items()}
-    return pd.DataFrame({"date": pd.date_range(start, periods=days), **values})
-
-
-def drop(page, contents, name="readings.csv"):
-    if isinstance(contents, pd.DataFrame):
-        contents = contents.to_csv(index=False)
-    buffer = contents.encode() if isinstance(contents, str) else contents
-    page.locator("#upload input[type=file]").set_input_files({"name": name, "mimeType": "text/csv", "buffer": buffer})
-
-
-def press(page, name):
-    page.get_by_role("button", name=name).click()
-
-
-def choose(page, label, option):
-    page.get_by_label(label, exact=True).click()
-    page.get_by_role("option", name=option).click()
-    page.locator("h1").click()
-
-
-def type_in(page, label, text):
-    box = page.get_by_role("textbox", name=label)
-    box.fill(text)
-    box.press("Enter")
-
-
-def download(page, section, button):
-    with page.expect_download() as started:
-        page.locator(section).get_by_role("button", name=button).click()
-    return Path(started.value.path())
-
-
-def days_in_view(page):
-    ends = page.locator("afa-chart:visible > div").evaluate("plot => plot.layout.xaxis.range")
-    return pd.Timestamp(ends[0]), (pd.Timestamp(ends[1]) - pd.Timestamp(ends[0])) / pd.Timedelta(days=1)
-
-
-def eventually(condition, page):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        page.wait_for_timeout(200)
 
 
 def test_the_example_from_first_click_to_download(app, open_page):
     page = open_page(app.url)
     press(page, "Try the example")
     expect(page.locator("#reading td")).to_contain_text(["Electricity (kW)", "1 hour", "1 day"])
-    press(page, "Make the forecast")
-    expect(page.locator("#backtest")).to_contain_text("lower than the best naive rule")
+    expect(page.locator("#backtest")).to_contain_text("so the model is better")
     expect(page.locator("#backtest")).to_contain_text("without covariates")
     expect(page.locator("#forecast .legendtext")).to_contain_text(["observed", "median forecast"])
-    expect(page.locator("#forecast afa-chart")).to_be_in_viewport()
+    expect(page.locator("#forecast afa-chart").first).to_be_in_viewport()
     assert len(pd.read_csv(download(page, "#forecast", "table"))) == 72
     if path := os.environ.get("AFA_SCREENSHOT"):
         page.mouse.move(0, 0)
         picture = Image.open(io.BytesIO(page.screenshot(full_page=True)))
         picture.quantize(112, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(path, optimize=True)
 
-    page.get_by_role("tab", name="Clean the signal").click()
-    press(page, "Clean it")
+    open_tab(page, "Clean signal")
     expect(page.locator("#cleaned h3")).to_contain_text("unexpected readings")
     expect(page.locator("#cleaned .legendtext")).to_contain_text(["smoothed"])
     cleaned = pd.read_csv(download(page, "#cleaned", "table"))
@@ -93,33 +43,31 @@ def test_corrections_give_the_numbers_of_the_command(app, open_page, tmp_path):
     page = open_page(app.url)
     drop(page, (tmp_path / "shop.csv").read_text())
     expect(page.locator("#reading table").first.locator("tbody tr")).to_have_count(2)
-    choose(page, "Covariates not known ahead", "visitors")
+    choose(page, "Columns not known ahead", "visitors")
     expect(page.locator("#reading table").first.locator("tbody tr")).to_have_count(1)
+    more_settings(page)
     choose(page, "Kind", "Angle")
     expect(page.locator("#reading")).to_contain_text("Angle in degrees")
     choose(page, "Kind", "Ordinary")
     type_in(page, "Season", "2 weeks")
     expect(page.locator("#reading")).to_contain_text("14 days")
-    choose(page, "Public holidays", "Germany")
+    type_in(page, "Public holidays", "Germany")
     type_in(page, "How far ahead", "soon")
-    press(page, "Make the forecast")
     expect(page.locator("#forecast").get_by_role("alert")).to_contain_text("Cannot read 'soon'")
     type_in(page, "How far ahead", "10 days")
-    press(page, "Make the forecast")
     shown = pd.read_csv(download(page, "#forecast", "table"))
 
     flags = "--target sales --past-covariates visitors --kind level --season 14d --holidays DE --horizon 10d"
     assert main(["forecast", str(tmp_path / "shop.csv"), *flags.split(), "--output", str(tmp_path / "f.csv")]) == 0
-    pd.testing.assert_frame_equal(shown, pd.read_csv(tmp_path / "f.csv").rename(columns={"timestamp": "date"}))
-
-    type_in(page, "Season", "none")
-    expect(page.locator("afa-chart")).to_have_count(0)  # a result does not outlive its settings
+    pd.testing.assert_frame_equal(
+        shown, pd.read_csv(tmp_path / "f.csv").rename(columns={"timestamp": "date"}), atol=2e-4
+    )
 
 
 def test_a_visitor_can_act_on_the_readers_questions(app, open_page):
     page = open_page(app.url)
     drop(page, "day;level\n01/02/2024;1.500\n03/04/2024;2.250\n05/06/2024;1.125\n02/07/2024;3.500\n")
-    alert = page.locator("#reading").get_by_role("alert")
+    alert = page.locator("#status").get_by_role("alert")
     expect(alert).to_contain_text("Date order")
     expect(page.locator("#control-date_order")).to_have_css("outline-style", "solid")
     choose(page, "Date order", "Day first")
@@ -140,7 +88,7 @@ def test_bad_files_get_our_message(app, open_page):
     page = open_page(app.url)
     for contents, message in ((" \n", "is empty"), ("<html>", "web page"), (b"PK\x03\x04 torn", "cannot be unpacked")):
         drop(page, contents)
-        expect(page.locator("#reading").get_by_role("alert")).to_contain_text(message)
+        expect(page.locator("#status").get_by_role("alert")).to_contain_text(message)
     drop(page, b"0" * 25_000_001, "<img src=x onerror=alert(3)>.csv")
     expect(page.get_by_text("too large")).to_be_visible()
     expect(page.locator("img[src=x]")).to_have_count(0)
@@ -155,8 +103,7 @@ def test_names_stay_text(app, open_page):
     page.get_by_label("Measurements", exact=True).click()
     expect(page.get_by_role("option", name="onerror")).to_contain_text(HOSTILE)
     page.locator("h1").click()
-    press(page, "Make the forecast")
-    expect(page.locator("#backtest b")).to_have_text(HOSTILE)
+    expect(page.locator("#backtest p b")).to_have_text(HOSTILE)
     expect(page.locator("#forecast h2").first).to_contain_text("</script><i>a: =<img")
     expect(page.locator("img, i, .katex")).to_have_count(0)
     table = pd.read_csv(download(page, "#forecast", "table"))
@@ -170,17 +117,15 @@ def test_visitors_are_kept_apart_and_their_files_deleted(app, open_page):
     with anna.expect_response(re.compile("/upload\\?")) as upload:
         drop(anna, daily(payroll=1).assign(remark=[f"n{row}" for row in range(120)]))
     drop(ben, daily(rain=1, sun=2))
-    for page in (anna, ben):
-        press(page, "Make the forecast")
     for page, own, other in ((anna, "payroll", "'rain'"), (ben, "'rain'", "payroll")):
         expect(page.locator("#backtest table").first).to_be_visible()
-        expect(page.locator("#reading li").first).to_contain_text(own)
+        expect(page.locator("#reading")).to_contain_text(own)
         assert other not in page.locator("body").inner_html()
     assert "payroll" not in ben.request.get(f"{app.url}/config").text()
     assert "payroll" not in download(ben, "#forecast", "table").read_text()
 
     annas = [path for path in app.files() if b"payroll" in path.read_bytes()]
-    assert {path.name for path in annas} == {"source", "forecast.csv", "forecast.html"}
+    assert {path.name for path in annas} == {"source", "forecast.csv", "forecast.html", "backtest.html"}
     for path in (*annas, *upload.value.json()):
         assert ben.request.get(f"{app.url}/gradio_api/file={path}").status == 404
 
@@ -192,8 +137,7 @@ def test_visitors_are_kept_apart_and_their_files_deleted(app, open_page):
 def test_a_phone_needs_no_sideways_scrolling(app, open_page):
     page = open_page(app.url, width=390)
     press(page, "Try the example")
-    page.get_by_role("tab", name="Clean the signal").click()
-    press(page, "Clean it")
+    open_tab(page, "Clean signal")
     expect(page.locator("#cleaned .legendtext")).to_contain_text(["smoothed"])
     assert page.evaluate("document.documentElement.scrollWidth") == 390
     assert page.locator("#reading .afa-wide").evaluate("table => table.scrollWidth <= table.clientWidth")

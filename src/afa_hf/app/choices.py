@@ -1,10 +1,12 @@
 """What the visitor has set on the page, under the labels that the page and its messages use."""
 
+import re
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from afa_hf.data.quantities.kinds import ANGLE, LEVEL, TOTAL, Declared
+from afa_hf.app.holiday_names import calendar_code
+from afa_hf.data.quantities.kinds import ANGLE, LEVEL, OTHER_TARGETS, TOTAL, Declared
 from afa_hf.data.reading.missing import CodeRules
 from afa_hf.errors import InputError
 
@@ -40,11 +42,17 @@ class Choices:
     upper_bound: str | None = _setting("Highest possible value", "--upper-bound")
 
     horizon: str | None = _setting("How far ahead", "--horizon")
+    totals: str | None = _setting("Totals", "--sum-over")
     step: str | None = _setting("Forecast step", "--freq")
-    covariates: tuple[str, ...] = _setting("Covariates known ahead", "--covariates", ())
-    past_covariates: tuple[str, ...] = _setting("Covariates not known ahead", "--past-covariates", ())
+    covariates: tuple[str, ...] = _setting("Columns known ahead", "--covariates", ())
+    past_covariates: tuple[str, ...] = _setting("Columns not known ahead", "--past-covariates", ())
     holidays: str | None = _setting("Public holidays", "--holidays")
     cleaning: str | None = _setting("Faulty readings", "--no-clean")
+    related: str | None = _setting("Related series", "--related")
+    sensitivity: str | None = _setting("Sensitivity", "--sensitivity")
+
+    # Set by the buttons beside the guesses: a field of `Declared`, the target, and the value.
+    overrides: tuple[tuple[str, str, str | float], ...] = ()
 
     @classmethod
     def from_page(cls, values: Mapping[str, Any]) -> "Choices":
@@ -63,13 +71,17 @@ class Choices:
         }
         return replace(self, **kept)
 
+    def after(self, earlier: "Choices") -> "Choices":
+        """A column that is put in one box of covariates leaves the other."""
+        added = set(self.past_covariates) - set(earlier.past_covariates)
+        known = tuple(name for name in self.covariates if name not in added or name not in earlier.covariates)
+        past = tuple(name for name in self.past_covariates if name not in known)
+        return replace(self, covariates=known, past_covariates=past)
+
     def with_one_role_each(self) -> "Choices":
         """The page fills in the measurements itself, so they give way to any other role that a column is given."""
         others = {*self.time, *self.ids, *self.covariates, *self.past_covariates}
         return replace(self, targets=tuple(name for name in self.targets if name not in others))
-
-    def without_forecast(self) -> "Choices":
-        return replace(self, horizon=None, step=None, covariates=(), past_covariates=(), holidays=None, cleaning=None)
 
     @property
     def reader_arguments(self) -> dict[str, Any]:
@@ -88,8 +100,19 @@ class Choices:
         return CodeRules(_codes(self.true_readings))
 
     @property
-    def declared(self) -> Declared:
-        return Declared(self.kind, self._bound("lower_bound", "-inf"), self._bound("upper_bound", "inf"))
+    def calendar(self) -> str | None:
+        return self.holidays and calendar_code(self.holidays)
+
+    def declared(self, targets: Container[str]) -> Declared:
+        given: dict[str, Any] = {
+            "kind": {OTHER_TARGETS: self.kind},
+            "lower_bound": {OTHER_TARGETS: self._bound("lower_bound", "-inf")},
+            "upper_bound": {OTHER_TARGETS: self._bound("upper_bound", "inf")},
+        }
+        for setting, target, value in self.overrides:
+            if target in targets and given[setting][OTHER_TARGETS] is None:
+                given[setting][target] = value
+        return Declared(**given)
 
     @property
     def clean(self) -> bool | None:
@@ -103,10 +126,10 @@ class Choices:
             raise InputError(f"Cannot read {text!r} as {FLAGS[name]}. Give a number such as 0.5, or none.") from None
 
 
-LABELS = {each.name: each.metadata["label"] for each in fields(Choices)}
-FLAGS = {each.name: each.metadata["flag"] for each in fields(Choices)}
+LABELS = {each.name: each.metadata["label"] for each in fields(Choices) if each.metadata}
+FLAGS = {each.name: each.metadata["flag"] for each in fields(Choices) if each.metadata}
 
 
 def _codes(text: str | None) -> list[str]:
-    """Messages show a code in quotation marks, which people copy along with it."""
-    return [code for part in (text or "").split(";") if (code := part.strip().strip("'\""))]
+    """Messages show a code in quotation marks, which people copy along with it. "-200,0" is one number."""
+    return [code for part in re.split(r";|,(?!\d)", text or "") if (code := part.strip().strip("'\""))]

@@ -3,7 +3,6 @@
 from typing import Any
 
 import gradio as gr
-from holidays.registry import COUNTRIES
 
 from afa_hf.app.choices import COLUMN_CHOICES, KIND_NAMES, LABELS
 from afa_hf.data.aggregation import AS_READINGS, WAYS
@@ -22,18 +21,21 @@ _HINTS = {
     "timezone": "Such as Europe/Berlin or +01:00",
     "time_format": "Such as %d.%m.%y, unix, excel or number",
     "encoding": "Such as cp1252, if letters look wrong",
-    "missing_codes": "Such as -999; n/a",
+    "missing_codes": "Such as -999, n/a",
     "true_readings": "Numbers wrongly taken for such codes",
     "lower_bound": "Such as 0, or none",
     "upper_bound": "Such as 100, or none",
     "horizon": "Such as 3 days, 6 months or 24 steps",
     "step": "Such as 1 hour, if not the file's own",
-    "covariates": "Columns that help, such as price, with future values in the last rows",
-    "past_covariates": "Columns that help, but stop where the measurements stop",
-    "holidays": "Pick a country, or type a code like US-CA",
+    "covariates": "Those that help, such as a price, with future values in the last rows",
+    "past_covariates": "Those that help, but stop where the measurements stop",
+    "holidays": "Type a country, a region or a code like US-CA",
     "cleaning": "Spikes, stuck readings and short gaps",
+    "totals": "Add the forecast up, as for sales or energy",
+    "related": "Which series may inform each other",
+    "sensitivity": "How readily an incident is reported",
 }
-_EMPTY_MEANS = {"horizon": "24 steps", "step": "The file's own", "missing_codes": "Detect", "true_readings": "None"}
+_EMPTY_MEANS = {"horizon": "24 steps", "step": "The file's own", "holidays": "None", "true_readings": "None"}
 _OPTIONS: dict[str, list[tuple[str, str]]] = {
     "kind": [_DETECT, *((name, kind) for kind, name in KIND_NAMES.items())],
     "date_order": [_DETECT, ("Day first: 1 February", "day"), ("Month first: 2 January", "month")],
@@ -41,7 +43,9 @@ _OPTIONS: dict[str, list[tuple[str, str]]] = {
     "aggregate": [_DETECT, *((f"By their {how}", how) for how in WAYS if how != AS_READINGS), ("None", AS_READINGS)],
     "sheet": [_DETECT],
     "cleaning": [("Clean where needed", ""), ("Always clean", "always"), ("Believe every reading", "never")],
-    "holidays": [("None", ""), *((key.replace("_", " ").title(), entry[1]) for key, entry in COUNTRIES.items())],
+    "totals": [("None: each step", ""), *((f"By {period}", f"1 {period}") for period in ("day", "week", "month"))],
+    "related": [("The columns of one series", ""), ("All series", "all"), ("None", "none")],
+    "sensitivity": [("Low: fewer incidents", "0.5"), ("Usual", ""), ("High: more incidents", "2")],
 }
 
 
@@ -51,9 +55,9 @@ def make_control(name: str) -> gr.Dropdown | gr.Textbox:
     if name in COLUMN_CHOICES:
         return gr.Dropdown([], value=[], multiselect=True, **common)
     if name in _OPTIONS:
-        is_long = name == "holidays"
-        return gr.Dropdown(_OPTIONS[name], value="", filterable=is_long, allow_custom_value=is_long, **common)
-    return gr.Textbox("", placeholder=_EMPTY_MEANS.get(name, "Detect"), max_lines=1, max_length=500, **common)
+        return gr.Dropdown(_OPTIONS[name], value="", filterable=False, **common)
+    empty = _EMPTY_MEANS.get(name, "Detect")
+    return gr.Textbox("", placeholder=empty, max_lines=1, max_length=500, elem_classes="afa-typed", **common)
 
 
 def highlight_rule(name: str) -> str:

@@ -18,8 +18,8 @@ from afa_hf.app import limits
 
 UPLOAD, EVENT = "/gradio_api/upload", "/gradio_api/queue/join"
 _ROUTES = re.compile(
-    r"/(|config|theme\.css|favicon\.ico|page\.js|download|(assets|static)/.+"
-    r"|gradio_api/(info|upload|upload_progress|queue/join|queue/data|heartbeat/\w+))"
+    r"/(|config|theme\.css|favicon\.ico|page\.js|download|leave|(assets|static)/.+"
+    r"|gradio_api/(info|upload|upload_progress|queue/join|queue/data))"
 )
 _LOOPBACK_NAMES = ("localhost", "127.0.0.1", "::1")
 _OWN_SITES = ("same-origin", "none")

@@ -76,10 +76,14 @@ def build_app(page: Page, own_address: str | None) -> FastAPI:
     @app.post("/download")
     async def download(request: Request) -> Response:
         form = await request.form()
-        path = page.visits.find_result(str(form.get("key")), str(form.get("name")))
-        if path is None:
-            return PlainTextResponse("This result has been deleted. Drop your file on the app's page again.", 404)
-        return FileResponse(path, filename=path.name, headers={"Cache-Control": "no-store"})
+        found = page.visits.find_result(str(form.get("key")), str(form.get("name")))
+        if found is None:
+            return PlainTextResponse("This result has been deleted or replaced. Go back to the app's page.", 404)
+        return FileResponse(found[0], filename=found[1], headers={"Cache-Control": "no-store"})
+
+    @app.post("/leave", status_code=204)
+    async def leave(request: Request) -> None:
+        page.visits.leave(str((await request.form()).get("key")))
 
     theme = gr.themes.Default(
         primary_hue="blue", neutral_hue="slate", font=["system-ui", "sans-serif"], font_mono=["monospace"]

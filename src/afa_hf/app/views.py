@@ -1,61 +1,89 @@
 """Results as pieces of HTML. Every name from a file reaches the page through `escape`, and none through Markdown."""
 
+import json
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from afa_hf.app.choices import KIND_NAMES
+from afa_hf.app.choices import KIND_NAMES, LABELS, Choices
+from afa_hf.app.guesses import Guess, Offer
+from afa_hf.app.outages import Outage
 from afa_hf.app.tasks import Reading
 from afa_hf.app.visits import Visit
 from afa_hf.app.wording import as_html
-from afa_hf.data.notes import Message
+from afa_hf.data.notes import Message, in_series
 from afa_hf.data.quantities.kinds import LEVEL
 from afa_hf.data.results import Estimate, Forecast
-from afa_hf.data.series_notes import explain, summarize
+from afa_hf.data.series_notes import summarize
+from afa_hf.data.time.clocks import to_timestamps
 from afa_hf.data.time.durations import count_of
+from afa_hf.evaluation.cases import MODEL, RULES
+from afa_hf.evaluation.verdict import rule_name
 from afa_hf.plots import PANELS_PER_PAGE, describe
+from afa_hf.plots.incident_chart import WatchedSensor
 from afa_hf.plots.interactive import chart_html
+from afa_hf.plots.parts_chart import parts_chart
 
-MAX_CELL, MAX_COLUMNS, FIRST_ROWS = 80, 30, 5
-_MODEL, _BARE_MODEL = "afa", "afa_without_covariates"
-_METHODS = {
-    _MODEL: "This forecast",
-    _BARE_MODEL: "The same without covariates or holidays",
-    "naive": "Naive: repeat the last reading",
-    "seasonal_naive": "Naive: repeat the last season",
-    "naive_with_drift": "Naive: continue the recent trend",
-}
+MAX_CELL, MAX_COLUMNS, FIRST_ROWS, MAX_LISTED = 80, 30, 5, 2000
 
 
-def problem(message: str) -> str:
-    return f"<p class='afa-problem' role='alert'>{as_html(message)}</p>"
+class Sentence(str):
+    """A table's cell that is shown whole, however long."""
+
+
+def problem(message: str, buttons: str = "") -> str:
+    return f"<p class='afa-problem' role='alert'>{as_html(message)}{buttons}</p>"
 
 
 def working(text: str) -> str:
     return f"<p class='afa-working' role='status'>{text}</p>"
 
 
-def notes(messages: Iterable[Message]) -> str:
-    """Each once, the warnings first."""
-    items = [
-        f"<li class='afa-warning'>{as_html(text)}</li>" if level >= logging.WARNING else f"<li>{as_html(text)}</li>"
-        for level, text in sorted(dict.fromkeys(messages), key=lambda message: -message[0])
-    ]
-    return f"<ul class='afa-notes'>{''.join(items)}</ul>" if items else ""
+def hint(html: str) -> str:
+    return f"<p class='afa-hint'>{html}</p>"
+
+
+def folded(summary: str, html: str, is_open: bool = False) -> str:
+    return f"<details {'open' * is_open}><summary>{summary}</summary>{html}</details>"
+
+
+def result(html: str, choices: Choices) -> str:
+    """With the typed settings that made it, so that the page can mark it at the first key that changes one."""
+    typed = {name: value or "" for name in LABELS if not isinstance(value := getattr(choices, name), tuple)}
+    return f"<div class='afa-result' data-settings=\"{escape(json.dumps(typed))}\">{html}</div>"
+
+
+def offers(visit: Visit, offered: Iterable[Offer]) -> str:
+    return "".join(
+        f" <button class='afa-offer' data-offer='{visit.offer(changes)}'>{escape(label)}</button>"
+        for label, changes in offered
+    )
+
+
+def notes(buttons: Mapping[Message, str]) -> str:
+    """The warnings first."""
+    ordered = sorted(buttons, key=lambda message: -message[0])
+    return _list(
+        ("afa-warning" * (level >= logging.WARNING), as_html(text) + buttons[level, text]) for level, text in ordered
+    )
+
+
+def guesses(visit: Visit, made: Iterable[Guess], look: str = "") -> str:
+    return _list((look, as_html(guess.text) + offers(visit, guess.offers)) for guess in made)
 
 
 def file_name(visit: Visit) -> str:
-    return f"<p class='afa-file'>{_cell(visit.name)}</p>"
+    return f"<p class='afa-file' data-visit='{visit.key}'>{_cell(visit.name)}</p>"
 
 
 def first_rows(cells: pd.DataFrame, is_open: bool) -> str:
     shown = cells.iloc[:FIRST_ROWS, :MAX_COLUMNS].astype(object)
-    table = _table(list(shown.columns), shown.where(shown.notna(), "").to_numpy().tolist())
-    return f"<details {'open' * is_open}><summary>The first rows, as written in the file</summary>{table}</details>"
+    table = _table(list(shown.columns), shown.where(shown.notna(), "").to_numpy().tolist(), is_wide=False)
+    return folded("The first rows, as written in the file", table, is_open)
 
 
 def series_found(reading: Reading) -> str:
@@ -72,90 +100,88 @@ def series_found(reading: Reading) -> str:
         ]
         for row in map(summarize, reading.panel.targets)
     ]
-    headings = ["Series", "Readings", "From", "To", "Last value", "Usual step", "Season", "Kind"]
-    reasons = [f"<li>{_cell(one.label)}, {escape(why)}</li>" for one in reading.panel.targets for why in explain(one)]
-    evidence = f"<details><summary>The evidence for each guess</summary><ul>{''.join(reasons)}</ul></details>"
-    return _table(headings, rows, is_wide=True) + (evidence if reasons else "")
+    return _table(["Series", "Readings", "From", "To", "Last value", "Usual step", "Season", "Kind"], rows)
 
 
-def charts(results: Sequence[Forecast | Estimate]) -> str:
+def outages(found: Sequence[Outage]) -> str:
+    group, instants = max(found, key=lambda outage: len(outage.instants))
+    first, last = map(_time, to_timestamps(instants[[0, -1]], group.targets[0].zone))
+    when = f"at {first}" if first == last else f"from {first} to {last}"
+    which = "There are no rows" if len(found) == 1 else f"There are {len(found):,} gaps with no rows. The longest is"
+    return f"<p>{which} {when}{escape(in_series(group.id))}. <b>Clean signal</b> fills such gaps in.</p>"
+
+
+def charts(results: Sequence[Forecast | Estimate | WatchedSensor]) -> str:
     shown = results[:PANELS_PER_PAGE]
     rest = f"<p>These are the first {len(shown)} of {len(results):,} series. The table holds them all.</p>"
     return "".join(map(chart_html, describe(shown))) + (rest if len(shown) < len(results) else "")
 
 
-def downloads(visit: Visit, stem: str, legend: str) -> str:
-    return (
-        "<form class='afa-downloads' method='post' action='download' target='_blank'>"
-        f"<input type='hidden' name='key' value='{visit.key}'>"
-        f"<button name='name' value='{stem}.csv'>Download the table (CSV)</button>"
-        f"<button name='name' value='{stem}.html'>Download the chart</button></form><p class='afa-hint'>{legend}</p>"
-    )
+def parts(forecasts: Sequence[Forecast]) -> str:
+    varied = [one for one in forecasts[:PANELS_PER_PAGE] if any(map(np.any, list(one.parts.values())[1:]))]
+    return "".join(chart_html(parts_chart(one)) for one in varied) or "<p>This forecast is its level alone.</p>"
 
 
-FORECAST_LEGEND = (
-    "In the table, <b>predictions</b> is the median forecast. Eight readings in ten should fall between the columns "
-    "<b>0.1</b> and <b>0.9</b>, which are the chart's blue band."
-)
-CLEANED_LEGEND = (
-    "In the table, <b>smoothed</b> is the cleaned signal and <b>smoothed_std</b> its uncertainty. <b>filtered</b> is "
-    "the same from earlier readings alone. <b>is_outlier</b> marks a reading far from what the others <b>expected</b>."
-)
+def verdict(target: str, words: str) -> str:
+    return f"<p><b>{_cell(target)}</b>: {escape(words)}</p>"
 
 
 def scores(table: pd.DataFrame) -> str:
-    parts = []
-    for name, rows in table.groupby("target_name", sort=False):
-        by_method = rows.set_index("method")
-        cells = [
-            [_METHODS[method], _number(row["mae"]), f"{row['coverage_80']:.0%}"] for method, row in by_method.iterrows()
+    """From a backtest's scores by series, since one mean would hide the small series behind the large."""
+    keys, rows = list(table.columns[: table.columns.get_loc("method")]), []
+    for key, own in table.groupby(keys, sort=False, observed=True, dropna=False):
+        model, rules = own[own["method"] == MODEL].iloc[0], own[own["method"].isin(RULES)]
+        best = rules.loc[rules["mae"].idxmin()]
+        rule = f"{_number(best['mae'])}, by {rule_name(best['method'], best['season'])}"
+        rows.append([": ".join(map(str, key)), _number(model["mae"]), rule, f"{model['coverage_80']:.0%}"])
+    return _table(["Series", "Average error", "That of the best naive rule", "Inside the band (80% is ideal)"], rows)
+
+
+def outliers(table: pd.DataFrame, reading: Reading) -> str:
+    found, (*ids, time) = table[table["is_outlier"]], reading.keys
+    if found.empty:
+        return "<h3>No unexpected readings</h3>"
+    rows = [
+        [
+            ": ".join(str(row[name]) for name in (*ids, "target_name")),
+            _time(row[time]),
+            *(f"{row[name]:.15g}" for name in ("observed", "expected", "smoothed")),
         ]
-        parts.append(f"<p><b>{_cell(name)}</b>: {_verdict(by_method['mae'])}</p>")
-        parts.append(_table(["Method", "Average error", "Readings inside the band (80% is ideal)"], cells))
-    return backtest_section(
-        "<p class='afa-hint'>The same forecast was made from earlier points in your file, and compared with what "
-        f"happened next.</p>{''.join(parts)}"
+        for row in found.head(MAX_LISTED).to_dict("records")
+    ]
+    rest = f" These are the first {MAX_LISTED:,}, and the download marks them all." * (len(found) > MAX_LISTED)
+    return (
+        f"<h3>{count_of(len(found), 'unexpected reading')}</h3>"
+        + hint(f"These lay far from what the readings before and after them lead one to expect.{rest}")
+        + _table(["Series", "Time", "Reading", "Expected", "Cleaned"], rows)
     )
 
 
-def backtest_section(body: str) -> str:
-    return f"<h3>Backtest: how well would it have done?</h3>{body}"
-
-
-def outliers(table: pd.DataFrame, reading: Reading, most: int = 10) -> str:
-    # Series have their own units, so each one's outliers are ranked by its usual error.
-    columns, errors = reading.columns, (table["observed"] - table["expected"]).abs()
-    series = [table[name] for name in (columns.id, "target_name") if name is not None]
-    ranks = errors / errors.groupby(series, observed=True, dropna=False).transform("mean")
-    found = table.loc[ranks[table["is_outlier"]].sort_values(ascending=False, kind="stable").index]
+def incidents(table: pd.DataFrame) -> str:
+    if table.empty:
+        return "<h3>No incidents</h3>"
+    names = table.columns[: table.columns.get_loc("kind")]
     rows = [
         [
-            _label(row.get(columns.id), row["target_name"]),
-            _time(row[columns.time]),
-            f"{row['observed']:.10g}",
-            _number(row["expected"]),
-            _number(row["smoothed"]),
+            ": ".join(str(row[name]) for name in names),
+            row["kind"],
+            _time(row["start"]),
+            "still going" if pd.isna(row["end"]) else _time(row["end"]),
+            Sentence(row["description"]),
         ]
-        for row in found.head(most).to_dict("records")
+        for row in table.head(MAX_LISTED).to_dict("records")
     ]
-    if not rows:
-        return "<h3>No unexpected readings</h3>"
-    heading = count_of(len(found), "unexpected reading") + (f": the worst {most}" if len(found) > most else "")
-    hint = "These lay far from what the readings before and after them lead one to expect."
-    headings = ["Series", "Time", "Reading", "Expected", "Cleaned"]
-    return f"<h3>{heading}</h3><p class='afa-hint'>{hint}</p>" + _table(headings, rows, is_wide=True)
+    rest = hint(f"These are the first {MAX_LISTED:,}, and the download holds them all.") * (len(table) > MAX_LISTED)
+    header = ["Series", "Kind", "From", "To", "What happened"]
+    return f"<h3>{count_of(len(table), 'incident')}</h3>{rest}{_table(header, rows)}"
 
 
-def _verdict(errors: pd.Series) -> str:
-    own, best_rule = errors[_MODEL], errors.drop([_MODEL, _BARE_MODEL], errors="ignore").min()
-    if abs(own - best_rule) <= 0.02 * best_rule:
-        return "the forecast did about as well as the best naive rule."
-    if own < best_rule:
-        return f"the forecast's error was {1 - own / best_rule:.0%} lower than the best naive rule's."
-    return "a naive rule did better than the forecast, so treat the forecast with care."
+def _list(items: Iterable[tuple[str, str]]) -> str:
+    lines = "".join(f"<li class='{look}'>{html}</li>" for look, html in items)
+    return f"<ul class='afa-notes'>{lines}</ul>" if lines else ""
 
 
-def _table(header: Sequence[object], rows: Iterable[Sequence[object]], is_wide: bool = False) -> str:
+def _table(header: Sequence[object], rows: Iterable[Sequence[object]], is_wide: bool = True) -> str:
     names = list(map(_cell, header))
     lines = (
         "".join(f"<td data-heading='{name}'>{_cell(value)}</td>" for name, value in zip(names, row, strict=True))
@@ -168,7 +194,7 @@ def _table(header: Sequence[object], rows: Iterable[Sequence[object]], is_wide: 
 
 def _cell(value: object) -> str:
     text = str(value)
-    return escape(text if len(text) <= MAX_CELL else f"{text[:MAX_CELL]}…")
+    return escape(text if len(text) <= MAX_CELL or isinstance(value, Sentence) else f"{text[:MAX_CELL]}…")
 
 
 def _label(id: object, target: str) -> str:
@@ -176,11 +202,11 @@ def _label(id: object, target: str) -> str:
 
 
 def _time(value: Any) -> str:
-    """With the month in letters, so that a swap of day and month shows."""
+    """With the month in letters, so that a swap of day and month shows, and with every digit that is not zero."""
     if not isinstance(value, str | pd.Timestamp):
-        return "" if value is None else f"{value:.12g}"
+        return "" if value is None else f"{value:.15g}"
     time = pd.Timestamp(value)
-    clock = f" {time:%H:%M:%S}".removesuffix(":00").removesuffix(" 00:00")
+    clock = f" {time:%H:%M:%S.%f}".rstrip("0").removesuffix(".").removesuffix(":00").removesuffix(" 00:00")
     return f"{time.day} {time.month_name()[:3]} {time.year}{clock}"
 
 

@@ -1,5 +1,6 @@
 """Each visitor's files, in a folder that no route serves, until they leave."""
 
+import re
 import secrets
 import shutil
 import threading
@@ -7,6 +8,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from afa_hf.app import limits
 from afa_hf.app.choices import Choices
@@ -26,9 +28,12 @@ class Visit:
     key: str = field(default_factory=lambda: secrets.token_urlsafe(32))
     last_seen: float = field(default_factory=time.monotonic)
     # The choices behind what the page shows of the file, and its notes.
-    last_read: Choices | None = None
+    choices: Choices = field(default_factory=Choices)
     has_columns_filled_in: bool = False
     notes_shown: list[Message] = field(default_factory=list)
+    tab: str = "forecast"
+    answered: set[str] = field(default_factory=set)  # the tabs whose result is that of `choices`
+    offers: list[dict[str, Any]] = field(default_factory=list)  # changes of the choices, by their button's number
 
     @property
     def source(self) -> Path:
@@ -37,6 +42,24 @@ class Visit:
     @property
     def results(self) -> Path:
         return self.folder / "results"
+
+    def offer(self, changes: dict[str, Any]) -> int:
+        if changes not in self.offers:
+            self.offers.append(changes)
+        return self.offers.index(changes)
+
+    def offered(self, number: object) -> dict[str, Any]:
+        return next((changes for index, changes in enumerate(self.offers) if index == number), {})
+
+    def forget_results(self) -> None:
+        self.answered.clear()
+        for path in self.results.glob("*"):
+            path.unlink(missing_ok=True)
+
+    def download_name(self, result: str) -> str:
+        """After the visitor's own file, so that the results of several can be told apart."""
+        stem = re.sub(r"\W+", "-", self.name.partition(":")[0].rsplit(".", 1)[0])[:60].strip("-")
+        return f"{stem}-{result}".lstrip("-")
 
 
 class Visits:
@@ -75,12 +98,21 @@ class Visits:
         visit.last_seen = time.monotonic()
         return visit
 
-    def find_result(self, key: str, name: str) -> Path | None:
+    def find_result(self, key: str, name: str) -> tuple[Path, str] | None:
+        """The file, and the name to save it under."""
         with self._lock:
-            for visit in self._by_session.values():
-                if secrets.compare_digest(visit.key.encode(), key.encode()):
-                    return next((path for path in visit.results.iterdir() if path.name == name), None)
+            for _, visit in self._with_key(key):
+                if name in (path.name for path in visit.results.iterdir()):
+                    return visit.results / name, visit.download_name(name)
         return None
+
+    def leave(self, key: str) -> None:
+        with self._lock:
+            for session, _ in self._with_key(key):
+                self.end(session)
+
+    def _with_key(self, key: str) -> list[tuple[str | None, Visit]]:
+        return [pair for pair in self._by_session.items() if secrets.compare_digest(pair[1].key.encode(), key.encode())]
 
     def end(self, session: str | None) -> None:
         with self._lock:

@@ -19,7 +19,7 @@ _PHRASES = {
     r"--day-first(,| or) --month-first": "--day-first",
     r"--decimal point or --decimal comma": "set --decimal",
     r"\(--kind and --upper-bound override\)": "(change that under --kind or --upper-bound)",
-    r" \(in Python, aggregate=[^)]*\)": "",
+    r" \(in Python, [^)]*\)": "",
     r"pass --aggregate (sum|none)": r"set --aggregate to “\1”",
     r"with a step such as --freq 1D": "and --freq to a step such as 1 day",
     r"pass --kind level": f"set --kind to “{KIND_NAMES['level']}”",
@@ -57,7 +57,7 @@ def controls_named(message: str) -> set[str]:
 def _reworded(text: str) -> str:
     for pattern, replacement in _PHRASES.items():
         text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
-    return _FLAG.sub(_label, escape(text))
+    return re.sub("`([^`]+)`", r"<code>\1</code>", _FLAG.sub(_label, escape(text)))
 
 
 def _label(flag: re.Match) -> str:

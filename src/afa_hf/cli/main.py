@@ -35,6 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
 class _NoteFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         message = getattr(record, "with_flags", None) or record.getMessage()
+        message += f"\n{self.formatException(record.exc_info)}" if record.exc_info else ""  # a fault in the app
         return f"{'warning' if record.levelno >= logging.WARNING else 'note'}: {message}"
 
 

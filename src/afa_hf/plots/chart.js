@@ -29,12 +29,18 @@ customElements.define("afa-chart", class extends HTMLElement {
 
   update() {
     if (!this.offsetWidth) return;
-    if (this.plot?.isConnected) Plotly.relayout(this.plot, this.size());
+    if (this.plot?.isConnected) Plotly.relayout(this.plot, { ...this.size(), ...this.ticks() });
     else this.draw();
   }
 
   size() {
     return { width: this.offsetWidth, height: this.offsetHeight };
+  }
+
+  // Plotly counts on labels that are narrower than dates.
+  ticks() {
+    const count = Math.min(10, Math.max(3, Math.floor((this.offsetWidth - 50) / 65)));
+    return { "xaxis.nticks": count, ...(this.wholeRecord && { "xaxis2.nticks": count }) };
   }
 
   async draw() {
@@ -73,7 +79,7 @@ customElements.define("afa-chart", class extends HTMLElement {
 
   show([start, end]) {
     const range = (ends) => ends.map((each) => this.plot._fullLayout.xaxis.l2r(each));
-    const change = { "xaxis.range": range([start, end]) };
+    const change = { "xaxis.range": range([start, end]), ...this.ticks() };
     let [low, high] = [Infinity, -Infinity];
     for (const points of this.plot.calcdata.filter(([first]) => first.trace.xaxis === "x")) {
       for (const { x, y } of points) {

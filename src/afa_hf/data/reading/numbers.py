@@ -46,6 +46,7 @@ class NumberReader:
         self.point_is_usual = point_is_usual
         self.typed = dict(typed or {})
         self.missing_words: dict[Hashable, Counter[str]] = {}  # The words read as missing so far, by column.
+        self.codes_met: set[str] = set()
         written = (column.mask(self.typed[name]) if name in self.typed else column for name, column in table.items())
         samples = [cell for column in written if is_text(column) for cell in sample(column)]
         cells = _plain_numerals(without_flags(pd.Series(samples, dtype=TEXT)))
@@ -54,6 +55,8 @@ class NumberReader:
 
     def read(self, column: pd.Series, na_values: Sequence[str] = ()) -> pd.Series:
         """The column as floats, or unchanged if it does not hold numbers."""
+        if na_values and is_text(column):
+            self.codes_met.update(column[column.isin(na_values)])
         if is_text(column) and np.any(typed := self.typed.get(column.name, False)):
             rest = self._parse(column.mask(typed, "0"), na_values)
             column = column if is_text(rest) else rest.mask(typed, _cast(column.where(typed)))
@@ -62,9 +65,12 @@ class NumberReader:
         if column.dtype.kind not in "biuf":
             return column
         values = column.to_numpy("float64", na_value=np.nan)
-        codes = as_numbers(na_values)
-        with np.errstate(over="ignore"):
-            missing = np.isinf(values) | np.isin(values, [*codes, *np.array(codes, "float32")])
+        missing = np.isinf(values)
+        for code in na_values:
+            with np.errstate(over="ignore"):
+                is_code = np.isin(values, [*(number := as_numbers([code])), *np.array(number, "float32")])
+            missing |= is_code
+            self.codes_met.update([code] if is_code.any() else [])
         return pd.Series(np.where(missing, np.nan, values), index=column.index, name=column.name, copy=False)
 
     def _parse(self, column: pd.Series, na_values: Sequence[str]) -> pd.Series:

@@ -15,6 +15,7 @@ from afa_hf.errors import InputError
 
 ZIP_MAGIC = b"PK\x03\x04"
 _CHUNK_BYTES = 2**24
+_DOCUMENTS = {"word/": "Word document", "ppt/": "PowerPoint presentation"}
 
 
 def read_bytes(source: str | Path | bytes) -> bytes:
@@ -53,6 +54,9 @@ def _unpack(data: bytes) -> bytes:
         )
         return data
     names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+    for folder, kind in _DOCUMENTS.items():
+        if "[Content_Types].xml" in names and any(name.startswith(folder) for name in names):
+            raise InputError(f"This is a {kind}. Copy its table into a spreadsheet, and save that as xlsx or CSV.")
     if len(names) != 1:
         raise InputError(f"The archive holds {len(names)} files. Unpack it and name one, or save it as xlsx or CSV.")
     return _read_up_to(archive.open(names[0]), limit)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from afa_hf.data.notes import note
+from afa_hf.data.notes import note, warn
 from afa_hf.data.reading.cells import NUMBER, as_text, first_cell, is_text, matches, mostly, typed_cells
 from afa_hf.data.reading.date_columns import unfold_dates
 from afa_hf.data.reading.delimited import read_delimited
@@ -110,6 +110,9 @@ def read_table(
         table = pd.concat([table, as_text(raw[rest])], axis="columns")
         numbers.typed |= {name: typed_cells(raw[name].to_numpy()) for name in rest}
     columns, suspects = _read_measurements(table.drop(columns=[*time_columns, *labels]), times, numbers, missing_codes)
+    given = dict.fromkeys(code for codes in missing_codes.values() for code in codes)
+    if not ignore_absent and (unmet := [code for code in given if code not in numbers.codes_met]):
+        warn(f"No cell holds {listed(unmet)}, which --na-value names. Check how the file writes it.")
     coded = is_code(np.ravel(list(together.values()))).reshape(-1, len(raw))
     suspects += compress(together, map(np.any, coded))
 
