@@ -176,6 +176,15 @@ def test_a_new_series_borrows_the_cycle_of_its_group(shipped, notes, count, read
     assert "borrow" in notes.text
 
 
+@pytest.mark.parametrize("asked", [3, 1])
+def test_a_late_series_follows_its_only_relative_up_a_steep_rise(shipped, asked):
+    table = station()[["timestamp", "a", "c"]].copy()
+    table.loc[LENGTH - 3 :, ["a", "c"]] += np.array([[7], [14], [21]])
+    history = long(hidden(table, slice(-3, None)))
+    forecast = of(shipped.predict_df(history, table[["timestamp"]][-asked:], related=True))
+    assert error(forecast["predictions"], table["a"][-asked:]) < 2
+
+
 def test_a_new_series_of_another_quantity_is_not_scaled_up_from_the_group(shipped):
     table = products(5)
     table["a"] = np.random.default_rng(0).normal(24_000, 30, len(table))

@@ -35,6 +35,9 @@ def without_lone_spikes(values: np.ndarray) -> np.ndarray:
     is_usual &= is_usual[1:].sum() == 1
     is_lone = is_spike & (is_echo.sum(axis=0) == 1) & (is_read | ~is_usual[:, None])
     is_lone[0] = False
+    # A series that ends in two leaps the same way is on a slope, as a river in flood is.
+    leaps = np.diff(values[:, -3:])
+    is_lone[(leaps.prod(axis=1) > 0) & (np.abs(leaps) > SPIKE / 2 * noise).all(axis=1), -2:] = False
     return values - sizes * is_lone
 
 

@@ -28,7 +28,9 @@ class RelatedEffect(Transform[QuantileKnots]):
         known, future, step = request.series.observed(), request.future, request.series.profile.reading_step
         last, end = known.times[-1], min(max(one.times[-1] + one.step / 4 for one in relatives), future.max())
         steps = last + step * np.arange(1, 1 + min(int((end - last) / step), MAX_STEPS_CAUGHT_UP))
-        times = np.union1d(future[(future > last) & (future <= end)], steps if end < future.max() else steps[:0])
+        # With the steps between the times asked, across which a relative's true change would look like a spike.
+        times = future[(future > last) & (future <= end)]
+        times = np.union1d(times, steps[~np.isin(np.arange(1, 1 + len(steps)), np.rint((times - last) / step))])
         target = _continued(known, times, np.full(len(times), np.nan))
         self.found = next(infer(target, len(known.times) + np.arange(len(times)), relatives, covariates), None)
         self.finding = Finding.of(known.label, [self.found] if self.found else [])
