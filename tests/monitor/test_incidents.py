@@ -86,6 +86,14 @@ def test_a_nightly_job_is_no_incident_but_the_same_spike_by_day_is(model, hourly
     assert kinds_of(model, hourly(values)) == ["spike"]
 
 
+def test_a_sensor_that_sticks_during_a_drift_is_stuck_from_then_on(model, hourly, daily):
+    values = with_fault(daily(), "drift")
+    values[760:800] = values[760]
+    table = hourly(values)
+    stuck = AFAMonitor(model).update(table).incidents.query("kind == 'stuck'")
+    assert stuck["start"].tolist() == [table["timestamp"][760]]
+
+
 def test_the_sensitivity_moves_the_limit(model, hourly, daily):
     values = daily()
     values[[400, 600, 800]] += [1.5, 3, 9]

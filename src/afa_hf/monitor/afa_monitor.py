@@ -64,12 +64,13 @@ class AFAMonitor:
     def __init__(self, model: Any = "afa-filter", state: str | Path | None = None, sensitivity: float = 1.0) -> None:
         if not isinstance(sensitivity, Real) or not 0 < sensitivity < math.inf:
             raise InputError(f"The sensitivity is a positive number, such as 0.5 or 2, not {sensitivity!r}.")
-        self.model = _load(model)
+        self.model: Any = _load(model)
         if architecture_of(self.model) is not DENOISER:
             raise InputError(
                 "A monitor needs a pretrained filter, such as 'afa-filter'. Name one, or leave the model out."
             )
-        self._stream, self._lock = Stream(self.model, state, float(sensitivity)), threading.RLock()
+        self._stream: Stream = Stream(self.model, state, float(sensitivity))
+        self._lock: threading.RLock = threading.RLock()
 
     def update(
         self,
@@ -119,9 +120,9 @@ class AFAMonitor:
             from afa_hf.monitor.replay import replay
 
             with self._lock:
-                names = (id_column, timestamp_column, target, error)
-                return Update(*replay(self.model, self._stream, df, names, given, keep_values))
-        table, id_column = as_table(df, id_column, None, target)  # type: ignore[arg-type]
+                named = (id_column, timestamp_column, target, error)
+                return Update(*replay(self.model, self._stream, df, named, given, keep_values))
+        table, id_column = as_table(df, id_column, None, target)
         names = given_names(table, id_column, timestamp_column, target) | {"errors": error}
         if kept := {str(name): own for name, own in kept_numbers(table, keep_values).items() if own}:
             given["keep_values"] = kept

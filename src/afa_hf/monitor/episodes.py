@@ -71,6 +71,7 @@ class Tracker:
         age = rank - episode.detected
         if FROZEN & seen.keys() and episode.kind != STUCK:
             episode.kind, episode.description = STUCK, self._describe_stuck(rank)
+            episode.started_at = self._instant(rank - min(run, KEPT))
             self._report(rank)
         elif episode.kind != STUCK and (age % LOOK_EVERY == 0 or age == LOOK_EVERY // 2):
             self._look(episode, rank)

@@ -132,8 +132,8 @@ class Fleet:
     def _track(
         self, block: Block, ratios: np.ndarray, runs: np.ndarray, errors: np.ndarray, peers_at: PeersAt
     ) -> list[Report]:
-        has_symptom, reports = (ratios > 1).any(-1), list[Report]()
-        for index, (row, is_ill) in enumerate(zip(block.rows.tolist(), has_symptom.any(-1).tolist(), strict=True)):
+        has_symptom, reports = np.asarray((ratios > 1).any(-1)), list[Report]()
+        for index, (row, is_ill) in enumerate(zip(block.rows.tolist(), has_symptom.max(-1).tolist(), strict=True)):
             if is_ill or self.sensors[row].episode:
                 tracker = Tracker(row, self.sensors[row], self.state[row], reports, peers_at)
                 for place, rank in enumerate(block.ranks[index].tolist()):

@@ -300,7 +300,7 @@ def _find_codes(fleet: Fleet, batch: Batch, settings: Settings) -> np.ndarray:
         for place in first + np.flatnonzero(is_candidate[first:stop]):
             earlier, value = np.append(earlier, batch.values[done:place])[-CODE_CONTEXT:], batch.values[place]
             tally = Tally.of(np.append(earlier[~is_code(earlier)], value))
-            suspects = find_suspects({name: tally}, settings.keep_values)
+            suspects = find_suspects({name: tally}, {name: settings.keep_values.get(name, [])})
             is_wild = not tally.others and abs(value) >= 999 and value not in settings.keep_values.get(name, ())
             is_missing[place] = is_wild or any(suspect.is_sentinel for suspect in suspects)
             done = place + is_missing[place]

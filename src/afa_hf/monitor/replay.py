@@ -84,7 +84,7 @@ def replay(
     with stream.transaction():
         stream.configure(found[0][1].settings)
         stream.save([incident for _, outcome in found for incident in _take_over(stream, outcome)])
-    left_out = sum((outcome.left_out for _, outcome in found), Counter())
+    left_out = sum((outcome.left_out for _, outcome in found), Counter[str]())
     with dask.config.set({"dataframe.convert-string": False}):
         incidents = dd.from_pandas(incident_table(stream, stream.store.incidents()), npartitions=1)
     readings = from_parts([part for part, _ in found], found[0][1].meta)

@@ -73,7 +73,7 @@ class Sensor:
     @classmethod
     def from_json(cls, stored: dict[str, Any], zone: tzinfo | None) -> "Sensor":
         episode = stored["episode"] and Episode(**stored["episode"])
-        parsed = {"profile": _read_profile(stored["profile"], zone), "episode": episode}
+        parsed: dict[str, Any] = {"profile": _read_profile(stored["profile"], zone), "episode": episode}
         return cls(**stored | parsed)
 
 
@@ -104,6 +104,5 @@ def _read_profile(stored: dict[str, Any], zone: tzinfo | None) -> Profile:
     clock, quantity = dict(stored["clock"]), stored["quantity"]
     clock |= {name: read(clock[name]) for name, (_, read) in _CLOCK_FIELDS.items() if name in clock}
     quantity = quantity | {"evidence": (), "reset": quantity["reset"] and tuple(quantity["reset"])}
-    return Profile(
-        **stored | {"clock": CLOCKS[clock.pop("type")](zone=zone, **clock), "quantity": Quantity(**quantity)}
-    )
+    parsed: dict[str, Any] = {"clock": CLOCKS[clock.pop("type")](zone=zone, **clock), "quantity": Quantity(**quantity)}
+    return Profile(**stored | parsed)

@@ -4,6 +4,7 @@ Shapes: R sensors, T readings.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -59,7 +60,7 @@ def _rates(block: Block) -> tuple[np.ndarray, np.ndarray]:
 def _unwrapped(block: Block) -> np.ndarray:
     angles = block.with_earlier("observed", GUIDING_READINGS)
     arrows = sliding_window_view(np.exp(1j * np.radians(angles)), GUIDING_READINGS, axis=1)
-    guide = np.angle(sum(arrows.transpose(2, 0, 1)), deg=True)  # (R, 1 + T)
+    guide: Any = np.angle(sum(arrows.transpose(2, 0, 1)), deg=True)  # (R, 1 + T)
     last = np.where(block.ages[:, :1] == 0, guide[:, :1], block.read("signal", block.ranks[:, :1] - 1))
     turns = np.round(np.diff(guide, prepend=last) / TURN).cumsum(1)
     return nearest_turn(angles[:, GUIDING_READINGS:], (guide - TURN * turns)[:, 1:])

@@ -22,6 +22,17 @@ JOURNAL_ENTRIES, JOURNAL_READINGS_PER_SENSOR = 64, 64
 
 
 class Stream:
+    fleet: Fleet
+    ledger: Ledger
+    settings: Settings
+    needs_snapshot: bool
+    _stored_settings: Settings
+    _stored_sensors: int
+    # Since the last snapshot: the sensors that have changed, and the journal's readings and entries.
+    _changed: set[int]
+    _readings: int
+    _entries: int
+
     def __init__(self, model: Any, path: str | Path | None, sensitivity: float) -> None:
         self.filter, self.store, self.sensitivity = LiveFilter(model), Store(path), sensitivity
         self._has_written = False
@@ -128,7 +139,7 @@ class Stream:
         shared = [
             name
             for name in names
-            if name in fleet.state.dtype.fields and fleet.state.dtype[name].shape == stored[name].shape
+            if name in (fleet.state.dtype.names or ()) and fleet.state.dtype[name].shape == stored[name].shape
         ]
         for row, arrays in self.store.arrays():
             (fleet.state[shared][row],) = np.frombuffer(arrays, stored)[shared]

@@ -47,7 +47,7 @@ def incident_table(stream: Stream, incidents: Sequence[IncidentRow]) -> pd.DataF
     rows, kinds, start, detected, end, severity, texts = ([one[index] for one in incidents] for index in range(7))
     times = {"start": start, "detected": detected, "end": end}
     columns = {
-        "target_name": pd.array([stream.fleet.sensors[row].name for row in rows], TEXT),
+        "target_name": pd.array([stream.fleet.sensors[one[0]].name for one in incidents], TEXT),
         "kind": pd.array(kinds, TEXT),
         **{name: _times(stream, np.array(own, np.float64), is_whole=False) for name, own in times.items()},
         "severity": np.array(severity, np.float64),
