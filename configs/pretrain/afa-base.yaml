@@ -1,17 +1,27 @@
 # python training/pretrain.py configs/pretrain/afa-base.yaml runs/afa-base --corpus DATA/corpus
 seed: 0
 start_from: afa-small
-steps: 12288
-decay_steps: 2048
+earlier_cycles:
+  - steps: 8320
+    decay_steps: 1792
+    archetype_share: 0.05
+    learning_rate: 0.001
+    bfloat16: false
+    corpus_share: 0.52
+    drill_share: 0.0
+steps: 16000
+decay_steps: 2560
 archetype_share: 0.05
 batch_size: 64
-learning_rate: 0.001
+learning_rate: 0.0007
+bfloat16: true
 weight_decay: 0.02
 width_floor: 0.015
 passes: 2
 validation_steps: 1024
 damage_share: 0.25
-corpus_share: 0.52
+drill_share: 0.14
+corpus_share: 0.42
 corpus:
   # hourly and finer
   airport_departures: 1.5

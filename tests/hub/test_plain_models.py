@@ -12,7 +12,7 @@ from afa_hf.hub.architectures import DENOISER, architecture_of
 from afa_hf.hub.plain_models import load_for_inference
 
 
-@pytest.mark.parametrize("name", ["afa-tiny", "afa-small"])
+@pytest.mark.parametrize("name", ["afa-tiny", "afa-small", "afa-base"])
 def test_a_plain_forecaster_gives_the_tensors_of_its_transformers_class(name):
     plain, full = (
         load(pretrained_path(name)) for load in (load_for_inference, AFAForTimeSeriesPrediction.from_pretrained)

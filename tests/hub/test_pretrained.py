@@ -12,17 +12,17 @@ from safetensors.torch import load_file
 from afa_hf import AFAConfig, AFAForTimeSeriesPrediction, pretrained_path
 
 
-@pytest.mark.parametrize("name", ["afa-tiny", "afa-small"])
+@pytest.mark.parametrize("name", ["afa-tiny", "afa-small", "afa-base"])
 def test_a_shipped_forecaster_is_small_and_matches_its_recipe(name):
     recipe = yaml.safe_load((Path(__file__).parents[2] / f"configs/pretrain/{name}.yaml").read_text())
     assert AFAConfig.from_pretrained(pretrained_path(name)).to_dict().items() >= recipe["model"].items()
     assert sum(weight.numel() for weight in load_file(f"{pretrained_path(name)}/model.safetensors").values()) < 1.5e6
 
 
-def test_the_default_is_afa_small_and_afa_tiny_never_changes():
+def test_the_default_is_afa_small_and_the_released_weights_never_change():
     assert pretrained_path() == pretrained_path("afa-small")
-    weights = Path(pretrained_path("afa-tiny"), "model.safetensors").read_bytes()
-    assert hashlib.sha256(weights).hexdigest()[:16] == "44283c300d5e1178"
+    for name, digest in (("afa-tiny", "44283c300d5e1178"), ("afa-small", "bc4b6d113f00b6a5")):
+        assert hashlib.sha256(Path(pretrained_path(name), "model.safetensors").read_bytes()).hexdigest()[:16] == digest
     with pytest.raises(ValueError, match=r"Choose from: .*afa-small, afa-tiny"):
         pretrained_path("afa-huge")
 

@@ -1,4 +1,4 @@
-"""What the default forecaster must get right, given only timestamps and values."""
+"""What the default forecaster, or a named one, must get right, given only timestamps and values."""
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,8 @@ from afa_hf import AFAPipeline, pretrained_path
 
 
 @pytest.fixture(scope="module")
-def forecast():
-    pipeline = AFAPipeline.from_pretrained(pretrained_path())
+def forecast(request):
+    pipeline = AFAPipeline.from_pretrained(pretrained_path(*getattr(request, "param", ())))
 
     def run(times, values, horizon, **options):
         table = pd.DataFrame({"timestamp": times, "target": values})
@@ -43,12 +43,19 @@ def test_a_monday_of_minute_readings_is_not_taken_for_a_sunday(forecast):
     assert np.abs(forecast(times, values, 720, season="none") - values[-720:]).mean() > 2 * last_week
 
 
+@pytest.mark.parametrize("forecast", [["afa-base"]], indirect=True)
 def test_a_yearly_event_is_foreseen_beside_the_week(forecast):
     times = pd.date_range("2018-03-01", "2022-08-20")
     peak = np.exp(-(((times.day_of_year.to_numpy() - 215) / 6) ** 2))
     values = 80 + 25 * (times.day_of_week == 5) + 120 * peak + 4 * noise(len(times))
     last_year = np.abs(values[-40:] - values[-404:-364]).mean()
-    assert np.abs(forecast(times, values, 40) - values[-40:]).mean() < 1.4 * last_year
+    assert np.abs(forecast(times, values, 40) - values[-40:]).mean() < last_year
+
+
+@pytest.mark.parametrize("forecast", [["afa-base"]], indirect=True)
+def test_a_level_that_has_held_for_eight_readings_is_believed(forecast):
+    values = 15 + noise(720, 1) + 90 * (np.arange(720) >= 700)
+    assert np.abs(forecast(pd.date_range("2024-05-01", periods=720, freq="5min"), values, 12) - 105).mean() < 6
 
 
 def test_an_s_curve_flattens(forecast):

@@ -72,6 +72,11 @@ def test_a_finished_run_trains_on_as_if_planned_so_from_the_start(tmp_path):
         pretrain(longer, tmp_path / "wrong", last_cycle_from="afa-tiny")
 
 
+def test_a_cycle_that_ends_before_it_starts_is_refused():
+    with pytest.raises(InputError, match="from the start of the run"):
+        replace(RUN, steps=3, earlier_cycles=[{"steps": 5, "decay_steps": 2}])
+
+
 @pytest.fixture
 def corpus(tmp_path):
     """One hourly series whose value is its row number, with some rows absent."""

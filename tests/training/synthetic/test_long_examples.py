@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from afa_hf.training.synthetic.calendar_series import thinned_times
+from afa_hf.training.synthetic.drills import draw_drill
 from afa_hf.training.synthetic.long_examples import draw_long_example
 
 
@@ -41,3 +42,13 @@ def test_thinned_history_is_short_and_still_visits_every_time_of_day(day):
     assert len(times) < 10_000
     assert times[0] < -799 * day
     assert len(np.unique(stretches[0] % day)) == min(day, len(stretches[0]))
+
+
+def test_drills_repeat_by_seed_and_have_a_past_with_a_scale_before_their_future():
+    drills = [draw_drill((0, index)) for index in range(100)]
+    np.testing.assert_equal(drills[7], draw_drill((0, 7)))
+    for drill in drills:
+        assert drill.keys() == draw_long_example((0, 0)).keys()
+        assert drill["past_times"].max() < drill["future_times"].min()
+        assert 0 < np.ptp(drill["past_values"]) < np.inf
+    assert 5 < sum((drill["past_values"] == 0).mean() > 0.4 for drill in drills) < 35

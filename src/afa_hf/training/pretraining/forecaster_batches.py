@@ -20,6 +20,7 @@ from afa_hf.training.pretraining.task import Shard
 from afa_hf.training.synthetic import draw_example
 from afa_hf.training.synthetic.dice import Dice
 from afa_hf.training.synthetic.disturbances import damage_history
+from afa_hf.training.synthetic.drills import draw_drill
 from afa_hf.training.synthetic.long_examples import Example, draw_long_example
 
 # The examples of this many steps are drawn together and sorted by length.
@@ -42,11 +43,14 @@ class Mix(NamedTuple):
     corpus: Mapping[str, float] = {}
     corpus_share: float = 0.0
     damage_share: float = 0.0
+    drill_share: float = 0.0
 
     def draw(self, seed: Sequence[int], place: float) -> Example:
         """`place`, from 0 to 1, decides the source."""
         if self.real is not None and place < self.corpus_share:
             example = self.real.draw(seed, self.corpus)
+        elif place >= 1 - self.drill_share:
+            example = draw_drill(seed)
         else:
             generate = draw_long_example if self.whole_history else draw_example
             example = generate(seed, archetype=place < self.corpus_share + self.archetype_share)

@@ -21,7 +21,7 @@ from afa_hf.training.pretraining.task import PretrainingTask, Shard
 
 _LATER_FIELDS = (
     *("archetype_share", "earlier_cycles", "start_from", "corpus", "corpus_share"),
-    *("width_floor", "bfloat16", "passes", "damage_share"),
+    *("width_floor", "bfloat16", "passes", "damage_share", "drill_share"),
 )
 
 
@@ -39,6 +39,7 @@ class PretrainingRun:
         start_from: a shipped checkpoint, no larger than `model`, whose weights the run begins with.
         corpus, corpus_share: the real tables to mix in, each with its weight, and their share of all series.
         damage_share: the share of the histories that get spikes, gaps or a stuck sensor.
+        drill_share: the share of all series that `synthetic/drills.py` makes, for a model with `whole_history`.
         width_floor: bands narrower than this, in deviations, earn a series no further weight in the loss.
         passes: how often each batch is trained on. Preparing one costs nearly as much as a step.
         band_factor: widens the finished model's bands, since real series surprise more than generated ones.
@@ -66,8 +67,16 @@ class PretrainingRun:
     passes: int = 1
     band_factor: float = 1.0
     damage_share: float = 0.0
+    drill_share: float = 0.0
     validation_steps: int = 1000
     validation_size: int = 64
+
+    def __post_init__(self) -> None:
+        if self.earlier_cycles and self.steps <= self.cycle_start:
+            raise InputError(
+                f"`steps` is {self.steps}, but the earlier cycles already end at step {self.cycle_start}. "
+                "Count `steps` from the start of the run."
+            )
 
     @property
     def cycle_start(self) -> int:
@@ -116,7 +125,8 @@ class ForecasterTask(PretrainingTask):
     def prepare(self, steps: range, shard: Shard) -> list[list[Batch]]:
         pool, config = steps.start // self.pool_steps, self.model.config
         run = self.run.as_of(first := pool * self.pool_steps)
-        mix = Mix(config.whole_history, run.share(first), self.real, run.corpus, run.corpus_share, run.damage_share)
+        shares = run.corpus_share, run.damage_share, run.drill_share
+        mix = Mix(config.whole_history, run.share(first), self.real, run.corpus, *shares)
         examples = draw_pool((run.seed, pool), self.batch_size, mix, config.max_windows)
         turns = {turn: prepare_step(config, examples[turn], shard) for turn in {step % POOL_STEPS for step in steps}}
         return [turns[step % POOL_STEPS] for step in steps]

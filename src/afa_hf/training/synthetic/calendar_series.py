@@ -115,9 +115,9 @@ def draw_calendar_signal(dice: Dice, calendar: Calendar) -> tuple[np.ndarray, bo
     times, day = calendar.times, calendar.week / 7 or calendar.day
     days = (times - times[0]) / day
     if calendar.week and dice.chance(0.16):
-        return _timetable(dice, calendar, days), False
+        return timetable(dice, calendar, days), False
     if calendar.week and 1 <= calendar.day <= 48 and dice.chance(0.2 if calendar.day == 1 else 0.03):
-        return _business(dice, calendar, days), True
+        return business(dice, calendar, days), True
     pattern, is_rest_day = _weekly_pattern(dice, calendar, days)
     yearly = np.zeros_like(days)
     if calendar.week and dice.chance(0.65):
@@ -159,7 +159,7 @@ def draw_calendar_signal(dice: Dice, calendar: Calendar) -> tuple[np.ndarray, bo
     return pattern + yearly + level + _events(dice, times, cycle) + noise_size * noise, False
 
 
-def _timetable(dice: Dice, calendar: Calendar, days: np.ndarray) -> np.ndarray:
+def timetable(dice: Dice, calendar: Calendar, days: np.ndarray) -> np.ndarray:
     """What keeps strictly to the calendar, as a plant on a timer does. Only the sensor's noise varies."""
     signal = np.zeros_like(days)
     if calendar.day >= 1:
@@ -181,7 +181,7 @@ def _timetable(dice: Dice, calendar: Calendar, days: np.ndarray) -> np.ndarray:
     return signal + dice.log_uniform(0.01, 0.4) * dice.shocks(len(days))
 
 
-def _business(dice: Dice, calendar: Calendar, days: np.ndarray) -> np.ndarray:
+def business(dice: Dice, calendar: Calendar, days: np.ndarray) -> np.ndarray:
     """Calls, payments or sales: a week's pattern, with peaks on some days of the month and perhaps of the year."""
     starts = calendar.month_starts(back=len(days))
     month = starts.searchsorted(calendar.times + 1e-6)
