@@ -6,8 +6,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from afa_hf.app.choices import KIND_NAMES, Choices
 from afa_hf.app.tasks import Reading
 from afa_hf.data.profile import GIVEN
@@ -110,5 +108,5 @@ def _share(some: list[Series], series: list[Series]) -> str:
     return f" in {len(some):,} of {len(series):,} series" if len(some) < len(series) else ""
 
 
-def _end(series: Series) -> np.generic:
+def _end(series: Series) -> Any:
     return series.instants[series.reading_rows][-1]

@@ -86,5 +86,6 @@ class OriginPlanner(TrialPlanner):
         instants = group.targets[0].instants
         rows = instants.searchsorted(self.cutoffs, side="right")
         is_inside = (rows >= 2) & (rows < len(instants))
-        self.dropped.update([OUTSIDE] * np.sum(~is_inside) + [TRAINED_ON] * np.sum(is_inside & (rows < rows_seen)))
+        self.dropped.update([OUTSIDE] * int(np.sum(~is_inside)))
+        self.dropped.update([TRAINED_ON] * int(np.sum(is_inside & (rows < rows_seen))))
         return np.unique(rows[is_inside & (rows >= rows_seen)])

@@ -76,7 +76,7 @@ def _stretches(backtest: Backtest, numbers: np.ndarray) -> np.ndarray:
     for origin in np.unique(origins):
         if origin >= starts[-1] + horizon:
             starts.append(origin)
-    return np.searchsorted(starts, origins, side="right")[positions]
+    return np.take(np.searchsorted(starts, origins, side="right"), positions)
 
 
 def _change(ratio: float) -> str:

@@ -4,10 +4,11 @@ from functools import lru_cache
 from pathlib import Path
 
 from afa_hf.hub.checkpoints import locate_checkpoint
+from afa_hf.hub.pretrained import DEFAULT_FORECASTER
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
 
 # A name, not a path, so that a pickled adapter finds the same weights on another machine.
-DEFAULT_MODEL = "afa-small"
+DEFAULT_MODEL = DEFAULT_FORECASTER
 
 
 def cached_pipeline(model_path: str | Path, revision: str | None, device: str | None) -> AFAPipeline:

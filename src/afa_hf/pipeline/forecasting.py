@@ -127,7 +127,7 @@ def run_forecast(model: Any, futures: Futures, options: ForecastOptions, batch_s
         warn_about_calendar(options.holidays, [*futures.values(), *(group.targets[0].instants for group in futures)])
     draws = None if options.num_samples is None else Draws(options.num_samples, options.seed)
     if draws:
-        rows = draws.count * sum(len(group.targets) * len(instants) for group, instants in futures.items())
+        rows = draws.paths * sum(len(group.targets) * len(instants) for group, instants in futures.items())
         check_limit(rows, MAX_FORECAST_ROWS, "sampled values", "Ask for fewer samples, or fewer series at a time.")
     runner = partial(run_forecaster, model, batch_size=batch_size, draws=draws)
     reads_covariates = model.config.num_past_covariates > 0

@@ -136,7 +136,7 @@ def _bands(x: np.ndarray, forecast: Forecast) -> list[Mark]:
 def _lines(x: np.ndarray, forecast: Forecast) -> list[Mark]:
     marks: list[Mark] = []
     if forecast.samples is not None:
-        paths = forecast.samples.T[:MAX_PATHS] if forecast.series.profile.quantity.kind != ANGLE else []
+        paths = forecast.samples.T[:MAX_PATHS] if forecast.series.profile.quantity.kind != ANGLE else np.empty((0, 0))
         marks += [curve(Line(x, path, "sample paths" * (not number), GREY, 0.5)) for number, path in enumerate(paths)]
     if forecast.parts:
         marks.append(curve(Line(x, forecast.parts["level"], "level", INK, 1.2, "dashed")))

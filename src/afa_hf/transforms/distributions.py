@@ -25,9 +25,9 @@ _TAIL_SCORE = torch.from_numpy(normal_scores([0.95]))
 
 
 class Draws(NamedTuple):
-    """Sample paths that a user asks for. They are the first `count` of `sample_paths`, which mirror no other."""
+    """Sample paths that a user asks for. They are the first `paths` of `sample_paths`, which mirror no other."""
 
-    count: int
+    paths: int
     seed: int
 
 
@@ -93,7 +93,7 @@ class QuantileKnots(Distribution):
         generator = torch.Generator().manual_seed(0)  # the global one is shared with other threads
         if self.draws is not None:
             name = f"{self.draws.seed} {self.series.id} {self.series.name}"  # series must not move in step
-            pairs = max(pairs, self.draws.count)
+            pairs = max(pairs, self.draws.paths)
             generator.manual_seed(zlib.crc32(name.encode(errors="replace")))
         scores = path_scores(self.series.observed(), self.times, pairs, generator)
         # Each path's mirror image cancels its luck in the mean.

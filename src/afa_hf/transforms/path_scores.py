@@ -34,7 +34,7 @@ def path_scores(series: Series, times: np.ndarray, count: int, generator: torch.
     cycles = {round(cycle / step) for cycle in (series.profile.seasonal_lag or 0, *series.profile.clock.calendar)}
     errors = _past_errors(values, reach, sorted(cycle for cycle in cycles if 2 <= cycle <= len(values) / 2))
 
-    is_shown = errors.any(axis=1)
+    is_shown = np.asarray(errors.any(axis=1))
     pairs = is_shown.sum() * (is_shown.sum() - 1)
     correlation = (np.sum(errors.sum(axis=0) ** 2) - is_shown.sum()) / pairs if pairs else USUAL_CORRELATION
     if leads.max() <= reach and is_shown[leads - 1].all() and len(np.unique(leads)) == len(leads):

@@ -10,7 +10,7 @@ def measured_growth(decay: Tensor, noise_ratio: Tensor, lag: Tensor) -> Tensor:
     """What `noise_growth` becomes under continuous measurement; `noise_ratio` is sigma2 / eta2.
 
     It solves the Riccati equation g' = 1 - 2 mu g - (sigma2 / eta2) g^2 from g(0) = 0, and so levels off even
-    without decay.
+    without decay. The thesis prints a factor 1/2 inside the tanh, which does not solve the equation.
     """
     # g(d) = tanh(K d) / (K + mu tanh(K d)),  K = sqrt(mu^2 + sigma2 / eta2)
     rate = (decay.square() + noise_ratio).clamp(min=smallest_variance(lag.dtype) ** 2).sqrt()

@@ -1,5 +1,9 @@
 """A Kalman filter for each mode, in place of attention: the recurrent form without reweighting (appendix B.2).
 
+    p = E^2 K + r g(d);  K <- p / (p + 1);  x <- F x + K (v_j - F x),  for a step d and r = sigma2 / eta2
+
+The weights that this implies are K_j (1 - K_{j+1}) ... (1 - K_i).
+
 The gains follow a Moebius map and the means an affine one. Both kinds of map compose, so two parallel scans run the
 filter. Nothing is assumed about the state before the first key (a diffuse prior).
 """

@@ -1,5 +1,13 @@
 """Radial-tangential AFA: noise along the state and noise across it have their own variances (section 5).
 
+Each vector, rotated to the query's time, splits into a magnitude m and a direction u. With M = E m_j and a learned
+step a (section 5.3):
+
+    A_r = softmax(-tau log(V_r + (M - m_i)^2 / c_r))            m <- (1 - a) m_i + a sum_j A_r M
+    A_t = softmax(-tau log(V_t / M^2 + |u_j - u_i|^2 / c_t))    u <- u_i moved by the tangent part of a sum_j A_t u_j
+
+The normalised form (section 5.5) takes the isotropic weights A, and returns |v_i| normalise(u_i + a sum_j A u_j).
+
 Vectors are (B, heads, N, 2D). Rotation changes no length or angle, so only the averages of `averages.py` need to
 rotate, and any backend can compute those. Both forms return the output, and from the "reference" backend the weights
 (B, heads, N, N) that set its direction.

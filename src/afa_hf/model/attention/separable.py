@@ -1,5 +1,11 @@
 """Separable AFA: tensor AFA with each mode's precision approximated by a constant plus an exponential (appendix B.1).
 
+    P_k = 1/b + (1/(a + b) - 1/b) exp(-kappa d),  for V_k = a E^2 + b and kappa = 2 mu b / (a + b)
+    A_k ~ (w sum_l P_l)^tau P_k / sum_l P_l
+
+P_k has the value and slope of 1 / V_k at d = 0 and the same limit, and lies below it in between. A power of P_k would
+not separate, so tau sharpens only what the modes share.
+
 Every term is then an exponential in the lag, which splits into a factor for the query and one for the key. So the
 sums over modes and over keys are matrix products, and no (N, N, D) tensor forms.
 

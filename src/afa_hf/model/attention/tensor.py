@@ -1,5 +1,12 @@
 """Tensor AFA: each mode has its own decay and noise, and so its own attention weights (section 3.1).
 
+    w = 1 / (1 + sum_k |q_ik - F_k k_jk|^2 / (c V_k))
+    A_k = softmax over j of tau log(w / V_k)
+    out_ik = sum_j A_k F_k v_jk
+
+With `summed_precision`, every 1 / V_k becomes sum_l s_l / V_l for learned positive s (thesis, section 3.7). With
+`value_dynamics`, the keys' dynamics give w, and the values' dynamics give 1 / V and the F that carries the values.
+
 Modes that share their decay and noise form a group: there are G = D groups when these are given as (heads, D), and
 one when they are (heads,), which is isotropic AFA. Groups go on a leading axis, over which `Transport` broadcasts, so
 pairwise tensors are (G, B, heads, N, N).

@@ -119,7 +119,7 @@ class CachedAttention(nn.Module):
         if layer.attention_type != "isotropic" or layer.options:
             raise ValueError("Only a denoiser with plain isotropic attention, such as afa-filter, can follow a stream.")
         self.layer, self.name, self.dynamics = layer, name, as_dynamics(layer.dynamics(torch.float64))
-        self.size = math.ceil(min(DECAY_TIMES / self.dynamics.decay.min(), MOST_KEYS))
+        self.size = math.ceil(min(DECAY_TIMES / self.dynamics.decay.min().item(), MOST_KEYS))
 
     def forward(self, hidden_states: Tensor, times: Tensor, *_: Tensor, output_attentions: bool) -> tuple[Tensor, None]:
         layer, carried, size = self.layer, self.carried, self.size
@@ -137,7 +137,7 @@ class CachedAttention(nn.Module):
         transport = Transport(pairs, self.dynamics.decay, torch.float64)
         logits = average_logits(query, key, transport, self.dynamics, layer.weighting, Average.STATES)
         is_dropped = carried.ranks[:, None, :, None] - ranks[:, None, None] > size
-        _, weights = transport.weights(logits.masked_fill(is_dropped, -torch.inf))
+        weights = transport.weights(logits.masked_fill(is_dropped, -torch.inf))[1]
         return layer.o_proj(rotate(weights @ value, phase).transpose(1, 2).flatten(2)), None
 
     def _join(self, part: str, new: Tensor) -> Tensor:
@@ -178,8 +178,8 @@ class DenoiserStream:
         for name, shape in windows.items():
             layout |= {name: ("f4", shape), f"{name}_total": ("f8", shape[1:])}
         for cache in self.caches:
-            shape = (cache.layer.num_heads, cache.size, 2 * cache.layer.num_modes)
-            layout |= {f"{cache.name}_{part}": ("f4", shape) for part in ("keys", "values")}
+            entries = (cache.layer.num_heads, cache.size, 2 * cache.layer.num_modes)
+            layout |= {f"{cache.name}_{part}": ("f4", entries) for part in ("keys", "values")}
             layout[f"{cache.name}_times"] = ("f8", (1, cache.size))
         return layout | {name: ("f8", (7, len(bank))) for name, bank in BANKS.items()}
 
@@ -205,9 +205,8 @@ class DenoiserStream:
         extremes, rounding_std = _extremes_and_rounding(carried, values, (values - near[1, 0]).abs() * has_past)
         moments = carried.recent_and_lasting("moments", surprise_moments(surprise))
         variances = near[3].masked_fill(~exists, 1.0)
-        around = Surroundings(
-            exists, (records.times - near[0]).abs(), *near[1:3], variances, bridged, extremes, *moments
-        )
+        distance = (records.times - near[0]).abs()
+        around = Surroundings(exists, distance, near[1], near[2], variances, bridged, extremes, *moments)
         side = make_tokens(records, panel, around, center, unit, two_sided=False)
 
         for cache in self.caches:

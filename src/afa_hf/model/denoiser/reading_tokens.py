@@ -123,8 +123,8 @@ def _side(records: ScaledRecords, panel: Panel, two_sided: bool) -> Side:
 
     moments = surprise_moments(surprise if two_sided else surprise * (records.before > 0)).double()
     recent, lasting = (x.float() for x in records.window_sums(moments, (RECENT_READINGS, LASTING_READINGS), two_sided))
-    of_neighbours = (take(x, rows) for x in (values, surprise, panel.reading_vars))
-    around = Surroundings(exists, distance, *of_neighbours, bridged + seasons, extremes, recent, lasting)
+    near, surprises, variances = (take(x, rows) for x in (values, surprise, panel.reading_vars))
+    around = Surroundings(exists, distance, near, surprises, variances, bridged + seasons, extremes, recent, lasting)
     return make_tokens(records, panel, around, center, unit, two_sided)
 
 

@@ -86,7 +86,7 @@ def find_suspects(readings: np.ndarray, size: float) -> np.ndarray:
     is_suspect[-1] &= not (is_on_slope[-2] and abs(changes[-2]) > max(size, abs(changes[-1]) / 10))
     # Nothing shows yet whether the last jump will last. Earlier ones of its size do, as when a tank is refilled.
     is_alike = (np.abs(changes[:-1] - changes[-1]) < abs(changes[-1]) / 3) & ~is_suspect[:-2]
-    returned = np.count_nonzero(is_alike & is_suspect[1:-1])
+    returned = int(np.count_nonzero(is_alike & is_suspect[1:-1]))
     is_suspect[-1] &= np.count_nonzero(is_alike) - returned <= max(1, returned)
     return is_suspect
 
