@@ -58,7 +58,7 @@ docs: install
 # Runs the README and the tutorials, and keeps the pictures and the output that they show.
 pictures: install
 	$(BIN)/python tests/manual/refresh.py
-	$(BIN)/python benchmarks/figures.py
+	$(BIN)/python -m benchmarks.filtering.figures
 
 demo: install
 	mkdir -p demo

@@ -56,62 +56,54 @@ nav:
   - Start:
       - Overview: index.md
       - install.md
-      - app.md
-  - Tutorials:
       - tutorials/first-forecast.md
-      - Recipes:
-          - tutorials/meter.md
-          - tutorials/shop.md
-          - tutorials/well.md
-          - tutorials/sensor.md
-          - tutorials/fine-tuning.md
-  - Reference:
-      - commands.md
+      - app.md
+  - Recipes:
+      - tutorials/meter.md
+      - tutorials/shop.md
+      - tutorials/well.md
+      - tutorials/sensor.md
+      - tutorials/alerts.md
+      - tutorials/fine-tuning.md
+  - Guides:
       - Your data:
           - files.md
           - time.md
           - quantities.md
-      - Forecasting and filtering:
+      - Forecast, clean and watch:
           - forecasting.md
           - covariates.md
           - evaluation.md
           - filtering.md
-      - Training and sharing:
+          - monitoring.md
+      - Train and share:
           - training.md
-          - distributed.md
           - hub.md
           - export.md
       - Other tools:
-          - Other libraries: integrations.md
+          - integrations.md
           - clusters.md
-      - Models and layers:
-          - forecaster.md
-          - denoiser.md
-          - estimator.md
-          - attention.md
+          - models.md
+  - Method:
+      - method.md
+      - attention.md
+  - Results:
+      - results.md
+      - benchmarks/README.md
+      - Model cards:
+          - model_cards/afa-base.md
+          - model_cards/afa-small.md
+          - model_cards/afa-tiny.md
+          - model_cards/afa-filter.md
+  - Reference:
+      - commands.md
       - glossary.md
-  - API:
       - api.md
       - api/tables.md
       - api/models.md
       - api/attention.md
       - api/training.md
       - api/integrations.md
-  - Method:
-      - method.md
-      - attention-method.md
-      - forecaster-method.md
-      - denoiser-method.md
-      - estimator-method.md
-      - reference-forms.md
-  - Results:
-      - benchmarks.md
-      - yardsticks.md
-      - performance.md
-      - Model cards:
-          - model_cards/afa-small.md
-          - model_cards/afa-tiny.md
-          - model_cards/afa-filter.md
   - Development:
       - CONTRIBUTING.md
       - architecture.md

@@ -22,7 +22,7 @@ ETT_CONTEXT = 512
 def argument_parser(description: str, needs_data: bool = True) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     count = None if needs_data else "?"
-    parser.add_argument("data", type=Path, nargs=count, help="the data folder, as docs/benchmarks.md lays it out")
+    parser.add_argument("data", type=Path, nargs=count, help="the data folder, as benchmarks/README.md lays it out")
     parser.add_argument("--split", choices=["validation", "test"], default="test", help="tune on validation only")
     return parser
 

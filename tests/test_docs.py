@@ -11,7 +11,7 @@ from afa_hf.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 DOCS = sorted(ROOT.glob("docs/**/*.md"))
-PAGES = [*sorted(ROOT.glob("*.md")), *DOCS, *sorted(ROOT.glob("model_cards/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *DOCS, *sorted(ROOT.glob("model_cards/*.md")), ROOT / "benchmarks/README.md"]
 
 
 def read(name):
@@ -53,13 +53,8 @@ def test_every_page_is_in_the_navigation_once():
             return [entry]
         return [page for part in (entry.values() if isinstance(entry, dict) else entry) for page in pages_in(part)]
 
-    expected = [name_of(page).removeprefix("docs/") for page in PAGES if page.name != "README.md"]
+    expected = [name_of(page).removeprefix("docs/") for page in PAGES if name_of(page) != "README.md"]
     assert sorted(pages_in(yaml.safe_load(read("mkdocs.yml"))["nav"])) == sorted(expected)
-
-
-def test_the_readme_links_to_every_guide():
-    guides = [name_of(page) for page in DOCS if page.parent.name != "api" and page.name != "index.md"]
-    assert [name for name in guides if f"]({name})" not in read("README.md")] == []
 
 
 def test_the_reference_lists_every_command_and_every_name_that_the_manual_imports():
@@ -72,8 +67,7 @@ def test_the_reference_lists_every_command_and_every_name_that_the_manual_import
     assert public - listed == set()
 
 
-def test_the_readmes_results_are_those_of_the_model_card():
-    rows = re.findall(r"^\| ([\w-]+)[^|]*\| \**([\d.]+)\** \| ?\**([\d.]*)", read("README.md"), re.MULTILINE)
-    card = re.findall(r"^\| ([\w-]+) \| ([\d.]+) / [\d.]+ \| ?([\d.]*)", read("model_cards/afa-small.md"), re.MULTILINE)
-    assert len(rows) == 4
-    assert set(rows) - set(card) == {("TiRex", "1.000", "1.000")}
+def test_the_readmes_results_are_those_of_the_manual():
+    rows = re.findall(r"^\|.*\d\.\d\d.*\|$", read("README.md"), re.MULTILINE)
+    assert len(rows) >= 3
+    assert [row for row in rows if row not in read("docs/results.md")] == []

@@ -7,7 +7,8 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_every_file_in_the_map_exists():
-    named = set(re.findall(r"`([\w/]+\.(?:py|cpp|h))`", (ROOT / "docs/method.md").read_text("utf-8")))
+    page = (ROOT / "benchmarks/README.md").read_text("utf-8")
+    named = set(re.findall(r"`([\w/]+\.(?:py|cpp|h))`", page[page.index("## From the papers to the code") :]))
     folders = {"afa_hf": ROOT / "src", "benchmarks": ROOT, "tests": ROOT}
     assert len(named) > 30
     paths = [folders.get(name.split("/")[0], ROOT / "src/afa_hf/model") / name for name in named]

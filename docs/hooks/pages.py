@@ -12,7 +12,7 @@ from mkdocs.structure.pages import Page
 from afa_hf.cli.main import build_parser
 
 ROOT = Path(__file__).parents[2]
-OUTSIDE = ("CONTRIBUTING.md", "model_cards/*.md")
+OUTSIDE = ("CONTRIBUTING.md", "model_cards/*.md", "benchmarks/README.md")
 FLAGS_MARK = "<!-- The site lists every flag here. -->"
 
 

@@ -17,6 +17,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("model_cards/*.md"))]
+PAGES.append(ROOT / "benchmarks/README.md")
 # The pages whose output and pictures `refresh.py` keeps.
 ILLUSTRATED = [*TUTORIALS, ROOT / "README.md"]
 # Another processor or version of PyTorch rounds differently.

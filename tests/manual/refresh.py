@@ -31,6 +31,10 @@ def shorten_like(shown: str, output: str) -> str:
 def refresh(page: Path) -> None:
     if page not in TUTORIALS:
         shutil.copytree(EXAMPLE.parent, "examples")
+    if page not in ILLUSTRATED:
+        from example_files import write_example_files  # after the stand-in Hub is set up
+
+        write_example_files(Path())
     text, session = page.read_text("utf-8"), Session(full_training=True)
     printed = [(snippet, session.run(snippet)) for snippet in read_snippets(text) if not snippet.excuse]
     for snippet, output in reversed(printed):
@@ -40,7 +44,7 @@ def refresh(page: Path) -> None:
             print(f"{page.name}, line {snippet.line}, now prints:\n{output}")
     page.write_text(text, "utf-8", newline="\n")
 
-    for picture in read_pictures(page):
+    for picture in read_pictures(page) if page in TUTORIALS else ():  # other pages show the tutorials' pictures
         # A plot has few colours, so a palette makes it a third of the size.
         Image.open(picture.name).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(picture, optimize=True)
     if Path(EXAMPLE.name).exists():

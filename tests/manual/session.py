@@ -144,6 +144,8 @@ def _check_without_running(words: list[str]) -> None:
     for word in words:
         if re.fullmatch(r"(benchmarks|configs|examples|tests|training)/[\w./-]+", word):
             assert (ROOT / word).exists(), f"There is no {word}."
+        if re.fullmatch(r"benchmarks(\.\w+)+", word):
+            assert (ROOT / f"{word.replace('.', '/')}.py").exists(), f"There is no {word}."
     if words[0] == "make":
         targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text("utf-8"), re.MULTILINE)
         assert {word for word in words[1:] if "=" not in word} <= set(targets), (

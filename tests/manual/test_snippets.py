@@ -18,7 +18,7 @@ FAULTY = {
     "a refused file": ("```console\n$ afa inspect absent.csv\n```\n", "ended with code 1"),
     "other output": ("```python\nprint(2.5)\n```\n\n```text\n3.5\n```\n", "but prints:\n2.5"),
     "another answer": ("```pycon\n>>> 1 + 1\n3\n```\n", "printed 2"),
-    "an absent script": ("```sh\npython benchmarks/absent.py DATA\n```\n", "There is no benchmarks/absent.py"),
+    "an absent script": ("```sh\npython -m benchmarks.absent DATA\n```\n", "There is no benchmarks.absent"),
     "an unknown program": ("```sh\nforecast readings.csv\n```\n", "Cannot run forecast"),
 }
 

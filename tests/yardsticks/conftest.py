@@ -2,4 +2,4 @@ import sys
 from pathlib import Path
 
 # The yardsticks are not installed with the package.
-sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
+sys.path.append(str(Path(__file__).parents[2]))

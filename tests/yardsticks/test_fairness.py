@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from yardsticks import systems
-from yardsticks.filterformer import Filterformer
-from yardsticks.kalman import kalman_estimates
-from yardsticks.kalman_layer import KalmanLayer
-from yardsticks.s4d import S4D
-from yardsticks.training import learn_to_predict
-from yardsticks.zakai import zakai
+
+from benchmarks.yardsticks import systems
+from benchmarks.yardsticks.filterformer import Filterformer
+from benchmarks.yardsticks.kalman import kalman_estimates
+from benchmarks.yardsticks.kalman_layer import KalmanLayer
+from benchmarks.yardsticks.s4d import S4D
+from benchmarks.yardsticks.training import learn_to_predict
+from benchmarks.yardsticks.zakai import zakai
 
 
 @pytest.mark.parametrize("network", [Filterformer, KalmanLayer, S4D])

@@ -1,9 +1,10 @@
 import numpy as np
 import torch
-from yardsticks.filterformer import Filterformer
-from yardsticks.kalman import kalman_estimates
-from yardsticks.systems import feedback
-from yardsticks.training import latest_readings, learn_to_filter
+
+from benchmarks.yardsticks.filterformer import Filterformer
+from benchmarks.yardsticks.kalman import kalman_estimates
+from benchmarks.yardsticks.systems import feedback
+from benchmarks.yardsticks.training import latest_readings, learn_to_filter
 
 
 def test_it_learns_the_conditional_law_of_a_conditionally_gaussian_signal():

@@ -2,7 +2,8 @@
 
 import numpy as np
 from scipy.linalg import block_diag
-from yardsticks.kalman import LinearModel, kalman_estimates
+
+from benchmarks.yardsticks.kalman import LinearModel, kalman_estimates
 
 
 def test_estimates_are_conditional_means_when_every_term_changes_with_time():

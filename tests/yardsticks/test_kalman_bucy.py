@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import expm, solve_continuous_are
-from yardsticks.kalman import kalman_estimates
-from yardsticks.kalman_bucy import kalman_bucy, solve_riccati
-from yardsticks.systems import in_steps
 
 from afa_hf.training.simulators import OSCILLATOR
+from benchmarks.yardsticks.kalman import kalman_estimates
+from benchmarks.yardsticks.kalman_bucy import kalman_bucy, solve_riccati
+from benchmarks.yardsticks.systems import in_steps
 
 # One channel of two states, so that a transposed matrix would show.
 SYSTEM = replace(OSCILLATOR, readout=np.array([[1.0, 0.5]]), initial_cov=np.diag([2.0, 1.0]))

@@ -1,9 +1,10 @@
 import numpy as np
 import torch
-from yardsticks.kalman import LinearModel, kalman_estimates
-from yardsticks.kalman_layer import KalmanLayer, kalman_scan
-from yardsticks.systems import noise_bursts
-from yardsticks.training import learn_to_filter
+
+from benchmarks.yardsticks.kalman import LinearModel, kalman_estimates
+from benchmarks.yardsticks.kalman_layer import KalmanLayer, kalman_scan
+from benchmarks.yardsticks.systems import noise_bursts
+from benchmarks.yardsticks.training import learn_to_filter
 
 
 def test_the_scan_is_the_kalman_filter_with_each_token_s_own_noise():

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
-from yardsticks.lms_rls import RIDGE, best_predictor, lms, rls
+
+from benchmarks.yardsticks.lms_rls import RIDGE, best_predictor, lms, rls
 
 TAPS = 3
 RECORD = lfilter([1], [1, -1.2, 0.6], np.random.default_rng(0).normal(size=3000))

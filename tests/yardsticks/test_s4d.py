@@ -2,7 +2,8 @@ import numpy as np
 import torch
 from scipy.linalg import block_diag
 from scipy.signal import cont2discrete
-from yardsticks.s4d import S4D
+
+from benchmarks.yardsticks.s4d import S4D
 
 
 @torch.no_grad()

@@ -1,11 +1,11 @@
 from itertools import pairwise
 
 import numpy as np
-from yardsticks.kalman import kalman_estimates
-from yardsticks.systems import in_steps
-from yardsticks.transformer_filter import attend, steady_state_gain, transformer_filter
 
 from afa_hf.training.simulators import OSCILLATOR
+from benchmarks.yardsticks.kalman import kalman_estimates
+from benchmarks.yardsticks.systems import in_steps
+from benchmarks.yardsticks.transformer_filter import attend, steady_state_gain, transformer_filter
 
 
 def test_the_attention_is_a_gaussian_kernel_smoother():

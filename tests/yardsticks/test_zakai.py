@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from yardsticks.kalman_bucy import kalman_bucy
-from yardsticks.systems import DOUBLE_WELL
-from yardsticks.zakai import Diffusion, fokker_planck, zakai
 
 from afa_hf.training.simulators import LinearSDE
+from benchmarks.yardsticks.kalman_bucy import kalman_bucy
+from benchmarks.yardsticks.systems import DOUBLE_WELL
+from benchmarks.yardsticks.zakai import Diffusion, fokker_planck, zakai
 
 STEP, GRID = 0.002, np.linspace(-8, 8, 321)
 

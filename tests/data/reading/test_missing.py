@@ -175,3 +175,9 @@ def test_a_price_of_99_stays_beside_cheaper_items(read, ids):
     df = pd.DataFrame({"date": days, "item": np.repeat(ids, 60), "price": [*[99.0] * 60, *WAVES]})
     assert mark_missing(df, ["price"], "item")["price"].count() == 120
     assert read(df.to_csv(index=False))["price"].count() == 120
+
+
+def test_a_code_that_matches_no_cell_is_named(read, caplog):
+    assert read(csv_of(depth=with_code(WAVES, -127, 2)), na_values=["-127", "85"])["depth"].count() == len(WAVES)
+    assert "No cell holds '85'" in caplog.text
+    assert "'-127'" not in caplog.text

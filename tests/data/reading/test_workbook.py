@@ -100,3 +100,11 @@ def test_sheets_for_each_year_are_one_series_and_those_for_each_store_are_not(re
     assert read(save("xlsx", **{"2024": first, "2025": first}))["sheet"].unique().tolist() == ["2024", "2025"]
     with pytest.raises(ValueError, match="line 5 of 'West'"):
         read(save("xlsx", East=first, West=first.assign(time=[TIMES[0], "2024-02-30", *TIMES[2:]])))
+
+
+def test_a_word_file_is_called_one(read):
+    with zipfile.ZipFile(document := io.BytesIO(), "w") as archive:
+        for name in ("[Content_Types].xml", "word/document.xml"):
+            archive.writestr(name, "<xml/>")
+    with pytest.raises(ValueError, match="Word document"):
+        read(document.getvalue())

@@ -14,8 +14,8 @@ def pipeline():
 
 @pytest.fixture
 def benchmark_script(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "benchmarks")
-    return importlib.import_module("published_libraries")
+    monkeypatch.syspath_prepend(Path(__file__).parents[3])
+    return importlib.import_module("benchmarks.forecasting.published_libraries")
 
 
 @pytest.fixture(autouse=True)

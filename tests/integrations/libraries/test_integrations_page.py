@@ -16,3 +16,11 @@ def test_each_example_runs_by_itself(name, printed, tmp_path, monkeypatch, capsy
     [example] = [example for example in EXAMPLES if re.search(rf"\b{name}\b", example)]
     exec(example, {})
     assert printed in capsys.readouterr().out
+
+
+def test_the_reconciled_forecasts_add_up():
+    [example] = [example for example in EXAMPLES if "MinTrace" in example]
+    exec(example, names := {})
+    table = names["coherent"].pivot(index="ds", columns="unique_id", values="mean/MinTrace_method-wls_struct")
+    assert table[names["tags"]["chain/region/store"]].sum(axis=1).tolist() == pytest.approx(table["all"].tolist())
+    assert table["all"].sum() == pytest.approx(4 * (7 * 20 + 10), rel=0.05)

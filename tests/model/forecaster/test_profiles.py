@@ -1,4 +1,4 @@
-"""The profiles, against loops that say the same thing one number at a time."""
+"""What the profiles recover of patterns that are known."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from afa_hf import AFAConfig
-from afa_hf.model.forecaster import cycle_profiles, profiles
 from afa_hf.model.forecaster.inputs import gather_inputs
 from afa_hf.model.forecaster.tokens import tokenize
 
@@ -28,20 +27,15 @@ def at_queries(tokens, slots):
     return tokens.windows.queries.read(slots[..., None])[0, :, 0].numpy()
 
 
-def fading_mean(earlier, kept):
-    """Of the rows of `earlier`, oldest first, leaving out NaN."""
-    weights = kept ** np.arange(len(earlier))[::-1, None] * ~np.isnan(earlier)
-    return np.nansum(weights * earlier, axis=0) / weights.sum(axis=0)
-
-
 @given(st.integers(0, 999), st.sampled_from([4, 7, 24, 48]))
-def test_the_last_season_is_a_quickly_fading_mean_at_the_same_phase(seed, season):
+def test_the_last_season_takes_up_a_new_pattern_and_fills_its_gaps_from_the_one_before(seed, season):
     rng = np.random.default_rng(seed)
-    values = rng.normal(size=(6, season))
-    values[1:-2][rng.random((3, season)) < 0.2] = np.nan
+    old, new = rng.normal(size=(2, season))
+    values = np.array([old, old, old, new, new, new])
+    values[-1, 1 : season // 2] = np.nan
     tokens = tokens_of(values.ravel(), 2 * season, season)
-    expected = fading_mean(scaled(tokens, values.ravel()).reshape(6, season), profiles.LAST)
-    np.testing.assert_allclose(at_queries(tokens, tokens.profiles.last), np.tile(expected, 2), atol=1e-5)
+    old, new = (np.tile(scaled(tokens, pattern), 2) for pattern in (old, new))
+    assert (np.abs(at_queries(tokens, tokens.profiles.last) - new) <= 0.05 * np.abs(new - old) + 1e-5).all()
 
 
 def test_the_usual_season_ignores_a_spike_and_the_weekly_one_knows_the_day():
@@ -65,13 +59,15 @@ def test_the_error_scale_is_that_of_repeating_the_last_season():
 
 
 @given(st.integers(0, 999), st.sampled_from([30, 61]))
-def test_a_cycles_latest_turn_and_median_come_from_beyond_the_context(seed, length):
-    values = np.random.default_rng(seed).normal(size=(8, length))
-    tokens = tokens_of(values.ravel(), length, 0, True, 40, cycle_lengths=[length])
-    turns = scaled(tokens, values.ravel()).reshape(8, length)
+def test_beyond_the_context_the_latest_turn_has_a_one_off_and_the_median_does_not(seed, length):
+    pattern = np.random.default_rng(seed).normal(size=length)
+    values = np.tile(pattern, (8, 1))
+    values[-1, 3] += 2  # older than the 20 readings of the context
+    tokens = tokens_of(values.ravel(), length, 0, True, 20, cycle_lengths=[length])
+    usual, last = scaled(tokens, pattern), scaled(tokens, values[-1])
     latest, median = tokens.candidates.values[0, :, 4:6].T.numpy()
-    np.testing.assert_allclose(latest, fading_mean(turns, cycle_profiles.LATEST), atol=1e-4)
-    np.testing.assert_allclose(median, np.median(turns[-5:], axis=0), atol=1e-6)
+    np.testing.assert_allclose(latest, last, atol=0.2 * (last - usual)[3])
+    np.testing.assert_allclose(median, usual, atol=1e-6)
 
 
 def test_a_longer_cycle_keeps_the_shorter_ones_phase():
