@@ -1,12 +1,14 @@
 import io
 import signal
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
+from afa_hf import pretrained_path
 from afa_hf.cli.main import COMMANDS, build_parser, main
 from afa_hf.data import writing
 from afa_hf.model import AFAConfig, AFAForStateEstimation, AFAForTimeSeriesPrediction
@@ -91,6 +93,21 @@ def test_the_revision_reaches_every_download(command, tmp_path, monkeypatch):
     assert main([*command.split(), "owner/name", "towns.csv", "--revision", "v2"]) == 0
     assert len(revisions) >= 2
     assert set(revisions) == {"v2"}
+
+
+def test_a_watch_loads_the_revision_and_stays_on_the_cpu(monkeypatch, capsys):
+    asked = []
+
+    def load_strict(model_class, name, revision=None, **_):
+        asked.append((name, revision))
+        return model_class.from_pretrained(folder)
+
+    folder = Path(pretrained_path("afa-filter"))
+    monkeypatch.setattr("afa_hf.hub.download.download_config", lambda *_, **__: folder / "config.json")
+    monkeypatch.setattr("afa_hf.hub.plain_models.load_strict", load_strict)
+    assert main(["watch", "towns.csv", "--model", "owner/name", "--revision", "v2", "--device", "cuda"]) == 0
+    assert asked == [("owner/name", "v2")]
+    assert "--device has no effect" in capsys.readouterr().err
 
 
 def test_training_loads_its_base_on_the_cpu_beside_a_gpu(monkeypatch):

@@ -4,9 +4,12 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from afa_hf.cli.model_flags import add_model_flags, check_revision
 from afa_hf.cli.quantity_flags import add_quantity_flags
 from afa_hf.cli.table_flags import add_table_flags, read_file
+from afa_hf.data.notes import warn
 from afa_hf.errors import InputError
+from afa_hf.hub.checkpoints import locate_checkpoint
 
 
 def register(subparsers: argparse._SubParsersAction) -> None:
@@ -26,6 +29,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     add("--related", nargs="?", const=True, metavar="COL", help="group all ids, or those that share this column")
     add("--no-related", action="store_false", dest="related", default=None, help="judge each target of an id alone")
     add("--model", default="afa-filter", metavar="M", help="a denoiser's folder or Hub id (default: afa-filter)")
+    add_model_flags(parser, default_device="cpu, the only one that a stream runs on")
     add("--output", metavar="F", help="write each new reading's estimates; with --state, a .csv or .jsonl is added to")
     add("--incidents", metavar="F", help="keep a table of all incidents, as .csv, .jsonl or .parquet")
     add(
@@ -41,7 +45,12 @@ def run(args: argparse.Namespace) -> None:
     from afa_hf.data.reading.time_columns import JOINED_NAME
 
     _check_flags(args)
+    checkpoint = locate_checkpoint(args.model)
+    check_revision(checkpoint, args.revision)
+    if args.device not in (None, "cpu"):
+        warn("--device has no effect on a stream, which runs on the CPU.")
 
+    from afa_hf.hub.plain_models import load_for_inference
     from afa_hf.monitor.afa_monitor import AFAMonitor
     from afa_hf.monitor.watching import Watch
 
@@ -58,7 +67,8 @@ def run(args: argparse.Namespace) -> None:
         arguments["timestamp_column"] = args.time[0] if len(args.time) == 1 else JOINED_NAME
     if args.target:
         arguments["target"] = args.target
-    with AFAMonitor(args.model, args.state, args.sensitivity) as monitor:
+    model = load_for_inference(checkpoint, revision=args.revision)
+    with AFAMonitor(model, args.state, args.sensitivity) as monitor:
         watch = Watch(monitor, arguments, args.output, args.incidents, keeps_readings=bool(args.plot))
         try:
             watch.run(args.file, parse, args.follow)
