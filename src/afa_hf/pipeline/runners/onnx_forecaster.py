@@ -70,6 +70,8 @@ class OnnxForecaster(nn.Module):
         quantiles = rows_to_channels(tokens.scaler.decode(scaled.flatten(0, 1)), tokens.num_channels)
         return PlainForecast(quantiles) if return_dict else quantiles
 
+    __call__ = forward  # so that `help` shows the arguments, which a module's own call hides
+
     def run_network(self, inputs: dict[str, Tensor]) -> Tensor:
         feed = {wanted.name: inputs[wanted.name].numpy() for wanted in self.session.get_inputs()}
         return torch.from_numpy(self.session.run(None, feed)[0])
