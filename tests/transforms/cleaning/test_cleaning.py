@@ -190,3 +190,11 @@ def test_plain_histories_pass(pipeline, values, clean):
 def test_a_bad_choice_is_refused(pipeline):
     with pytest.raises(InputError, match="clean is True, False, or None"):
         pipeline.predict_df(table(DAY), clean="auto")
+
+
+@pytest.mark.parametrize(("gap", "jump", "is_spike"), [(0, 25, True), (200, 25, False), (200, 400, True)])
+def test_the_first_reading_after_a_gap_may_have_moved_further(pipeline, gap, jump, is_spike):
+    walk = 500 + np.random.default_rng(0).normal(size=400).cumsum()
+    df = table(np.concatenate([walk, np.full(gap, np.nan), [walk[-1] - jump]])).dropna()
+    marks = forecast_of(pipeline, df).set_aside
+    assert (marks is not None and marks[-1]) == is_spike

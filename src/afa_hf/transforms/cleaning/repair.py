@@ -71,6 +71,10 @@ def find_damage(series: Series, as_read: np.ndarray, is_forced: bool) -> Damage 
         is_suspect &= ~may_be_events(as_read[recent], is_suspect)
 
     times, share = series.times[recent], 0 if is_forced else MIN_MISSING_SHARE
+    # Over a gap a series may have wandered as a random walk does, and no later reading can yet say otherwise.
+    waits = np.maximum.accumulate(np.diff(times[-LAST_READINGS - 1 :])) / profile.reading_step
+    limits[-LAST_READINGS:] *= np.sqrt(waits).clip(min=1)
+
     has_gaps = (1 - share) * (times[-1] - times[0]) / profile.reading_step >= len(times) - 1
     if has_gaps:  # so far they may all be long
         _, later = short_gaps(times, profile.reading_step)
