@@ -113,7 +113,7 @@ def test_names_stay_text(app, open_page):
 
 def test_visitors_are_kept_apart_and_their_files_deleted(app, open_page):
     anna, ben = open_page(app.url), open_page(app.url)
-    eventually(lambda: not app.files(), anna)  # those of the tests before
+    earlier = set(app.files())  # of other tests' visitors, whose browsers may have gone without a word
     with anna.expect_response(re.compile("/upload\\?")) as upload:
         drop(anna, daily(payroll=1).assign(remark=[f"n{row}" for row in range(120)]))
     drop(ben, daily(rain=1, sun=2))
@@ -124,7 +124,7 @@ def test_visitors_are_kept_apart_and_their_files_deleted(app, open_page):
     assert "payroll" not in ben.request.get(f"{app.url}/config").text()
     assert "payroll" not in download(ben, "#forecast", "table").read_text()
 
-    annas = [path for path in app.files() if b"payroll" in path.read_bytes()]
+    annas = [path for path in set(app.files()) - earlier if b"payroll" in path.read_bytes()]
     assert {path.name for path in annas} == {"source", "forecast.csv", "forecast.html", "backtest.html"}
     for path in (*annas, *upload.value.json()):
         assert ben.request.get(f"{app.url}/gradio_api/file={path}").status == 404
@@ -179,7 +179,8 @@ def test_gradios_variables_change_nothing_and_stopping_deletes_everything(start_
         config = page.request.get(f"{app.url}/config").json()
         assert not config["analytics_enabled"]
         assert not config["vibe_mode"]
-        assert len(app.files()) == 1
+        expect(page.locator("#backtest table").first).to_be_visible()
+        assert {path.name for path in app.files()} == {"source", "forecast.csv", "forecast.html", "backtest.html"}
     assert app.process.returncode == 0
     assert not list(app.scratch.glob("afa-app-*"))
     assert not (tmp_path / "cache").exists()
