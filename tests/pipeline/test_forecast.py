@@ -6,6 +6,7 @@ import transformers
 from hypothesis import given
 from hypothesis import strategies as st
 
+from afa_hf.errors import InputError
 from afa_hf.pipeline.afa_pipeline import AFAPipeline
 from afa_hf.pipeline.registration import register_pipeline
 
@@ -111,6 +112,19 @@ def test_the_lower_bound_holds_for_every_quantile(pipeline):
     free, bounded = (pipeline.predict_df(df, lower_bound=bound)[["predictions", *LEVELS]] for bound in (-np.inf, 0))
     assert (free < 0).any(axis=None)
     assert_same(bounded, free.clip(lower=0))
+
+
+@pytest.mark.parametrize(
+    ("argument", "cure"),
+    [
+        ({"quantile_levels": 0.9}, r"such as \[0.1, 0.9\]"),
+        ({"lower_bound": "none"}, r"float\('-inf'\) for none"),
+        ({"holidays": ["2024-12-25"]}, "add a covariate column"),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_refused_with_the_cure(pipeline, hourly, argument, cure):
+    with pytest.raises(InputError, match=cure):
+        pipeline.predict_df(hourly(), prediction_length=2, **argument)
 
 
 def test_levels_are_returned_as_asked_or_refused(pipeline, hourly):

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 
@@ -43,6 +44,8 @@ class TrialPlanner:
     """
 
     def __init__(self, config: AFAConfig, origins: int, options: ForecastOptions) -> None:
+        if not isinstance(origins, Real):
+            raise InputError(f"origins is a count, not {origins!r:.60}. To choose the times, give `cutoffs`.")
         if origins < 1:
             raise InputError(f"The number of origins must be at least 1, not {origins}.")
         self.horizon = config.prediction_length if options.horizon is None else options.horizon

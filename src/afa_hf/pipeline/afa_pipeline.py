@@ -24,7 +24,7 @@ from afa_hf.pipeline.device_choice import DeviceLike, choose_device
 from afa_hf.pipeline.filter_choice import choose_filter
 from afa_hf.pipeline.filtering import filter_table
 from afa_hf.pipeline.forecasting import ForecastResult, label_forecasts, plan_forecast, run_forecast
-from afa_hf.pipeline.options import DEFAULT_LEVELS, FilterOptions, ForecastOptions, check_forecaster
+from afa_hf.pipeline.options import DEFAULT_LEVELS, FilterOptions, ForecastOptions, as_levels, check_forecaster
 from afa_hf.pipeline.runners.batching import BATCH_SIZE
 from afa_hf.pipeline.runners.onnx_forecaster import OnnxForecaster
 
@@ -191,7 +191,7 @@ class AFAPipeline(Pipeline):
         table, names = with_aggregation(table, names, Aggregation.of(take("aggregate"), given["freq"]))
         renamed: dict[str, Any] = {
             "horizon": take("prediction_length"),
-            "levels": [float(level) for level in take("quantile_levels")],
+            "levels": as_levels(take("quantile_levels")),
             "declared": Declared(take("kind"), take("lower_bound"), take("upper_bound")),
             "codes": CodeRules(take("keep_values")),
         }

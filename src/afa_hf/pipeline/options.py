@@ -53,6 +53,8 @@ class ForecastOptions(SeriesOptions):
             raise InputError(f"Give one or more quantile levels, each once, not {list(self.levels)}.")
         if self.clean not in (None, True, False):
             raise InputError(f"clean is True, False, or None to clean only where it is needed, not {self.clean!r}.")
+        if not isinstance(self.holidays, str | None):
+            raise InputError("holidays takes one code, such as 'DE'. For dates of your own, add a covariate column.")
         if self.sum_over is not None:
             parse_duration(self.sum_over, "period to sum over")
         if not all(isinstance(limit, Real) and math.isfinite(limit) for limit in self.limits):
@@ -99,6 +101,13 @@ class FilterOptions(SeriesOptions):
     def __post_init__(self) -> None:
         if self.band is not None and not 0 < self.band < 1:
             raise InputError(f"band is a share between 0 and 1, such as 0.8, not {self.band}.")
+
+
+def as_levels(given: Any) -> list[float]:
+    try:
+        return [float(level) for level in given]
+    except (TypeError, ValueError):
+        raise InputError(f"quantile_levels takes a list of shares, such as [0.1, 0.9], not {given!r}.") from None
 
 
 def check_forecaster(model: Any, levels: Sequence[float]) -> None:

@@ -88,6 +88,9 @@ class Declaration(NamedTuple):
     def check(self) -> None:
         if self.kind not in (None, *KINDS):
             raise InputError(f"Unknown kind {self.kind!r}. Choose from {', '.join(KINDS)}, or give none to detect it.")
+        for side, bound, none in (("lower", self.lower_bound, "-inf"), ("upper", self.upper_bound, "inf")):
+            if isinstance(bound, str | list | tuple):
+                raise InputError(f"The {side} bound must be a number, or float({none!r}) for none, not {bound!r}.")
         if self.lower_bound is not None and not self.lower_bound < math.inf:
             raise InputError(f"The lower bound must be a finite number, or -inf for none, not {self.lower_bound}.")
         if self.upper_bound is not None and not self.upper_bound > -math.inf:
