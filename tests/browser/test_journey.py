@@ -139,7 +139,7 @@ def test_a_phone_needs_no_sideways_scrolling(app, open_page):
     press(page, "Try the example")
     open_tab(page, "Clean signal")
     expect(page.locator("#cleaned .legendtext")).to_contain_text(["smoothed"])
-    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    assert page.locator("html").evaluate("html => html.scrollWidth - html.clientWidth") == 0
     assert page.locator("#reading .afa-wide").evaluate("table => table.scrollWidth <= table.clientWidth")
     assert 300 < page.locator("#cleaned .main-svg").first.bounding_box()["width"] < 390
 
@@ -166,7 +166,7 @@ def test_a_saved_chart_zooms_without_a_network(open_page, tmp_path):
     eventually(lambda: days_in_view(page)[1] == pytest.approx(days / 4, rel=0.05), page)
     page.get_by_role("button", name="Back to the first view").click()
     eventually(lambda: days_in_view(page) == first_view, page)
-    assert page.requested == [page.url]
+    assert [url for url in page.requested if url != page.url] == []  # Firefox reports no request for a file
 
 
 def test_gradios_variables_change_nothing_and_stopping_deletes_everything(start_app, open_page, tmp_path):
