@@ -229,7 +229,9 @@ def test_the_first_format_keeps_opening_and_a_later_one_is_refused(tmp_path):
     for name, content in FORMAT_1.items():
         (tmp_path / name).write_text(json.dumps(content))
     settings = {"season": 5, "holidays": "DE", "kind": "level", "lower_bound": 45, "upper_bound": 55}
-    expected = AFAPipeline.from_pretrained("afa-tiny").predict_df(as_series(cycle(60)), prediction_length=7, **settings)
+    # The times are named, since a horizon would count from the last reading that lies within the bounds.
+    later = pd.DataFrame({"timestamp": as_series(cycle(67)).index[60:]})
+    expected = AFAPipeline.from_pretrained("afa-tiny").predict_df(as_series(cycle(60)), later, **settings)
     assert_allclose(forecast_one(Predictor.deserialize(tmp_path), target=cycle(60))["0.9"], expected["0.9"])
 
     (tmp_path / "afa-predictor.json").write_text('{"format": 2}')
