@@ -177,3 +177,9 @@ def test_the_rule_with_drift_is_exact_on_a_meter_whose_rises_repeat(model, caplo
     assert "drift=True" in caplog.text
     assert errors["naive_with_drift"] == pytest.approx(0, abs=1e-9)
     assert errors["seasonal_naive"] == pytest.approx(17 * (4 + 2 * 2) / 6)
+
+
+@pytest.mark.parametrize(("origins", "cure"), [([150, 170], "give `cutoffs`"), (0, "at least 1")])
+def test_origins_must_be_a_count(model, origins, cure):
+    with pytest.raises(ValueError, match=cure):
+        backtest(model, table(np.arange(200.0)), prediction_length=5, origins=origins)

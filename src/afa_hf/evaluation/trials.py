@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import numpy as np
 
@@ -44,7 +43,7 @@ class TrialPlanner:
     """
 
     def __init__(self, config: AFAConfig, origins: int, options: ForecastOptions) -> None:
-        if not isinstance(origins, Real):
+        if not isinstance(origins, (int, float, np.number)):
             raise InputError(f"origins is a count, not {origins!r:.60}. To choose the times, give `cutoffs`.")
         if origins < 1:
             raise InputError(f"The number of origins must be at least 1, not {origins}.")
