@@ -58,6 +58,15 @@ def test_a_level_that_has_held_for_eight_readings_is_believed(forecast):
     assert np.abs(forecast(pd.date_range("2024-05-01", periods=720, freq="5min"), values, 12) - 105).mean() < 6
 
 
+@pytest.mark.parametrize("forecast", [["afa-small"], ["afa-base"]], indirect=True)
+def test_two_sales_after_years_of_none_do_not_promise_thousands(forecast):
+    table = pd.DataFrame({"timestamp": pd.date_range("2020", periods=30, freq="MS"), "target": [0] * 28 + [3, 3]})
+    result = forecast.pipeline.predict_df(table, prediction_length=6, quantile_levels=[0.5, 0.99], mean=True)
+    assert (result["0.99"] > 3).all()
+    assert result["0.99"].max() < 200
+    assert result["mean"].max() < 30
+
+
 def test_an_s_curve_flattens(forecast):
     values = 500 * expit((np.arange(100) - 40) / 10) + 2 * noise(100)
     medians = forecast(pd.date_range("2021-01-03", periods=100, freq="W"), values, 38)

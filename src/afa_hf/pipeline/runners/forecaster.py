@@ -24,6 +24,8 @@ MAX_TIMES_PER_PASS = 1024
 MAX_TOKEN_PAIRS = 4_000_000  # in one batch
 MAX_READINGS = 500_000  # likewise
 MONTHS_BACK, MONTHS_AHEAD = 24, 40
+# How far a quantile may lie beyond the readings and the median, in their range. Real series get there in well under 1%.
+MAX_RANGES_BEYOND = 10
 
 
 def run_forecaster(
@@ -46,9 +48,21 @@ def run_forecaster(
             )
     run_examples(model, lambda **inputs: {"quantiles": model(**inputs, return_dict=True).quantiles}, examples)
     return [
-        QuantileKnots(series, own, knots[rows] if series.has_readings else knots[rows] * np.nan, levels, draws)
+        QuantileKnots(series, own, _within_reach(knots[rows], series, config), levels, draws)
         for series, own, knots, rows in asked
     ]
+
+
+def _within_reach(knots: np.ndarray, series: Series, config: Any) -> np.ndarray:
+    """Far from the usual values the network works in logarithms, where a wide band decodes to millions."""
+    if not series.has_readings:
+        return knots * np.nan
+    if config.sparse_channels:  # its scale is the population's, so one series' range says nothing
+        return knots
+    readings, medians = series.observed().values, knots[:, list(config.quantile_levels).index(0.5), None]
+    low, high = np.minimum(medians, readings.min()), np.maximum(medians, readings.max())
+    with np.errstate(over="ignore"):
+        return knots.clip(low - MAX_RANGES_BEYOND * (high - low), high + MAX_RANGES_BEYOND * (high - low))
 
 
 def run_with_effects(model: Any, requests: Sequence[Request], batch_size: int = BATCH_SIZE) -> list[QuantileKnots]:
