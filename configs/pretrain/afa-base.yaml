@@ -9,11 +9,11 @@ earlier_cycles:
     bfloat16: false
     corpus_share: 0.52
     drill_share: 0.0
-steps: 16000
-decay_steps: 2560
+steps: 22016
+decay_steps: 11776
 archetype_share: 0.05
 batch_size: 64
-learning_rate: 0.0007
+learning_rate: 0.0006
 bfloat16: true
 weight_decay: 0.02
 width_floor: 0.015
