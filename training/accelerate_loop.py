@@ -38,7 +38,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("file")
     parser.add_argument("output", type=Path)
     parser.add_argument("--horizon", type=int, required=True, help="in steps")
-    parser.add_argument("--model", help="the checkpoint to start from (default: afa-small)")
+    parser.add_argument("--model", help="the checkpoint to start from (default: afa-base)")
     parser.add_argument("--config", action="append", default=[], help="YAML settings, as for `afa train`")
     parser.add_argument("--max-steps", type=int)
     existing = parser.add_mutually_exclusive_group()

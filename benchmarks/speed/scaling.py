@@ -56,7 +56,7 @@ def measure(model: str | None, num_series: int, length: int) -> tuple[float, flo
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--model", help="a checkpoint (default: the shipped afa-small)")
+    parser.add_argument("--model", help="a checkpoint (default: the shipped afa-base)")
     parser.add_argument("--shrink", type=int, default=1, help="divide the number of series by this, for a quick run")
     args = parser.parse_args()
 

@@ -20,7 +20,7 @@ def test_a_shipped_forecaster_is_small_and_matches_its_recipe(name):
 
 
 def test_the_default_is_afa_small_and_the_released_weights_never_change():
-    assert pretrained_path() == pretrained_path("afa-small")
+    assert pretrained_path() == pretrained_path("afa-base")
     for name, digest in (("afa-tiny", "44283c300d5e1178"), ("afa-small", "bc4b6d113f00b6a5")):
         assert hashlib.sha256(Path(pretrained_path(name), "model.safetensors").read_bytes()).hexdigest()[:16] == digest
     with pytest.raises(ValueError, match=r"Choose from: .*afa-small, afa-tiny"):

@@ -43,7 +43,6 @@ def test_a_monday_of_minute_readings_is_not_taken_for_a_sunday(forecast):
     assert np.abs(forecast(times, values, 720, season="none") - values[-720:]).mean() > 2 * last_week
 
 
-@pytest.mark.parametrize("forecast", [["afa-base"]], indirect=True)
 def test_a_yearly_event_is_foreseen_beside_the_week(forecast):
     times = pd.date_range("2018-03-01", "2022-08-20")
     peak = np.exp(-(((times.day_of_year.to_numpy() - 215) / 6) ** 2))
@@ -52,7 +51,6 @@ def test_a_yearly_event_is_foreseen_beside_the_week(forecast):
     assert np.abs(forecast(times, values, 40) - values[-40:]).mean() < last_year
 
 
-@pytest.mark.parametrize("forecast", [["afa-base"]], indirect=True)
 def test_a_level_that_has_held_for_eight_readings_is_believed(forecast):
     values = 15 + noise(720, 1) + 90 * (np.arange(720) >= 700)
     assert np.abs(forecast(pd.date_range("2024-05-01", periods=720, freq="5min"), values, 12) - 105).mean() < 6
@@ -65,6 +63,26 @@ def test_two_sales_after_years_of_none_do_not_promise_thousands(forecast):
     assert (result["0.99"] > 3).all()
     assert result["0.99"].max() < 200
     assert result["mean"].max() < 30
+
+
+def test_a_payday_is_foreseen(forecast):
+    times = pd.date_range("2020-06-01", "2023-07-20")
+    values = (300 + 60 * (times.day_of_week == 4) + 240 * (times.day == 1)) * (1 + 0.04 * noise(len(times)))
+    is_payday = times[-60:].day == 1
+    assert np.abs(forecast(times, values, 60) - values[-60:])[is_payday].mean() < 0.25 * 240
+
+
+def test_a_drift_under_a_sawtooth_goes_on(forecast):
+    hours = np.arange(20 * 48) / 2
+    values = 40 + hours / 30 + 5 * (hours % 8) / 8 + 0.1 * noise(len(hours))
+    medians = forecast(pd.date_range("2024-01-01", periods=len(hours), freq="30min"), values, 144)
+    assert medians[-48:].mean() - values[-192:-144].mean() == pytest.approx(72 / 30, rel=0.25)
+
+
+def test_the_mean_of_rare_counts_is_right(forecast):
+    counts = np.random.default_rng(0).poisson(0.2, (40, 365))
+    means = forecast.pipeline.predict_df(counts, prediction_length=7, mean=True)["mean"]
+    assert means.mean() == pytest.approx(0.2, rel=0.15)
 
 
 def test_an_s_curve_flattens(forecast):

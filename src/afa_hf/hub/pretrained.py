@@ -5,14 +5,14 @@ from pathlib import Path
 from afa_hf.errors import InputError
 
 CHECKPOINTS = Path(__file__).parents[1] / "checkpoints"
-DEFAULT_FORECASTER = "afa-small"
+DEFAULT_FORECASTER = "afa-base"
 
 
 def pretrained_path(name: str = DEFAULT_FORECASTER) -> str:
     """The folder of a shipped checkpoint, ready for `from_pretrained`.
 
     Args:
-        name: "afa-small", the larger "afa-base" or the faster "afa-tiny" to forecast, or "afa-filter" to filter.
+        name: "afa-base", or the smaller and faster "afa-small" or "afa-tiny" to forecast, or "afa-filter" to filter.
     """
     shipped = sorted(config.parent.name for config in CHECKPOINTS.glob("*/config.json"))
     if name not in shipped:

@@ -68,7 +68,7 @@ class AFAPipeline(Pipeline):
         """Load a checkpoint's safetensors into this package's classes. No code or pickle of the checkpoint is run.
 
         Args:
-            path_or_hub_id: a checkpoint's folder, its id on the Hub, or the name of a shipped one, such as "afa-small".
+            path_or_hub_id: a checkpoint's folder, its id on the Hub, or the name of a shipped one, such as "afa-base".
                 Or a file from `export_onnx`.
             device: where the model runs, such as "cpu" or "cuda".
             **kwargs: for the model's `from_pretrained`, such as `revision` or `dtype`. Weights are float32 by default,

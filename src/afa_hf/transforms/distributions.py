@@ -17,8 +17,6 @@ from afa_hf.transforms.path_scores import path_scores
 
 NUM_PATHS, MIN_PATHS = 1024, 32
 MAX_ENTRIES = 2**21  # times by samples, in memory at once
-# For a series that rests at zero, too wide a band is too high a mean, and the models' bands are wide there.
-NARROWING_AT_ZERO = 0.9
 normal_scores = np.vectorize(NormalDist().inv_cdf)
 _EVEN_SCORES = torch.from_numpy(normal_scores((np.arange(256) + 0.5) / 256))
 _TAIL_SCORE = torch.from_numpy(normal_scores([0.95]))
@@ -74,6 +72,7 @@ class QuantileKnots(Distribution):
     knots: np.ndarray  # (H, Q), the quantiles at `levels`, before the bounds
     levels: Sequence[float]
     draws: Draws | None = None
+    narrowing_at_zero: float = 1.0  # for a series that rests at zero, too wide a band is too high a mean
 
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
         if all(level in self.levels for level in levels):
@@ -97,17 +96,22 @@ class QuantileKnots(Distribution):
             generator.manual_seed(zlib.crc32(name.encode(errors="replace")))
         scores = path_scores(self.series.observed(), self.times, pairs, generator)
         # Each path's mirror image cancels its luck in the mean.
-        return self._at_scores(torch.from_numpy(self.knots), torch.cat([scores, -scores], dim=1))
+        paths = self._at_scores(torch.from_numpy(self.knots), torch.cat([scores, -scores], dim=1))
+        if not self._rests_at_zero():
+            return paths
+        # Quantiles blur the gap between nothing and the smallest amount. Rounding by chance keeps the mean.
+        smallest = self.series.values[self.series.values > 0].min()
+        rounded = smallest * (paths > smallest * torch.rand(paths.shape, generator=generator).numpy())
+        return self._bounded(np.where(paths < smallest, rounded, paths))
+
+    def _rests_at_zero(self) -> bool:
+        return bool(self.bounds[0] == 0 and (self.series.values == 0).any() and (self.series.values > 0).any())
 
     def _at_scores(self, knots: torch.Tensor, scores: torch.Tensor) -> np.ndarray:
-        readings = self.series.values
-        rests_at_zero = self.bounds[0] == 0 and (readings == 0).any() and (readings > 0).any()
-        values = values_at_scores(knots, self.levels, NARROWING_AT_ZERO * scores if rests_at_zero else scores)
-        if rests_at_zero:
-            # Quantiles blur the gap between nothing and the smallest amount, and say little about the far tail. Over
-            # many steps that are mostly zero, both errors would add up.
-            smallest = readings[readings > 0].min()
-            values = torch.where(values < smallest / 2, 0.0, values.clamp(min=smallest))
-            tail = values_at_scores(knots, self.levels, _TAIL_SCORE)
-            values = values.minimum(tail.clamp(min=np.nanmax(readings)))
-        return self._bounded(values.numpy())
+        if not self._rests_at_zero():
+            return self._bounded(values_at_scores(knots, self.levels, scores).numpy())
+        # Quantiles say little about the far tail, and over many steps that are mostly zero its errors would add up.
+        tail = values_at_scores(knots, self.levels, _TAIL_SCORE).clamp(min=np.nanmax(self.series.values))
+        return self._bounded(
+            values_at_scores(knots, self.levels, self.narrowing_at_zero * scores).minimum(tail).numpy()
+        )

@@ -26,6 +26,7 @@ MAX_READINGS = 500_000  # likewise
 MONTHS_BACK, MONTHS_AHEAD = 24, 40
 # How far a quantile may lie beyond the readings and the median, in their range. Real series get there in well under 1%.
 MAX_RANGES_BEYOND = 10
+NARROWING_AT_ZERO = 0.9  # without a refiner, the bands of a series that rests at zero are too wide
 
 
 def run_forecaster(
@@ -47,8 +48,9 @@ def run_forecaster(
                 (request.series, own, knots[:, channel], slice(None) if is_shared else future.searchsorted(own))
             )
     run_examples(model, lambda **inputs: {"quantiles": model(**inputs, return_dict=True).quantiles}, examples)
+    narrowing = 1.0 if config.refiner_size else NARROWING_AT_ZERO
     return [
-        QuantileKnots(series, own, _within_reach(knots[rows], series, config), levels, draws)
+        QuantileKnots(series, own, _within_reach(knots[rows], series, config), levels, draws, narrowing)
         for series, own, knots, rows in asked
     ]
 
