@@ -23,7 +23,7 @@ DAYS = pd.date_range("2024-01-01", periods=200, name="day")
 
 @pytest.fixture(scope="module")
 def pipeline():
-    return AFAPipeline.from_pretrained("afa-small")
+    return AFAPipeline.from_pretrained("afa-base")
 
 
 def weekly(index, seed=0):

@@ -36,7 +36,7 @@ def office(rng):
 
 @pytest.fixture(scope="module")
 def shipped():
-    return AFAPipeline.from_pretrained("afa-small")
+    return AFAPipeline.from_pretrained("afa-base")
 
 
 @pytest.mark.parametrize(

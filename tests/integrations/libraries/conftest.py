@@ -9,7 +9,7 @@ from afa_hf import AFAPipeline
 
 @pytest.fixture(scope="session")
 def pipeline():
-    return AFAPipeline.from_pretrained("afa-small")
+    return AFAPipeline.from_pretrained("afa-base")
 
 
 @pytest.fixture
