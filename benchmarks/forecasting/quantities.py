@@ -132,6 +132,8 @@ def safety(pipeline: AFAPipeline, path: Path, horizon: int, season: int, windows
     cases, fired, count = [], Counter(), 0
     for block in np.arange(min(windows, MAX_WINDOWS)) + 1 + (windows if split == "validation" else 0):
         past, future = cut(table, block * horizon, horizon)
+        if past.empty:
+            break
         futures = dict(iter(future.dropna().groupby("id", observed=True)))
         for series in read_panel(past, COLUMNS, ProfileOptions("none")).targets:
             count += 1
