@@ -41,7 +41,7 @@ def rate(forecast: Callable[[range], None], ids: range) -> float:
     return len(ids) / (time.process_time() - start)
 
 
-models = {name: afa(name) for name in ("afa-small", "afa-tiny")}
+models = {name: afa(name) for name in ("afa-base", "afa-small", "afa-tiny")}
 for forecast in (*models.values(), auto_ets):
     forecast(range(1))
 rounds = pd.DataFrame({name: rate(forecast, range(len(series))) for name, forecast in models.items()} for _ in range(3))
