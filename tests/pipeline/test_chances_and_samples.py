@@ -43,6 +43,16 @@ def test_chances_are_those_of_a_gaussian_whose_quantiles_are_given():
     assert [own.item() for own in bounded.values()] == [1, 0]
 
 
+def test_paths_of_rare_sales_hold_whole_sales_and_keep_the_mean():
+    series = plain(np.tile([0.0, 0, 5, 0, 0, 0, 0], 10))
+    knots = np.tile([-1.2816, 0, 1.2816], (200, 1))  # a standard normal, whose positive part has the mean 0.3989
+    forecast = QuantileKnots(series, np.arange(70.0, 270), knots, [0.1, 0.5, 0.9]).clipped(0, np.inf)
+    paths = forecast.sample_paths()
+    assert set(np.unique(paths)) == {0, 5}
+    assert paths.mean() == pytest.approx(0.3989, rel=0.05)
+    np.testing.assert_allclose(forecast.mean(), 0.3989, rtol=0.01)
+
+
 @pytest.mark.parametrize(("kept", "low", "high"), [(0.0, 0.85, 1.15), (0.8, 0.9, 1.35), (1.0, 0.9, 1.2)])
 def test_the_sum_of_scores_spreads_as_that_of_an_autoregression(kept, low, high):
     values = NOISE.copy()
