@@ -9,13 +9,22 @@ earlier_cycles:
     bfloat16: false
     corpus_share: 0.52
     drill_share: 0.0
-steps: 22016
-decay_steps: 11776
-archetype_share: 0.05
+  - steps: 22016
+    decay_steps: 11776
+    archetype_share: 0.05
+    learning_rate: 0.0006
+  - steps: 40960
+    decay_steps: 18432
+    archetype_share: 0.1
+    learning_rate: 0.0004
+steps: 42240
+decay_steps: 1216
+archetype_share: 0.1
 batch_size: 64
-learning_rate: 0.0006
+learning_rate: 0.00005
 bfloat16: true
 weight_decay: 0.02
+band_factor: 1.03
 width_floor: 0.015
 passes: 2
 validation_steps: 1024
