@@ -131,12 +131,16 @@ def test_a_late_series_catches_up_and_other_ids_help_only_on_request(shipped, no
     assert widths[:12].max() < 1.5 < 2 < widths[12] < widths[23]
     assert "'target' in series 'a' by" in notes.text
 
-    # In one id, the forecast starts where the others end, and as if the late one had been read until then.
+
+def test_in_one_id_a_late_series_is_forecast_as_if_it_had_been_read_until_the_others_end(shipped):
+    # Ten stations, since the others cannot know a sensor's own noise, which alone puts single errors at 0.1 to 0.8.
+    tables = [station(seed) for seed in range(10)]
+    late = [hidden(table, slice(-12, None)) for table in tables]
     whole, wide, bare = (
-        of(shipped.predict_df(given, prediction_length=3, related=r))["predictions"]
-        for given, r in ((table, False), *((hidden(table, slice(-12, None)), r) for r in (None, False)))
+        [of(shipped.predict_df(table, prediction_length=3, related=r))["predictions"] for table in given]
+        for given, r in ((tables, False), (late, None), (late, False))
     )
-    assert error(wide, whole) < min(0.5, 0.4 * error(bare, whole))
+    assert error(wide, whole) < min(0.4, 0.4 * error(bare, whole))
 
 
 def test_a_backtest_cuts_the_whole_group_so_only_a_lead_helps(shipped):
